@@ -1,0 +1,20 @@
+"""The errors that torchcf raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file, setting or tensor that cannot be used. The message names the cause and the mend."""
+
+
+class StationError(RuntimeError):
+    """Another process of a distributed run died or stopped answering."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    known = list(known)
+    nearest = get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
+    return InputError(f"unknown {kind} {name!r}: {hint}Choose from {', '.join(known)}")

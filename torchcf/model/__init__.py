@@ -1,0 +1,1 @@
+"""Channels, scenarios, rates and the surrogate."""

@@ -1,0 +1,197 @@
+"""The statistical channel model: geometry, path loss, fading and estimation error."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from torchcf.errors import InputError, unknown
+from torchcf.model.channels import LINKS, Channels
+from torchcf.settings import (
+    Count,
+    Finite,
+    Natural,
+    NonNegative,
+    Positive,
+    Watts,
+    check_fields,
+    checked,
+    from_mapping,
+)
+from torchcf.tensors import abs2, generator
+
+Sites = tuple[Annotated[tuple[Finite, ...], Field(min_length=2, max_length=3)], ...]
+Fraction = Annotated[NonNegative, Field(le=1)]
+
+PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "strong-irs": {"irs_ue_gain_db": 0.0}}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """A distribution of channels. The defaults are the `paper` preset. Lengths are in metres.
+
+    BSs stand evenly on the edge of a square of side 2·`distance`, from the corner (0, 0). Users and surfaces
+    fall uniformly in a disc at its centre. A link of length d has the mean gain g·d^(−exponent). Direct
+    links are Rayleigh and the others Rician. docs/scenarios.md lists the fields.
+
+    Example:
+        >>> Scenario.preset("strong-irs", users=6, power="10 dBm").draw(100, seed=0).sizes
+        Sizes(draws=100, stations=4, users=6, antennas=8, elements=48)
+    """
+
+    stations: Count = 4
+    users: Count = 4
+    antennas: Count = 8
+    surfaces: Natural = 3
+    elements: Count = 16
+    antenna_rows: Count = 1
+    element_rows: Count = 1
+    spacing: Positive = 0.5
+    power: Watts | tuple[Watts, ...] = 1e-3
+    noise: Watts | tuple[Watts, ...] = 10**-11.4
+    weights: tuple[NonNegative, ...] | None = None
+    serving: Count | None = None
+    distance: Positive = 50.0
+    radius: NonNegative | None = None
+    min_distance: Positive = 1.0
+    station_sites: Sites | None = None
+    user_sites: Sites | None = None
+    surface_sites: Sites | None = None
+    direct_gain_db: Finite = -32.0
+    bs_irs_gain_db: Finite = -32.0
+    irs_ue_gain_db: Finite = -32.0
+    reflection_db: Finite = -10.0
+    direct_exponent: NonNegative = 3.0
+    bs_irs_exponent: NonNegative = 2.0
+    irs_ue_exponent: NonNegative = 2.0
+    rician_factor: NonNegative = 1.0
+    csi_error: Fraction = 0.0
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        owners = {"power": "stations", "noise": "users", "weights": "users"}
+        owners |= {f"{kind}_sites": f"{kind}s" for kind in ("station", "user", "surface")}
+        for name, owner in owners.items():
+            value, count = getattr(self, name), getattr(self, owner)
+            if isinstance(value, tuple) and len(value) != count:
+                raise InputError(f"{name} has {len(value)} entries, but {owner} is {count}: make them agree")
+        for kind in ("antenna", "element"):
+            if getattr(self, f"{kind}s") % getattr(self, f"{kind}_rows"):
+                raise InputError(f"{kind}_rows must divide {kind}s, which is {getattr(self, f'{kind}s')}")
+
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> "Scenario":
+        """The preset `paper` or `strong-irs`, with any fields changed."""
+        if name not in PRESETS:
+            raise unknown("preset", name, PRESETS)
+        return from_mapping(cls, PRESETS[name] | changes, "scenario key")
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A copy with some fields changed."""
+        return from_mapping(type(self), dataclasses.asdict(self) | changes, "scenario key")
+
+    def draw(
+        self,
+        draws: int,
+        seed: int,
+        *,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
+        surface_sites: Tensor | None = None,
+    ) -> Channels:
+        """Draw channels. A seed gives the same ones on every device and in both precisions.
+
+        Sites and each link have streams of their own, so a sweep over Nt, N or power keeps its geometry.
+        Gradients reach `surface_sites`, (R,2) or (R,3), which takes the place of the field of that name.
+        """
+        draws, seed = checked("draws", draws, Count), checked("seed", seed, Natural)
+        stations = _points(self.station_sites or _square(self.stations, 2 * self.distance))
+        users = self._place(self.user_sites, (draws, self.users), generator(seed, 0))
+        fixed = self.surface_sites if surface_sites is None else surface_sites
+        surfaces = self._place(fixed, (draws, self.surfaces), generator(seed, 1))
+
+        gain, _ = self._path(stations, users, self.direct_gain_db, self.direct_exponent)
+        direct = gain[..., None] * _gaussian((*gain.shape, self.antennas), generator(seed, 2))
+        served = None
+        if self.serving is not None:
+            served = gain.argsort(dim=1, descending=True, stable=True).argsort(dim=1) < self.serving
+
+        gain, way = self._path(stations, surfaces, self.bs_irs_gain_db, self.bs_irs_exponent)
+        arrival = self._steering(-way, self.elements, self.element_rows)
+        departure = self._steering(way, self.antennas, self.antenna_rows)
+        bs_irs = self._rician(gain, arrival[..., None] * departure[..., None, :].conj(), generator(seed, 3))
+
+        gain, way = self._path(users, surfaces, self.irs_ue_gain_db + self.reflection_db, self.irs_ue_exponent)
+        irs_ue = self._rician(gain, self._steering(-way, self.elements, self.element_rows), generator(seed, 4))
+
+        links = direct, bs_irs.flatten(2, 3), irs_ue.flatten(2, 3)
+        channels = Channels(*links, power=self.power, noise=self.noise, weights=self.weights, served=served)
+        return with_estimate(channels, self.csi_error, seed, self.elements).to(device, dtype)
+
+    def _place(self, sites: Sites | Tensor | None, shape: tuple[int, int], source: torch.Generator) -> Tensor:
+        if sites is not None:
+            points = _points(sites)
+            if points.shape != (shape[1], 3):
+                raise InputError(f"surface_sites must have the shape ({shape[1]},2) or ({shape[1]},3)")
+            return points.expand(*shape, 3)
+        area, turn = torch.rand(shape[1], 2, shape[0], generator=source, dtype=torch.float64).permute(1, 2, 0)
+        radius = self.distance / 2 if self.radius is None else self.radius
+        offset = torch.polar(radius * area.sqrt(), 2 * math.pi * turn)
+        return _points(self.distance + torch.view_as_real(offset))
+
+    def _path(self, starts: Tensor, ends: Tensor, gain_db: float, exponent: float) -> tuple[Tensor, Tensor]:
+        """The mean amplitude (S,I,J) and direction (S,I,J,3) from each start to each end."""
+        way = ends.unsqueeze(-3) - starts.unsqueeze(-2)
+        length = way.square().sum(-1).clamp_min(self.min_distance**2).sqrt()
+        return 10 ** (gain_db / 20) * length ** (-exponent / 2), torch.nn.functional.normalize(way, dim=-1)
+
+    def _steering(self, way: Tensor, count: int, rows: int) -> Tensor:
+        """The response of an array whose rows run along y and are stacked along z."""
+        index, columns = torch.arange(count), count // rows
+        phase = 2 * math.pi * self.spacing * (way[..., 1:2] * (index % columns) + way[..., 2:] * (index // columns))
+        return torch.complex(phase.cos(), phase.sin())
+
+    def _rician(self, gain: Tensor, sight: Tensor, source: torch.Generator) -> Tensor:
+        gain = gain.reshape(*gain.shape, *[1] * (sight.ndim - gain.ndim))
+        mixed = math.sqrt(self.rician_factor) * sight + _gaussian(sight.shape, source)
+        return gain / math.sqrt(1 + self.rician_factor) * mixed
+
+
+def with_estimate(channels: Channels, error: float, seed: int, elements: int | None = None) -> Channels:
+    """Attach ĥ = √(1−ε) h + √ε e, where e is Gaussian with the mean power of the same link in the same draw.
+
+    `elements` is the size of one surface; by default all M elements count as one.
+    """
+    if not error:
+        return channels
+    estimates = {}
+    for stream, (name, link_axes) in enumerate(zip(LINKS, (1, 2, 1), strict=True)):
+        truth = getattr(channels, name)
+        links = truth
+        if name != "direct" and elements and channels.sizes.elements:
+            links = truth.unflatten(-link_axes, (-1, elements))
+        spread = abs2(links.detach()).mean(tuple(range(-link_axes, 0)), keepdim=True).sqrt()
+        noise = spread * _gaussian(links.shape, generator(seed, 5, stream)).to(truth)
+        estimates[name] = (math.sqrt(1 - error) * links + math.sqrt(error) * noise).reshape(truth.shape)
+    return channels.replace(estimate=channels.replace(estimate=None, **estimates))
+
+
+def _gaussian(shape: tuple[int, ...], source: torch.Generator) -> Tensor:
+    return torch.randn(shape, generator=source, dtype=torch.complex64).to(torch.complex128)
+
+
+def _points(sites: Sites | Tensor) -> Tensor:
+    """Sites as (..., 3), at height 0 unless they have one."""
+    if isinstance(sites, Tensor):
+        return torch.nn.functional.pad(sites.cpu().double(), (0, max(3 - sites.shape[-1], 0)))
+    return torch.tensor([(*site, 0.0)[:3] for site in sites], dtype=torch.float64).reshape(-1, 3)
+
+
+def _square(count: int, side: float) -> Sites:
+    walks = (divmod(4 * b / count, 1) for b in range(count))
+    points = (((0, t), (t, 1), (1, 1 - t), (1 - t, 0))[int(edge)] for edge, t in walks)
+    return tuple((side * x, side * y) for x, y in points)

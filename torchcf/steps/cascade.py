@@ -1,0 +1,96 @@
+"""The reflected paths x_kj = conj(v_k) ⊙ (G w_j) as a linear map of θ. No M×M matrix is ever formed."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcf.model.problem import Problem
+from torchcf.tensors import NEGLIGIBLE, abs2, energy
+
+Curvature = Literal["bound", "exact"]
+
+
+class Factored(NamedTuple):
+    """x_kj = users[k] ⊙ beams[j], each (S,K,M)."""
+
+    users: Tensor
+    beams: Tensor
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        """θ^H x_kj, (S,K,K)."""
+        return torch.bmm(self.users * theta.conj().unsqueeze(1), self.beams.mT)
+
+    def adjoint(self, error: Tensor) -> Tensor:
+        """Σ_kj error_kj* x_kj, (S,M)."""
+        return (self.users * torch.bmm(error.conj_physical(), self.beams)).sum(1)
+
+    def scaled(self, gain: Tensor) -> "Factored":
+        return Factored(self.users * gain, self.beams)
+
+    def dense(self) -> "Dense":
+        return Dense((self.users.unsqueeze(2) * self.beams.unsqueeze(1)).flatten(1, 2))
+
+    def bound(self) -> Tensor:
+        """Z is a Hadamard product, so Schur's inequality bounds λmax(Z) by that of a K×K matrix."""
+        lit = abs2(self.beams).sum(1, keepdim=True)
+        return _spectral_bound(torch.bmm(self.users * lit, self.users.mH))
+
+
+class Dense(NamedTuple):
+    """Rows x_kj, (S,K²,M): sums over BSs have no factors when each BS has its own v."""
+
+    paths: Tensor
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        users = round(self.paths.shape[1] ** 0.5)
+        return torch.bmm(theta.conj_physical().unsqueeze(1), self.paths.mT).view(-1, users, users)
+
+    def adjoint(self, error: Tensor) -> Tensor:
+        return torch.bmm(error.conj_physical().flatten(1).unsqueeze(1), self.paths).squeeze(1)
+
+    def scaled(self, gain: Tensor) -> "Dense":
+        return Dense(self.paths * gain.repeat_interleave(gain.shape[1], 1))
+
+    def dense(self) -> "Dense":
+        return self
+
+    def gram(self) -> Tensor:
+        """The smaller of the two Gram matrices whose nonzero eigenvalues are those of Z."""
+        x = self.paths
+        return torch.bmm(x, x.mH) if x.shape[1] <= x.shape[2] else torch.bmm(x.mH, x)
+
+    def bound(self) -> Tensor:
+        return _spectral_bound(self.gram())
+
+
+Cascade = Factored | Dense
+
+
+def own_cascade(links: Problem, w: Tensor) -> Factored:
+    """The paths of one station's precoder."""
+    return Factored(links.irs_ue, torch.bmm(w.mT, links.bs_irs.mT))
+
+
+def summand(links: Problem, w: Tensor) -> Tensor:
+    """One station's term of the sum over BSs: G_b W_b (S,K,M) or, if v is its own, x_kj (S,K²,M)."""
+    own = own_cascade(links, w)
+    return own.dense().paths if links.irs_ue_per_station else own.beams
+
+
+def summed_cascade(links: Problem, total: Tensor) -> Cascade:
+    """The paths of the whole network, from the sum of every station's `summand`."""
+    return Dense(total) if links.irs_ue_per_station else Factored(links.irs_ue, total)
+
+
+def curvature(cascade: Cascade, kind: Curvature = "bound") -> Tensor:
+    """ζ ≥ λmax(Z), (S,1), for Z = Σ_kj x_kj x_kj^H."""
+    zeta = cascade.bound() if kind == "bound" else torch.linalg.eigvalsh(cascade.dense().gram())[:, -1:]
+    return zeta.clamp_min(NEGLIGIBLE)
+
+
+def _spectral_bound(gram: Tensor) -> Tensor:
+    """(Σ λ⁴)^¼ of a positive semidefinite matrix: a smooth, tight bound on its largest eigenvalue."""
+    trace = gram.diagonal(dim1=1, dim2=2).real.sum(1).clamp_min(NEGLIGIBLE).view(-1, 1, 1)
+    gram = gram * trace.reciprocal()
+    return (trace * energy(torch.bmm(gram, gram)).clamp_min(NEGLIGIBLE).pow(0.25))[:, 0]

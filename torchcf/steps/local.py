@@ -1,0 +1,44 @@
+"""Designs that need one station's channels alone."""
+
+import torch
+from torch import Tensor
+
+from torchcf.model.problem import Problem
+from torchcf.steps.cascade import own_cascade
+from torchcf.steps.precoder import Ridge
+from torchcf.tensors import NEGLIGIBLE, abs2, energy
+
+START_STEPS = 10
+
+
+def gain_direction(links: Problem, theta: Tensor) -> Tensor:
+    """Σ_k conj(v_k) ⊙ (G_b ĥ_bk), (S,M). The phases of its sum over BSs raise the total channel gain."""
+    cascade = own_cascade(links, links.masked(links.channel(theta).mH))
+    return (cascade.users * cascade.beams).sum(1)
+
+
+def full_power(w: Tensor) -> Tensor:
+    """W scaled to the power limit. A W of zeros stays so."""
+    return _over_root(w, energy(w))
+
+
+def unit_columns(w: Tensor) -> Tensor:
+    """W with the same power in each column that has any."""
+    return _over_root(w, abs2(w).sum(-2, keepdim=True))
+
+
+def matched(links: Problem, theta: Tensor) -> Tensor:
+    """Maximum-ratio transmission at full power: W_b ∝ H_b^H."""
+    return full_power(links.masked(links.channel(theta).mH.resolve_conj()))
+
+
+def nulling(links: Problem, theta: Tensor, regularized: bool = True) -> Tensor:
+    """The columns of H_b^H (H_b H_b^H + K I)^-1, or of the pseudo-inverse, with equal shares of full power."""
+    h = links.channel(theta) * (links.weights > 0).unsqueeze(2)
+    ridge = Ridge(h, torch.diag_embed(torch.ones_like(h[:, :, 0])))
+    (w,) = ridge.solve(ridge.floor + h.shape[1] * regularized)
+    return full_power(unit_columns(links.masked(w))).to(h.dtype)
+
+
+def _over_root(w: Tensor, power: Tensor) -> Tensor:
+    return w * torch.where(power > NEGLIGIBLE**1.5, power, 1).rsqrt()

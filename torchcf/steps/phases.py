@@ -1,0 +1,64 @@
+"""The θ step, by majorisation-minimisation (MM), and phases of few bits."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchcf.steps.cascade import Cascade
+from torchcf.tensors import unit
+
+Scalar = Tensor | float
+"""A constant of an update: a number, or one value a draw as (S,1)."""
+
+
+def is_zero(constant: Scalar) -> bool:
+    """Whether a term can be skipped. A learned constant never is, so its value need not be read."""
+    return not isinstance(constant, Tensor) and constant == 0
+
+
+def phase_step(
+    cascade: Cascade,
+    target: Tensor,
+    theta: Tensor,
+    zeta: Tensor,
+    sizes: Sequence[Scalar],
+    momentum: Scalar = 0.0,
+    spring: tuple[Tensor, Tensor] | None = None,
+) -> Tensor:
+    """Lower ‖target − θ^H x‖² + κ‖θ‖² − 2 Re(θ^H p) over |θ_m| = 1, where `spring` is (κ, p).
+
+    One step is taken for each of `sizes`. With size 1 and no momentum it is θ ← sgn(ζθ − Zθ + q), which
+    cannot raise the objective when ζ ≥ λmax(Z).
+    """
+    stiffness, pull = spring or (None, None)
+    reach = (zeta if stiffness is None else zeta + stiffness).reciprocal().to(theta.dtype)
+    stiffness = None if stiffness is None else stiffness.to(theta.dtype)
+    previous = theta
+    for size in sizes:
+        point = theta if is_zero(momentum) else theta + momentum * (theta - previous)
+        force = cascade.adjoint(target - cascade(point))
+        if stiffness is not None and pull is not None:
+            force = force + torch.addcmul(pull, stiffness, point, value=-1)
+        if isinstance(size, Tensor):
+            moved = torch.addcmul(point, force, size * reach)
+        else:
+            moved = torch.addcmul(point, force, reach, value=size)
+        previous, theta = theta, moved.sgn()
+    return unit(theta)
+
+
+def phasor(angle: Tensor) -> Tensor:
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def nearest_level(angle: Tensor, bits: int) -> Tensor:
+    """The nearest multiple of 2π/2^bits."""
+    level = 2 * math.pi / 2**bits
+    return (angle / level).round() * level
+
+
+def quantize(theta: Tensor, bits: int | None) -> Tensor:
+    """The nearest phases of `bits` bits, or θ itself for None."""
+    return theta if bits is None else phasor(nearest_level(theta.detach().angle(), bits))

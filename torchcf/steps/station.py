@@ -1,0 +1,51 @@
+"""The two halves of an activation that every fractional-programming solver shares."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcf.model.problem import Problem
+from torchcf.model.surrogate import Fit
+from torchcf.steps.phases import Scalar, is_zero
+from torchcf.steps.precoder import precoder_step
+
+
+class Constants(NamedTuple):
+    """What may vary between activations. The defaults give the classical update; unrolling learns others."""
+
+    mm_sizes: Sequence[Scalar]  # one entry for each MM step
+    mm_momentum: Scalar = 0.0  # between MM steps
+    regularization: Scalar = 1.0  # the noise that γ and ξ assume, over the true noise
+    relaxation: Scalar = 0.0  # lengthens the W step
+    w_momentum: Scalar = 0.0  # along the station's last change of W
+    theta_momentum: Scalar = 0.0  # before the W step, along the last round's change of θ
+    boost: Scalar = 0.0  # asks the θ step for more of the wanted signals
+    rho: Scalar = 1.0  # multiplies ρ in the θ step
+    dual_step: Scalar = 1.0  # multiplies ρ in the dual update; the same for all BSs in a round
+    follow_previous: Scalar = 0.0  # before the W step, towards the previous BS's θ
+    follow_mean: Scalar = 0.0  # before the W step, towards the mean θ of all BSs
+
+
+def improve_precoder(
+    links: Problem, h: Tensor, w: Tensor, last: Tensor, a: Tensor, fit: Fit, constants: Constants
+) -> Tensor:
+    """One station's next W, from its channel `h`, its present and `last` precoders and the total `a`."""
+    factor, error = fit.gain * h, fit.error(a)
+    if not is_zero(constants.relaxation):
+        error = error * (1 + _matrix(constants.relaxation))
+    if not is_zero(constants.w_momentum):
+        w = w + _matrix(constants.w_momentum) * (w - last)
+    return precoder_step(factor, links.masked(torch.baddbmm(error, factor, w)))
+
+
+def phase_target(fit: Fit, rest: Tensor, boost: Scalar) -> Tensor:
+    """What gain ⊙ θ^H x should be, when the paths that θ does not steer add up to `rest`."""
+    if is_zero(boost):
+        return fit.error(rest)
+    return fit.error(rest) + _matrix(boost) * fit.target / (1 + fit.target.real.square())
+
+
+def _matrix(constant: Scalar) -> Scalar:
+    return constant.unsqueeze(-1) if isinstance(constant, Tensor) else constant
