@@ -1,0 +1,187 @@
+"""The paper's Algorithm 1: incremental ADMM, in which each BS keeps its own copy of θ."""
+
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Annotated, ClassVar, Literal, NamedTuple
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from torchcf.model.graph import Graph, Topology
+from torchcf.model.problem import Problem
+from torchcf.model.rates import interference, signal, sum_rate
+from torchcf.model.surrogate import best_fit, fit_at
+from torchcf.settings import Positive
+from torchcf.solvers.fractional import Fractional, View
+from torchcf.solvers.ring import Network, Ring
+from torchcf.solvers.solution import Design
+from torchcf.steps.cascade import curvature, own_cascade
+from torchcf.steps.phases import is_zero, phase_step
+from torchcf.steps.station import Constants, improve_precoder, phase_target
+from torchcf.tensors import abs2, unit
+
+_graph = lru_cache(Graph.build)
+
+
+class Station(NamedTuple):
+    links: Problem
+    w: Tensor
+    theta: Tensor
+    last_w: Tensor
+    last_theta: Tensor
+    phi: Tensor  # its own term of φ
+    psi: Tensor  # its own term of ψ
+    dual: Tensor  # A_b^T λ, (S,M): all that a station needs of λ
+    dual_rate: Tensor  # the dual step of its last round, (S,1)
+
+
+class Message(NamedTuple):
+    t: tuple[Tensor, ...]  # θ_b − θ_l for each edge (b, l), each (S,M)
+    phi: Tensor  # the direct part of a
+    psi: Tensor  # the reflected part
+    rho: Tensor | None  # for automatic ρ: this round's value
+    zeta: Tensor | None  # and the running sum of ζ that sets the next
+
+
+@dataclass(eq=False, kw_only=True)
+class ADMM(Fractional):
+    """Decentralized incremental ADMM. A hop carries (t, φ, ψ): 2K² + M·E symbols, and 2 for automatic ρ.
+
+    It reproduces the paper. For rate or backhaul, `Relay` is better. Beside the options of `Fractional`:
+
+    Args:
+        rho: "auto", a number, or one number a round, of which the last is kept.
+        rho_scale: automatic ρ is this times the mean ζ of the round before.
+        graph: "ring", "path", "star", "complete", or pairs of BS indices that connect all BSs.
+        dual: "round" updates each λ_e once a round. "printed" is the paper's update of a private λ at
+            every activation, which settles on a worse point.
+
+    Example:
+        >>> from torchcf import Scenario
+        >>> ADMM(rounds=30)(Scenario.preset("paper").draw(8, seed=0)).w.shape
+        torch.Size([8, 4, 4, 8])
+    """
+
+    name: ClassVar[str] = "admm"
+    decentralized: ClassVar[bool] = True
+
+    rho: Literal["auto"] | Positive | Annotated[tuple[Positive, ...], Field(min_length=1)] = "auto"
+    rho_scale: Positive = 0.3
+    graph: Topology = "ring"
+    dual: Literal["round", "printed"] = "round"
+
+    def init(self, problem: Problem, ring: Ring) -> Network:
+        def join(_: int, links: Problem, message: tuple[Tensor, ...]) -> tuple[Station, tuple[Tensor, ...]]:
+            theta, phi, psi = message
+            w = self._first_precoder(links, theta)
+            own_phi, own_psi = torch.bmm(links.direct, w), own_cascade(links, w)(theta)
+            station = Station(links, w, theta, w, theta, own_phi, own_psi, torch.zeros_like(theta), zero)
+            return station, (theta, phi + own_phi, psi + own_psi)
+
+        def measure(_: int, station: Station, message: tuple[Tensor, Tensor]) -> tuple[Station, tuple[Tensor, ...]]:
+            a, total = message
+            cascade = own_cascade(station.links, station.w).scaled(fit_at(a, station.links.weights).gain)
+            return station, (a, total + curvature(cascade, self.curvature))
+
+        zero = torch.zeros_like(problem.weights[:, :1])
+        network, theta = self._start(problem, ring)
+        network = ring.circulate(join, network, (theta, problem.silence(), problem.silence()))
+        _, phi, psi = network.message
+        t = (torch.zeros_like(theta),) * len(_graph(self.graph, ring.size).edges)
+        if self.rho != "auto":
+            return network._replace(message=Message(t, phi, psi, None, None))
+        network = ring.circulate(measure, network, (phi + psi, zero))
+        return network._replace(message=Message(t, phi, psi, zero, network.message[1]))
+
+    def step(self, state: Network, index: int, ring: Ring) -> Network:
+        message = state.message
+        if message.zeta is not None:
+            rho = message.zeta * (self.rho_scale / ring.size)
+            message = message._replace(rho=rho, zeta=torch.zeros_like(rho))
+        return ring.circulate(partial(self.activate, index, _graph(self.graph, ring.size)), state, message)
+
+    def activate(self, index: int, graph: Graph, b: int, own: Station, message: Message) -> tuple[Station, Message]:
+        """The update of BS `b` in round `index`. It reads nothing but its own data and the message."""
+        links, a = own.links, message.phi + message.psi
+        view = View(index, b, graph.size, links, own.w, a, message.psi, own.theta, own.last_theta)
+        constants = self._constants(view)
+        phi, psi = message.phi - own.phi, message.psi - own.psi
+
+        theta = _leap(own, message.t, graph, b, constants)
+        h, unwanted = links.channel(theta), interference(a) + constants.regularization
+        if theta is not own.theta:
+            a = torch.baddbmm(phi + psi, h, own.w)
+        fit = best_fit(signal(a), unwanted, links.weights)
+        w = improve_precoder(links, h, own.w, own.last_w, a, fit, constants)
+        own_phi, cascade = torch.bmm(links.direct, w), own_cascade(links, w)
+        phi = phi + own_phi
+
+        # The later end of an edge updates λ_e after its step, and the earlier end before its next step:
+        # t_e does not move in between, so their copies stay equal.
+        earlier, later = graph.ends[b]
+        degree, rho = len(earlier) + len(later), self._rho(index, message, own.dual_rate)
+        ahead, behind = _total(message.t, earlier, theta), _total(message.t, later, theta)
+        dual = torch.addcmul(own.dual, own.dual_rate, ahead) if self.dual == "round" else own.dual
+        half_rho = rho * (0.5 * constants.rho)
+        spring = degree * half_rho, half_rho * (degree * own.theta - ahead + behind) - 0.5 * dual
+
+        weighted = cascade.scaled(fit.gain)
+        zeta, target = curvature(weighted, self.curvature), phase_target(fit, phi + psi, constants.boost)
+        theta = phase_step(weighted, target, theta, zeta, constants.mm_sizes, constants.mm_momentum, spring)
+        theta = self._project(theta)
+
+        move, t, dual_rate = theta - own.theta, list(message.t), rho * constants.dual_step
+        for e in earlier:
+            t[e] = t[e] + move
+        for e in later:
+            t[e] = t[e] - move
+        dual = torch.addcmul(dual, dual_rate, _total(t, later, theta), value=-1)
+        if self.dual == "printed":
+            dual = torch.addcmul(dual, dual_rate, _total(t, earlier, theta))
+
+        own_psi, total = cascade(theta), None if message.zeta is None else message.zeta + zeta
+        own = Station(links, w, theta, own.w, own.theta, own_phi, own_psi, dual, dual_rate)
+        return own, Message(tuple(t), phi, psi + own_psi, message.rho, total)
+
+    def progress(self, state: Network) -> tuple[Tensor, Tensor]:
+        message = state.message
+        return sum_rate(message.phi + message.psi, state.stations[0].links.weights), _residual(message)
+
+    def extract(self, state: Network, ring: Ring) -> Design:
+        """A surface has one setting, sgn(Σ_b θ_b). BS 0 rebuilds it from t and its own copy."""
+        own, graph = state.stations[0].theta, _graph(self.graph, ring.size)
+        mean = own + _offset(state.message.t, graph.offset(0, range(ring.size)), own)
+        if self.bits and self.quantization == "project":
+            mean = mean + 1e-3 * own  # Copies on a grid often tie; rounding error must not decide.
+        return Design.of(state.precoders(), self._project(unit(mean)), _residual(state.message), state.symbols)
+
+    def _rho(self, index: int, message: Message, like: Tensor) -> Tensor:
+        if isinstance(self.rho, str):
+            assert message.rho is not None
+            return message.rho
+        return torch.full_like(like, self.rho[min(index, len(self.rho) - 1)] if isinstance(self.rho, tuple) else self.rho)
+
+
+def _leap(own: Station, t: tuple[Tensor, ...], graph: Graph, b: int, constants: Constants) -> Tensor:
+    """The θ that the W step aims at. In the classical update, the station's copy as it stands."""
+    if all(map(is_zero, (constants.theta_momentum, constants.follow_previous, constants.follow_mean))):
+        return own.theta
+    previous = _offset(t, graph.offset(b, [(b - 1) % graph.size]), own.theta)
+    mean = _offset(t, graph.offset(b, range(graph.size)), own.theta)
+    drift = constants.theta_momentum * (own.theta - own.last_theta)
+    return unit(own.theta + drift + constants.follow_previous * previous + constants.follow_mean * mean)
+
+
+def _total(t: tuple[Tensor, ...] | list[Tensor], edges: list[int], like: Tensor) -> Tensor:
+    return sum((t[e] for e in edges[1:]), t[edges[0]]) if edges else torch.zeros_like(like)
+
+
+def _offset(t: tuple[Tensor, ...], weights: dict[int, float], like: Tensor) -> Tensor:
+    return sum((weight * t[e] for e, weight in weights.items()), torch.zeros_like(like))
+
+
+def _residual(message: Message) -> Tensor:
+    if not message.t:
+        return torch.zeros_like(message.phi[:, 0, 0].real)
+    return abs2(torch.cat(message.t, 1).detach()).mean(1).sqrt()

@@ -1,0 +1,147 @@
+"""What all solvers share: options, scaling, chunks and scoring."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from torchcf.errors import InputError
+from torchcf.model.channels import Channels, Sizes
+from torchcf.model.problem import Problem, normalise, to_physical
+from torchcf.model.rates import superpose, user_rates
+from torchcf.settings import check_fields
+from torchcf.solvers.loop import Run
+from torchcf.solvers.ring import Ring
+from torchcf.solvers.solution import Design, Solution, Trace
+from torchcf.tensors import join
+
+Bits = Annotated[int, Field(ge=1, le=16)]
+
+_CHUNK_NUMBERS = {"cpu": 2**22}
+_ACCELERATOR_CHUNK_NUMBERS = 2**26
+
+
+@dataclass(eq=False, kw_only=True)
+class Solver(nn.Module):
+    """The base of all methods. Call one on `Channels` to get a `Solution`.
+
+    Args:
+        irs: False solves and scores the network without its IRS.
+        bits: the resolution of the phases; None is continuous.
+    """
+
+    name: ClassVar[str]
+    decentralized: ClassVar[bool] = False
+
+    irs: bool = True
+    bits: Bits | None = None
+
+    def __post_init__(self) -> None:
+        super().__init__()
+        check_fields(self)
+
+    def forward(
+        self,
+        channels: Channels,
+        *,
+        trace: bool = False,
+        checkpoint: bool = False,
+        chunk: int | None = None,
+        progress: Callable[[int], object] | None = None,
+    ) -> Solution:
+        """Solve every draw, on the device and in the precision of `channels`.
+
+        Args:
+            channels: what to solve. If they carry an estimate, the solver sees only that.
+            trace: also return the rate, residual and symbols after each round.
+            checkpoint: recompute each round in the backward pass instead of storing it.
+            chunk: how many draws to solve at once. By default, as many as suit the device.
+            progress: called with the number of draws in each finished chunk.
+        """
+        if not isinstance(channels, Channels):
+            raise InputError(f"a solver takes Channels, not {type(channels).__name__}: see load_channels")
+        chunk = chunk or self._chunk(channels)
+        parts = []
+        for first in range(0, len(channels), chunk):
+            parts.append(self._solve(channels[first : first + chunk], trace, checkpoint))
+            if progress:
+                progress(len(parts[-1].w))
+        return join(_pad_traces(parts))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The method's name and every option."""
+        return {"method": self.name} | {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+
+    def _design(self, problem: Problem, run: Run) -> Design:
+        """The method itself."""
+        raise NotImplementedError
+
+    def _footprint(self, sizes: Sizes) -> int:
+        """Roughly how many complex numbers one draw keeps in use."""
+        _, stations, users, antennas, elements = sizes
+        return stations * (elements + users) * (antennas + users)
+
+    def _chunk(self, channels: Channels) -> int:
+        numbers = _CHUNK_NUMBERS.get(channels.direct.device.type, _ACCELERATOR_CHUNK_NUMBERS)
+        chunks = -(-len(channels) // max(numbers // self._footprint(channels.sizes), 1))
+        return -(-len(channels) // chunks)
+
+    def _problems(self, channels: Channels) -> tuple[Problem, Problem]:
+        """The problem that is scored, and the one that the method sees."""
+        truth = normalise(channels)
+        seen = truth if channels.estimate is None else normalise(channels.estimate)
+        if not self.irs:
+            truth, seen = truth.without_irs(), seen.without_irs()
+        # A user of weight 0 is worth no power.
+        wanted = (seen.weights > 0)[:, None, None].expand(-1, channels.sizes.stations, -1, -1)
+        return truth, seen._replace(served=seen.masked(wanted.to(seen.weights)))
+
+    def _solve(self, channels: Channels, trace: bool, checkpoint: bool) -> Solution:
+        truth, seen = self._problems(channels)
+
+        def received(design: Design) -> Tensor:
+            return superpose(truth.channel(design.theta), design.w)
+
+        rows: list[tuple[Tensor, Tensor, Tensor]] = []
+
+        def record(design: Design) -> None:
+            rate = (truth.weights * user_rates(received(design))).sum(-1)
+            rows.append((rate, design.residual, design.symbols))
+
+        design = self._design(seen, Run(Ring(channels.sizes.stations), record if trace else None, checkpoint))
+        solution = self._solution(design, to_physical(design.w, channels), received(design), truth.weights)
+        if not trace:
+            return solution
+        if not rows:
+            record(design)
+        rate, residual, symbols = (torch.stack(column, 1) for column in zip(*rows, strict=True))
+        return dataclasses.replace(solution, trace=Trace(sum_rate=rate, residual=residual, symbols=symbols))
+
+    def _solution(self, design: Design, w: Tensor, a: Tensor, weights: Tensor) -> Solution:
+        rates = user_rates(a)
+        return Solution(
+            w=w.contiguous(),
+            theta=design.theta if design.theta.shape[1] else None,
+            sum_rate=(weights * rates).sum(-1),
+            rates=rates,
+            rounds=design.rounds,
+            converged=design.converged,
+            residual=design.residual if self.decentralized else None,
+            symbols=design.symbols if self.decentralized else None,
+            settings=self.settings,
+        )
+
+
+def _pad_traces(parts: list[Solution]) -> list[Solution]:
+    """Chunks stop at different rounds; repeat last columns until their traces have one length."""
+    traces = [part.trace for part in parts if part.trace]
+    if len(traces) < 2:
+        return parts
+    columns = torch.arange(max(trace.sum_rate.shape[1] for trace in traces), device=parts[0].w.device)
+    padded = (Trace(**{k: x[:, columns.clamp_max(x.shape[1] - 1)] for k, x in vars(t).items()}) for t in traces)
+    return [dataclasses.replace(part, trace=trace) for part, trace in zip(parts, padded, strict=True)]

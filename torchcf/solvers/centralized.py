@@ -1,0 +1,62 @@
+"""Centralized fractional programming: the paper's benchmark."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcf.model.problem import Problem
+from torchcf.model.rates import sum_rate, superpose
+from torchcf.model.surrogate import fit_at
+from torchcf.settings import Natural
+from torchcf.solvers import sweep
+from torchcf.solvers.fractional import Fractional
+from torchcf.solvers.ring import Ring
+from torchcf.solvers.solution import Design
+from torchcf.steps.cascade import curvature, summand, summed_cascade
+from torchcf.steps.phases import phase_step
+
+
+class State(NamedTuple):
+    stations: tuple[Problem, ...]
+    w: tuple[Tensor, ...]
+    theta: Tensor
+    a: Tensor
+
+
+@dataclass(eq=False, kw_only=True)
+class Centralized(Fractional):
+    """Block descent on f with all channels in one place: a round is each BS's W step, then one θ update.
+
+    It crawls at high SNR and with a strong IRS, where `QuasiNewton` is far faster. Its options are those of
+    `Fractional`.
+    """
+
+    name: ClassVar[str] = "centralized"
+
+    mm_steps: Natural = 20
+
+    def init(self, problem: Problem, ring: Ring) -> State:
+        network, theta = self._start(problem, ring)
+        w = tuple(self._first_precoder(links, theta) for links in network.stations)
+        return State(network.stations, w, theta, superpose(problem.channel(theta), torch.stack(w, 1)))
+
+    def step(self, state: State, index: int, ring: Ring) -> State:
+        a, phi, precoders, summands = state.a, torch.zeros_like(state.a), [], []
+        for b, (links, w) in enumerate(zip(state.stations, state.w, strict=True)):
+            (_, w), a = sweep.activate(b, sweep.Station(links.frozen(state.theta), w), a)
+            phi = torch.baddbmm(phi, links.direct, w)
+            precoders.append(w)
+            summands.append(summand(links, w))
+        cascade, fit = summed_cascade(links, sum(summands[1:], summands[0])), fit_at(a, links.weights)
+        weighted = cascade.scaled(fit.gain)
+        zeta = curvature(weighted, self.curvature)
+        theta = self._project(phase_step(weighted, fit.error(phi), state.theta, zeta, [1.0] * self.mm_steps))
+        return State(state.stations, tuple(precoders), theta, phi + cascade(theta))
+
+    def progress(self, state: State) -> tuple[Tensor, None]:
+        return sum_rate(state.a, state.stations[0].weights), None
+
+    def extract(self, state: State, ring: Ring) -> Design:
+        return Design.of(torch.stack(state.w, 1), state.theta)

@@ -1,0 +1,83 @@
+"""The one loop that drives every iterative method. It owns stopping, tracing and checkpointing."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchcf.solvers.ring import Ring
+from torchcf.solvers.solution import Design
+from torchcf.tensors import take, tree_map
+
+
+class Run(NamedTuple):
+    """Where and how a solve takes place."""
+
+    ring: Ring
+    record: Callable[[Design], None] | None = None  # sees the start and every round
+    checkpoint: bool = False
+
+
+class Method(Protocol):
+    """An iteration over a state: nested tuples of tensors that all lead with the draw axis."""
+
+    @property
+    def patience(self) -> int:
+        """How many quiet rounds in a row end a draw."""
+
+    def step(self, state: Any, index: int, ring: Ring) -> Any:
+        """Round number `index`."""
+
+    def progress(self, state: Any) -> tuple[Tensor, Tensor | None]:
+        """The objective (S), and a residual (S) that has to vanish too."""
+
+    def extract(self, state: Any, ring: Ring) -> Design:
+        """The feasible design that the state stands for."""
+
+
+def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run) -> Design:
+    """Run at most `rounds` rounds. Draws that have converged leave the batch.
+
+    A round is quiet for a draw if its objective moved by at most `tolerance`, relatively, and its residual
+    is at most √`tolerance`. With a tolerance of 0, every round runs and no value is read by the host.
+    """
+
+    def publish(done: int, converged: Tensor) -> Design:
+        design = method.extract(state, run.ring)._replace(rounds=torch.full_like(live, done), converged=converged)
+        if result is not None:
+            design = tree_map(lambda whole, part: whole.index_copy(0, live, part), result, design)
+        if run.record:
+            run.record(design)
+        return design
+
+    result: Design | None = None
+    value, _ = method.progress(state)
+    live = torch.arange(len(value), device=value.device)
+    quiet, finished = torch.zeros_like(live), live < 0
+    if run.record or not rounds:
+        result = publish(0, finished)
+    for index in range(rounds):
+        if run.checkpoint:
+            state = checkpoint(method.step, state, index, run.ring, use_reentrant=False)
+        else:
+            state = method.step(state, index, run.ring)
+        if tolerance:
+            with torch.no_grad():
+                previous, (value, residual) = value, method.progress(state)
+                calm = (value - previous).abs() <= tolerance * value.abs()
+                if residual is not None:
+                    calm &= residual <= tolerance**0.5
+                quiet = (quiet + 1) * calm
+                finished = run.ring.agree(quiet >= method.patience)
+        leaving = bool(tolerance and finished.any())
+        if leaving or run.record or index == rounds - 1:
+            result = publish(index + 1, finished)
+        if leaving:
+            staying = (~finished).nonzero()[:, 0]
+            if not len(staying):
+                break
+            state, live, value, quiet = take((state, live, value, quiet), staying)
+    assert result is not None
+    return result
