@@ -63,6 +63,10 @@ class Problem(NamedTuple):
         """`w` with zeros in the columns of users that are not served."""
         return w if self.served is None else w * self.served
 
+    def wanted(self, w: Tensor) -> Tensor:
+        """`masked`, and with no power for users of weight 0 either."""
+        return self.masked(w) * (self.weights > 0).view(len(w), *[1] * (w.ndim - 2), -1)
+
     def ones(self) -> Tensor:
         """θ = 1, (S,M)."""
         return self.direct.new_ones(len(self.direct), self.elements)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcf.model.graph import Graph, Topology
 from torchcf.model.problem import Problem
-from torchcf.model.rates import interference, signal, sum_rate
+from torchcf.model.rates import signal, sum_rate
 from torchcf.model.surrogate import best_fit, fit_at
 from torchcf.settings import Positive
 from torchcf.solvers.fractional import Fractional, View
@@ -18,7 +18,7 @@ from torchcf.solvers.ring import Network, Ring
 from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import curvature, own_cascade
 from torchcf.steps.phases import is_zero, phase_step
-from torchcf.steps.station import Constants, improve_precoder, phase_target
+from torchcf.steps.station import Constants, assumed_disturbance, improve_precoder, phase_target
 from torchcf.tensors import abs2, unit
 
 _graph = lru_cache(Graph.build)
@@ -109,7 +109,7 @@ class ADMM(Fractional):
         phi, psi = message.phi - own.phi, message.psi - own.psi
 
         theta = _leap(own, message.t, graph, b, constants)
-        h, unwanted = links.channel(theta), interference(a) + constants.regularization
+        h, unwanted = links.channel(theta), assumed_disturbance(a, constants)
         if theta is not own.theta:
             a = torch.baddbmm(phi + psi, h, own.w)
         fit = best_fit(signal(a), unwanted, links.weights)

@@ -95,11 +95,7 @@ class Solver(nn.Module):
         """The problem that is scored, and the one that the method sees."""
         truth = normalise(channels)
         seen = truth if channels.estimate is None else normalise(channels.estimate)
-        if not self.irs:
-            truth, seen = truth.without_irs(), seen.without_irs()
-        # A user of weight 0 is worth no power.
-        wanted = (seen.weights > 0)[:, None, None].expand(-1, channels.sizes.stations, -1, -1)
-        return truth, seen._replace(served=seen.masked(wanted.to(seen.weights)))
+        return (truth, seen) if self.irs else (truth.without_irs(), seen.without_irs())
 
     def _solve(self, channels: Channels, trace: bool, checkpoint: bool) -> Solution:
         truth, seen = self._problems(channels)

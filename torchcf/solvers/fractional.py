@@ -96,20 +96,13 @@ class Fractional(Solver):
         def rounded(design: Design) -> Design:
             return design._replace(theta=quantize(design.theta, self.bits))
 
-        def resumed(design: Design) -> Design:
-            rounds, symbols = joint.rounds + design.rounds, joint.symbols + design.symbols
-            return Design(design.w, joint.theta, rounds, joint.converged, joint.residual, symbols)
+        def deployed(design: Design) -> Design:
+            return design._replace(theta=joint.theta)
 
-        def record_refit(design: Design) -> None:
-            if run.record and next(calls):  # The start of the refit is the last joint round again.
-                run.record(resumed(design))
-
-        refit, record = min(-(-self.rounds // 6), _MOST_REFIT_ROUNDS), run.record
-        calls = iter(range(refit + 1))
-        first = run._replace(record=record and (lambda design: record(rounded(design))))
-        joint = rounded(self._jointly(problem, self.rounds - refit, first))
+        refit = min(-(-self.rounds // 6), _MOST_REFIT_ROUNDS)
+        joint = rounded(self._jointly(problem, self.rounds - refit, run.seeing(rounded)))
         state = Sweep().init(problem, run.ring, joint.theta, joint.w)
-        return resumed(iterate(Sweep(), state, refit, self.tolerance, run._replace(record=record and record_refit)))
+        return deployed(iterate(Sweep(), state, refit, self.tolerance, run.seeing(deployed), after=joint))
 
     def _jointly(self, problem: Problem, rounds: int, run: Run) -> Design:
         return iterate(self, self.init(problem, run.ring), rounds, self.tolerance, run)

@@ -19,6 +19,11 @@ class Run(NamedTuple):
     record: Callable[[Design], None] | None = None  # sees the start and every round
     checkpoint: bool = False
 
+    def seeing(self, change: Callable[[Design], Design]) -> "Run":
+        """The same run, with each design changed before it is recorded."""
+        record = self.record
+        return self if record is None else self._replace(record=lambda design: record(change(design)))
+
 
 class Method(Protocol):
     """An iteration over a state: nested tuples of tensors that all lead with the draw axis."""
@@ -37,18 +42,29 @@ class Method(Protocol):
         """The feasible design that the state stands for."""
 
 
-def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run) -> Design:
+def iterate(
+    method: Method, state: Any, rounds: int, tolerance: float, run: Run, after: Design | None = None
+) -> Design:
     """Run at most `rounds` rounds. Draws that have converged leave the batch.
 
     A round is quiet for a draw if its objective moved by at most `tolerance`, relatively, and its residual
     is at most √`tolerance`. With a tolerance of 0, every round runs and no value is read by the host.
+    A later stage of a solve counts its rounds and symbols on from the design `after`.
     """
 
     def publish(done: int, converged: Tensor) -> Design:
-        design = method.extract(state, run.ring)._replace(rounds=torch.full_like(live, done), converged=converged)
+        design = method.extract(state, run.ring)
+        design = design._replace(rounds=torch.full_like(live, done), converged=converged)
+        if after is not None:
+            design = design._replace(
+                rounds=done + after.rounds[live],
+                converged=converged & after.converged[live],
+                residual=after.residual[live],
+                symbols=design.symbols + after.symbols[live],
+            )
         if result is not None:
             design = tree_map(lambda whole, part: whole.index_copy(0, live, part), result, design)
-        if run.record:
+        if run.record and (done or after is None):
             run.record(design)
         return design
 

@@ -16,6 +16,7 @@ class Design(NamedTuple):
     converged: Tensor
     residual: Tensor
     symbols: Tensor
+    memo: tuple[Tensor, ...] = ()  # whatever a later stage needs to carry on
 
     @classmethod
     def of(cls, w: Tensor, theta: Tensor, residual: Tensor | None = None, symbols: Tensor | None = None) -> "Design":

@@ -13,7 +13,7 @@ START_STEPS = 10
 
 def gain_direction(links: Problem, theta: Tensor) -> Tensor:
     """Σ_k conj(v_k) ⊙ (G_b ĥ_bk), (S,M). The phases of its sum over BSs raise the total channel gain."""
-    cascade = own_cascade(links, links.masked(links.channel(theta).mH))
+    cascade = own_cascade(links, links.wanted(links.channel(theta).mH))
     return (cascade.users * cascade.beams).sum(1)
 
 
@@ -29,7 +29,7 @@ def unit_columns(w: Tensor) -> Tensor:
 
 def matched(links: Problem, theta: Tensor) -> Tensor:
     """Maximum-ratio transmission at full power: W_b ∝ H_b^H."""
-    return full_power(links.masked(links.channel(theta).mH.resolve_conj()))
+    return full_power(links.wanted(links.channel(theta).mH.resolve_conj()))
 
 
 def nulling(links: Problem, theta: Tensor, regularized: bool = True) -> Tensor:
@@ -37,7 +37,7 @@ def nulling(links: Problem, theta: Tensor, regularized: bool = True) -> Tensor:
     h = links.channel(theta) * (links.weights > 0).unsqueeze(2)
     ridge = Ridge(h, torch.diag_embed(torch.ones_like(h[:, :, 0])))
     (w,) = ridge.solve(ridge.floor + h.shape[1] * regularized)
-    return full_power(unit_columns(links.masked(w))).to(h.dtype)
+    return full_power(unit_columns(links.wanted(w))).to(h.dtype)
 
 
 def _over_root(w: Tensor, power: Tensor) -> Tensor:

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torchcf.model.problem import Problem
+from torchcf.model.rates import interference, signal
 from torchcf.model.surrogate import Fit
 from torchcf.steps.phases import Scalar, is_zero
 from torchcf.steps.precoder import precoder_step
+from torchcf.tensors import abs2
 
 
 class Constants(NamedTuple):
@@ -18,6 +20,7 @@ class Constants(NamedTuple):
     mm_sizes: Sequence[Scalar]  # one entry for each MM step
     mm_momentum: Scalar = 0.0  # between MM steps
     regularization: Scalar = 1.0  # the noise that γ and ξ assume, over the true noise
+    softening: Scalar = 0.0  # γ and ξ see SINRs capped at 1 over this, which lengthens steps at high SNR
     relaxation: Scalar = 0.0  # lengthens the W step
     w_momentum: Scalar = 0.0  # along the station's last change of W
     theta_momentum: Scalar = 0.0  # before the W step, along the last round's change of θ
@@ -26,6 +29,12 @@ class Constants(NamedTuple):
     dual_step: Scalar = 1.0  # multiplies ρ in the dual update; the same for all BSs in a round
     follow_previous: Scalar = 0.0  # before the W step, towards the previous BS's θ
     follow_mean: Scalar = 0.0  # before the W step, towards the mean θ of all BSs
+
+
+def assumed_disturbance(a: Tensor, constants: Constants) -> Tensor:
+    """The interference plus noise (S,K) that γ and ξ are fitted to."""
+    unwanted = interference(a) + constants.regularization
+    return unwanted if is_zero(constants.softening) else unwanted + constants.softening * abs2(signal(a))
 
 
 def improve_precoder(

@@ -1,0 +1,149 @@
+"""The relay: one θ travels round the ring with the sums that make the rate exact at every BS."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcf.model.problem import Problem
+from torchcf.model.rates import signal, sum_rate
+from torchcf.model.surrogate import best_fit
+from torchcf.solvers.fractional import Fractional, Start, View
+from torchcf.solvers.loop import Run
+from torchcf.solvers.ring import Network, Ring
+from torchcf.solvers.solution import Design
+from torchcf.steps.cascade import curvature, summand, summed_cascade
+from torchcf.steps.phases import is_zero, phase_step
+from torchcf.steps.station import assumed_disturbance, improve_precoder, phase_target
+from torchcf.tensors import choose, tree_map, unit
+
+_FIRST_SOFTENING = 0.2
+_SOFTENING_KEPT, _SOFTENING_UNDONE = 0.87, 0.4
+_MM_MOMENTUM = 0.7
+
+
+class Station(NamedTuple):
+    links: Problem
+    w: Tensor
+    last_w: Tensor
+    last_theta: Tensor  # as it arrived a round ago
+    leap: Tensor  # how far the next round extrapolates, from 0 to 1, (S,1); all BSs keep the same
+    softening: Tensor  # likewise
+
+
+class Message(NamedTuple):
+    theta: Tensor
+    phi: Tensor  # Σ_b h_bk^H w_bj
+    paths: Tensor  # U = Σ_b G_b W_b as (S,K,M) or, where each BS has its own v, Σ_b x_kj as (S,K²,M)
+
+    def reflected(self, links: Problem) -> Tensor:
+        return summed_cascade(links, self.paths)(self.theta)
+
+    def rate(self, links: Problem) -> Tensor:
+        return sum_rate(self.phi + self.reflected(links), links.weights)
+
+    def plus(self, links: Problem, w: Tensor) -> "Message":
+        """The message with the signals of `w` added."""
+        return Message(self.theta, torch.baddbmm(self.phi, links.direct, w), self.paths + summand(links, w))
+
+
+class State(NamedTuple):
+    network: Network
+    last: Message  # what BS 0 held a round ago
+
+
+@dataclass(eq=False, kw_only=True)
+class Relay(Fractional):
+    """Decentralized and consensus-free. A hop carries K² + M(K+1) symbols, whatever B is.
+
+    With continuous phases the rate never falls from one round to the next. Where each BS has its own v, a
+    hop carries K² + M(K²+1) symbols, which can be more than `ADMM` sends. It starts from "rzf". Beside the
+    options of `Fractional`:
+
+    Args:
+        extrapolation: take bold rounds, and undo any that lowers the rate. BS 0's verdict costs one more
+            symbol a hop. False gives plain block descent.
+    """
+
+    name: ClassVar[str] = "relay"
+    decentralized: ClassVar[bool] = True
+    patience: ClassVar[int] = 3
+
+    start: Start = "rzf"
+    extrapolation: bool = True
+
+    def init(self, problem: Problem, ring: Ring) -> State:
+        def join(_: int, links: Problem, message: Message) -> tuple[Station, Message]:
+            w, zero = self._first_precoder(links, message.theta), torch.zeros_like(links.weights[:, :1])
+            softening = zero + _FIRST_SOFTENING * self.extrapolation
+            return Station(links, w, w, message.theta, zero, softening), message.plus(links, w)
+
+        network, theta = self._start(problem, ring)
+        draws, users = problem.weights.shape
+        paths = theta.new_zeros(draws, users**2 if problem.irs_ue_per_station else users, problem.elements)
+        network = ring.circulate(join, network, Message(theta, problem.silence(), paths))
+        return State(network, network.message)
+
+    def step(self, state: State, index: int, ring: Ring) -> State:
+        old, activate = state.network, partial(self.activate, index, ring.size)
+        if not self.extrapolation:
+            return State(ring.circulate(activate, old, old.message), old.message)
+        # φ and U are linear in W, so BS 0 can leap on behalf of all. Each BS catches up when it is activated.
+        head = old.stations[0]
+        ahead = tree_map(partial(_extrapolate, head.leap), old.message, state.last)
+        new = ring.circulate(activate, old, ahead._replace(theta=unit(ahead.theta)))
+        with torch.no_grad():
+            kept = new.message.rate(head.links) >= old.message.rate(head.links)
+        settled = ring.circulate(_settle, new, kept)
+        return State(settled._replace(message=choose(kept, new.message, old.message)), old.message)
+
+    def activate(self, index: int, size: int, b: int, own: Station, message: Message) -> tuple[Station, Message]:
+        """The update of BS `b` in round `index`. It reads nothing but its own data and the message."""
+        links, w, arrived = own.links, own.w, message.theta
+        reflected = message.reflected(links)
+        a = message.phi + reflected
+        constants = self._constants(View(index, b, size, links, w, a, reflected, arrived, own.last_theta))
+        if self.extrapolation:
+            w = _extrapolate(own.leap, w, own.last_w)
+            constants = constants._replace(softening=own.softening, mm_momentum=_MM_MOMENTUM)
+
+        unwanted = assumed_disturbance(a, constants)
+        if not is_zero(constants.theta_momentum):
+            # This spoils the nulls, which the W step then mends: γ and ξ see only its gain in signal.
+            drift = constants.theta_momentum * (arrived - own.last_theta)
+            message = message._replace(theta=unit(arrived + drift))
+            a = message.phi + message.reflected(links)
+        fit = best_fit(signal(a), unwanted, links.weights)
+        new = improve_precoder(links, links.channel(message.theta), w, own.last_w, a, fit, constants)
+        theta, phi, paths = message.plus(links, new - w)
+
+        if links.elements and constants.mm_sizes:
+            weighted = summed_cascade(links, paths).scaled(fit.gain)
+            zeta, target = curvature(weighted, self.curvature), phase_target(fit, phi, constants.boost)
+            theta = phase_step(weighted, target, theta, zeta, constants.mm_sizes, constants.mm_momentum)
+        return own._replace(w=new, last_w=own.w, last_theta=arrived), Message(self._project(theta), phi, paths)
+
+    def progress(self, state: State) -> tuple[Tensor, Tensor]:
+        """A run has not converged while its rounds are still softened."""
+        head = state.network.stations[0]
+        return state.network.message.rate(head.links), head.softening[:, 0]
+
+    def extract(self, state: State, ring: Ring) -> Design:
+        network = state.network
+        return Design.of(network.precoders(), network.message.theta, symbols=network.symbols)
+
+    def _without_irs(self, problem: Problem, run: Run) -> Design:
+        return self._jointly(problem, self.rounds, run)
+
+
+def _extrapolate(leap: Tensor, now: Tensor, before: Tensor) -> Tensor:
+    return torch.addcmul(now, leap.view(-1, *[1] * (now.ndim - 1)), now - before)
+
+
+def _settle(_: int, own: Station, kept: Tensor) -> tuple[Station, Tensor]:
+    """Keep the round and grow bolder, or go back to the W before it and drop the momentum."""
+    w, keep = choose(kept, own.w, own.last_w), kept[:, None]
+    softening = torch.where(keep, own.softening * _SOFTENING_KEPT, own.softening * _SOFTENING_UNDONE)
+    return own._replace(w=w, leap=keep * (1 + own.leap) / 2, softening=softening), kept
