@@ -10,6 +10,8 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+DTYPES = {"single": torch.complex64, "double": torch.complex128}
+
 NEGLIGIBLE = 1e-18
 """Guards divisions by a dead link's gain. Only for normalised units, where noise and power are 1."""
 

@@ -59,7 +59,7 @@ class Channels:
     ) -> None:
         if (bs_irs is None) != (irs_ue is None):
             raise InputError("bs_irs and irs_ue go together: give both, or neither when there is no IRS")
-        h = _tensor("direct", direct)
+        h = as_tensor("direct", direct)
         dtype = torch.complex64 if h.dtype in (torch.complex64, torch.float32) else torch.complex128
         h = _drawn("direct", h.to(dtype), "B,K,Nt", (None, None, None))
         _, stations, users, antennas = h.shape
@@ -67,8 +67,8 @@ class Channels:
             raise InputError(f"direct has shape {tuple(h.shape)}: it needs a draw, a BS, a user and an antenna")
         g, v = h.new_zeros(1, stations, 0, antennas), h.new_zeros(1, users, 0)
         if bs_irs is not None:
-            g = _drawn("bs_irs", _tensor("bs_irs", bs_irs).to(h), "B,M,Nt", (stations, None, antennas))
-            v = _tensor("irs_ue", irs_ue).to(h)
+            g = _drawn("bs_irs", as_tensor("bs_irs", bs_irs).to(h), "B,M,Nt", (stations, None, antennas))
+            v = as_tensor("irs_ue", irs_ue).to(h)
             if v.ndim == 4:
                 v = _drawn("irs_ue", v, "B,K,M", (stations, users, g.shape[2]))
             else:
@@ -136,7 +136,8 @@ class Channels:
         return changed
 
 
-def _tensor(name: str, value: Any) -> Tensor:
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A tensor of finite numbers, from anything like an array."""
     if not isinstance(value, Tensor):
         try:
             array = np.asarray(value)
@@ -167,7 +168,7 @@ def _common_draws(**arrays: Tensor | None) -> int:
 
 
 def _mask(served: Any, stations: int, users: int) -> Tensor:
-    mask = _drawn("served", _tensor("served", served), "B,K", (stations, users))
+    mask = _drawn("served", as_tensor("served", served), "B,K", (stations, users))
     if mask.dtype != torch.bool and ((mask != 0) & (mask != 1)).any():
         raise InputError("served must hold only true and false, or 1 and 0")
     return mask != 0
@@ -176,10 +177,10 @@ def _mask(served: Any, stations: int, users: int) -> Tensor:
 def _vector(name: str, value: Any, length: int, owner: str, like: Tensor) -> Tensor:
     if isinstance(value, str):
         try:
-            value = float(watts(value))
+            value = [float(watts(part)) for part in value.split(",")]
         except ValueError:
             raise InputError(f"{name} is {value!r}, but must be a power such as '20 dBm' or '0.1 W'") from None
-    x = _tensor(name, value)
+    x = as_tensor(name, value)
     if x.numel() not in (1, length) or x.numel() != max(x.shape, default=1):
         raise InputError(f"{name} has shape {tuple(x.shape)}, but must be one number or {length}, one a {owner}")
     if x.is_complex() and (x.imag != 0).any():

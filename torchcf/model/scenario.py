@@ -84,7 +84,7 @@ class Scenario:
                 raise InputError(f"{kind}_rows must divide {kind}s, which is {getattr(self, f'{kind}s')}")
 
     @classmethod
-    def preset(cls, name: str, **changes: Any) -> "Scenario":
+    def preset(cls, name: str, /, **changes: Any) -> "Scenario":
         """The preset `paper` or `strong-irs`, with any fields changed."""
         if name not in PRESETS:
             raise unknown("preset", name, PRESETS)
@@ -93,6 +93,11 @@ class Scenario:
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some fields changed."""
         return from_mapping(type(self), dataclasses.asdict(self) | changes, "scenario key")
+
+    def footprint(self, draws: int) -> int:
+        """Roughly how many complex numbers `draw` holds at its peak."""
+        elements = self.surfaces * self.elements
+        return 4 * draws * (self.stations * self.antennas * (self.users + elements) + self.users * elements)
 
     def draw(
         self,

@@ -12,16 +12,20 @@ from torchcf.model.graph import Graph, Topology
 from torchcf.model.problem import Problem
 from torchcf.model.rates import signal, sum_rate
 from torchcf.model.surrogate import best_fit, fit_at
-from torchcf.settings import Positive
+from torchcf.settings import Natural, Positive
 from torchcf.solvers.fractional import Fractional, View
+from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Network, Ring
 from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import curvature, own_cascade
-from torchcf.steps.phases import is_zero, phase_step
-from torchcf.steps.station import Constants, assumed_disturbance, improve_precoder, phase_target
+from torchcf.steps.phases import is_zero
+from torchcf.steps.station import Constants, assumed_disturbance, improve_phases, improve_precoder
 from torchcf.tensors import abs2, unit
 
 _graph = lru_cache(Graph.build)
+
+_FIRST_RHO, _LEAST_RHO = 0.03, 0.001  # as shares of the ceiling
+_RESIDUAL_PER_MOVE = 0.3
 
 
 class Station(NamedTuple):
@@ -52,7 +56,8 @@ class ADMM(Fractional):
 
     Args:
         rho: "auto", a number, or one number a round, of which the last is kept.
-        rho_scale: automatic ρ is this times the mean ζ of the round before.
+        rho_scale: the ceiling of automatic ρ, over the mean ζ of the round before. Below it, ρ rises when the
+            copies of θ drift apart, and falls when they hold each other back.
         graph: "ring", "path", "star", "complete", or pairs of BS indices that connect all BSs.
         dual: "round" updates each λ_e once a round. "printed" is the paper's update of a private λ at
             every activation, which settles on a worse point.
@@ -66,8 +71,9 @@ class ADMM(Fractional):
     name: ClassVar[str] = "admm"
     decentralized: ClassVar[bool] = True
 
+    mm_steps: Natural = 10
     rho: Literal["auto"] | Positive | Annotated[tuple[Positive, ...], Field(min_length=1)] = "auto"
-    rho_scale: Positive = 0.3
+    rho_scale: Positive = 1.0
     graph: Topology = "ring"
     dual: Literal["round", "printed"] = "round"
 
@@ -82,7 +88,7 @@ class ADMM(Fractional):
         def measure(_: int, station: Station, message: tuple[Tensor, Tensor]) -> tuple[Station, tuple[Tensor, ...]]:
             a, total = message
             cascade = own_cascade(station.links, station.w).scaled(fit_at(a, station.links.weights).gain)
-            return station, (a, total + curvature(cascade, self.curvature))
+            return station, (a, total + curvature(cascade, self.curvature).mean(1, keepdim=True))
 
         zero = torch.zeros_like(problem.weights[:, :1])
         network, theta = self._start(problem, ring)
@@ -97,7 +103,8 @@ class ADMM(Fractional):
     def step(self, state: Network, index: int, ring: Ring) -> Network:
         message = state.message
         if message.zeta is not None:
-            rho = message.zeta * (self.rho_scale / ring.size)
+            ceiling = message.zeta * (self.rho_scale / ring.size)
+            rho = _balanced(state.stations[0], message, ceiling) if index else _FIRST_RHO * ceiling
             message = message._replace(rho=rho, zeta=torch.zeros_like(rho))
         return ring.circulate(partial(self.activate, index, _graph(self.graph, ring.size)), state, message)
 
@@ -126,9 +133,7 @@ class ADMM(Fractional):
         half_rho = rho * (0.5 * constants.rho)
         spring = degree * half_rho, half_rho * (degree * own.theta - ahead + behind) - 0.5 * dual
 
-        weighted = cascade.scaled(fit.gain)
-        zeta, target = curvature(weighted, self.curvature), phase_target(fit, phi + psi, constants.boost)
-        theta = phase_step(weighted, target, theta, zeta, constants.mm_sizes, constants.mm_momentum, spring)
+        theta, zeta = improve_phases(cascade, theta, phi + psi, fit, constants, self.curvature, spring)
         theta = self._project(theta)
 
         move, t, dual_rate = theta - own.theta, list(message.t), rho * constants.dual_step
@@ -140,7 +145,7 @@ class ADMM(Fractional):
         if self.dual == "printed":
             dual = torch.addcmul(dual, dual_rate, _total(t, earlier, theta))
 
-        own_psi, total = cascade(theta), None if message.zeta is None else message.zeta + zeta
+        own_psi, total = cascade(theta), None if message.zeta is None else message.zeta + zeta.mean(1, keepdim=True)
         own = Station(links, w, theta, own.w, own.theta, own_phi, own_psi, dual, dual_rate)
         return own, Message(tuple(t), phi, psi + own_psi, message.rho, total)
 
@@ -156,11 +161,23 @@ class ADMM(Fractional):
             mean = mean + 1e-3 * own  # Copies on a grid often tie; rounding error must not decide.
         return Design.of(state.precoders(), self._project(unit(mean)), _residual(state.message), state.symbols)
 
+    def _design(self, problem: Problem, run: Run) -> Design:
+        _graph(self.graph, run.ring.size)  # A bad graph is refused even where no IRS needs it.
+        return super()._design(problem, run)
+
     def _rho(self, index: int, message: Message, like: Tensor) -> Tensor:
         if isinstance(self.rho, str):
             assert message.rho is not None
             return message.rho
         return torch.full_like(like, self.rho[min(index, len(self.rho) - 1)] if isinstance(self.rho, tuple) else self.rho)
+
+
+def _balanced(head: Station, message: Message, ceiling: Tensor) -> Tensor:
+    """The ρ that steers the residual towards a share of BS 0's last move, by at most a factor 2 a round."""
+    assert message.rho is not None
+    move = _RESIDUAL_PER_MOVE**2 * abs2(head.theta - head.last_theta).mean(1)
+    factor = ((_disagreement(message) + 1e-12) / (move + 1e-12)).pow(0.25).clamp(0.5, 2)
+    return (message.rho * factor[:, None]).clamp(_LEAST_RHO * ceiling, ceiling)
 
 
 def _leap(own: Station, t: tuple[Tensor, ...], graph: Graph, b: int, constants: Constants) -> Tensor:
@@ -181,7 +198,12 @@ def _offset(t: tuple[Tensor, ...], weights: dict[int, float], like: Tensor) -> T
     return sum((weight * t[e] for e, weight in weights.items()), torch.zeros_like(like))
 
 
-def _residual(message: Message) -> Tensor:
+def _disagreement(message: Message) -> Tensor:
+    """The mean of |t|²."""
     if not message.t:
         return torch.zeros_like(message.phi[:, 0, 0].real)
-    return abs2(torch.cat(message.t, 1).detach()).mean(1).sqrt()
+    return abs2(torch.cat(message.t, 1)).mean(1)
+
+
+def _residual(message: Message) -> Tensor:
+    return _disagreement(message).detach().sqrt()

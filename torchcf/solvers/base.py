@@ -1,6 +1,7 @@
 """What all solvers share: options, scaling, chunks and scoring."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
@@ -13,7 +14,7 @@ from torchcf.errors import InputError
 from torchcf.model.channels import Channels, Sizes
 from torchcf.model.problem import Problem, normalise, to_physical
 from torchcf.model.rates import superpose, user_rates
-from torchcf.settings import check_fields
+from torchcf.settings import Count, check_fields, checked
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Solution, Trace
@@ -21,7 +22,7 @@ from torchcf.tensors import join
 
 Bits = Annotated[int, Field(ge=1, le=16)]
 
-_CHUNK_NUMBERS = {"cpu": 2**22}
+_CPU_CHUNK_NUMBERS = 2**22
 _ACCELERATOR_CHUNK_NUMBERS = 2**26
 
 
@@ -64,12 +65,11 @@ class Solver(nn.Module):
         """
         if not isinstance(channels, Channels):
             raise InputError(f"a solver takes Channels, not {type(channels).__name__}: see load_channels")
-        chunk = chunk or self._chunk(channels)
         parts = []
-        for first in range(0, len(channels), chunk):
-            parts.append(self._solve(channels[first : first + chunk], trace, checkpoint))
+        for part in self._chunks(channels, chunk):
+            parts.append(self._solve(part, trace, checkpoint))
             if progress:
-                progress(len(parts[-1].w))
+                progress(len(part))
         return join(_pad_traces(parts))
 
     @property
@@ -86,10 +86,13 @@ class Solver(nn.Module):
         _, stations, users, antennas, elements = sizes
         return stations * (elements + users) * (antennas + users)
 
-    def _chunk(self, channels: Channels) -> int:
-        numbers = _CHUNK_NUMBERS.get(channels.direct.device.type, _ACCELERATOR_CHUNK_NUMBERS)
-        chunks = -(-len(channels) // max(numbers // self._footprint(channels.sizes), 1))
-        return -(-len(channels) // chunks)
+    def _chunks(self, channels: Channels, size: int | None) -> list[Channels]:
+        if size is None:
+            numbers = _CPU_CHUNK_NUMBERS if channels.direct.is_cpu else _ACCELERATOR_CHUNK_NUMBERS
+            count = math.ceil(len(channels) / max(numbers // self._footprint(channels.sizes), 1))
+            size = math.ceil(len(channels) / count)
+        size = checked("chunk", size, Count)
+        return [channels[first : first + size] for first in range(0, len(channels), size)]
 
     def _problems(self, channels: Channels) -> tuple[Problem, Problem]:
         """The problem that is scored, and the one that the method sees."""

@@ -14,8 +14,8 @@ from torchcf.solvers import sweep
 from torchcf.solvers.fractional import Fractional
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
-from torchcf.steps.cascade import curvature, summand, summed_cascade
-from torchcf.steps.phases import phase_step
+from torchcf.steps.cascade import summand, summed_cascade
+from torchcf.steps.station import Constants, improve_phases
 
 
 class State(NamedTuple):
@@ -50,9 +50,8 @@ class Centralized(Fractional):
             precoders.append(w)
             summands.append(summand(links, w))
         cascade, fit = summed_cascade(links, sum(summands[1:], summands[0])), fit_at(a, links.weights)
-        weighted = cascade.scaled(fit.gain)
-        zeta = curvature(weighted, self.curvature)
-        theta = self._project(phase_step(weighted, fit.error(phi), state.theta, zeta, [1.0] * self.mm_steps))
+        theta, _ = improve_phases(cascade, state.theta, phi, fit, Constants([1.0] * self.mm_steps), self.curvature)
+        theta = self._project(theta)
         return State(state.stations, tuple(precoders), theta, phi + cascade(theta))
 
     def progress(self, state: State) -> tuple[Tensor, None]:

@@ -14,9 +14,9 @@ from torchcf.solvers.fractional import Fractional, Start, View
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Network, Ring
 from torchcf.solvers.solution import Design
-from torchcf.steps.cascade import curvature, summand, summed_cascade
-from torchcf.steps.phases import is_zero, phase_step
-from torchcf.steps.station import assumed_disturbance, improve_precoder, phase_target
+from torchcf.steps.cascade import summand, summed_cascade
+from torchcf.steps.phases import is_zero
+from torchcf.steps.station import assumed_disturbance, improve_phases, improve_precoder
 from torchcf.tensors import choose, tree_map, unit
 
 _FIRST_SOFTENING = 0.2
@@ -107,7 +107,8 @@ class Relay(Fractional):
         constants = self._constants(View(index, b, size, links, w, a, reflected, arrived, own.last_theta))
         if self.extrapolation:
             w = _extrapolate(own.leap, w, own.last_w)
-            constants = constants._replace(softening=own.softening, mm_momentum=_MM_MOMENTUM)
+            softening, momentum = constants.softening + own.softening, constants.mm_momentum + _MM_MOMENTUM
+            constants = constants._replace(softening=softening, mm_momentum=momentum)
 
         unwanted = assumed_disturbance(a, constants)
         if not is_zero(constants.theta_momentum):
@@ -120,9 +121,7 @@ class Relay(Fractional):
         theta, phi, paths = message.plus(links, new - w)
 
         if links.elements and constants.mm_sizes:
-            weighted = summed_cascade(links, paths).scaled(fit.gain)
-            zeta, target = curvature(weighted, self.curvature), phase_target(fit, phi, constants.boost)
-            theta = phase_step(weighted, target, theta, zeta, constants.mm_sizes, constants.mm_momentum)
+            theta, _ = improve_phases(summed_cascade(links, paths), theta, phi, fit, constants, self.curvature)
         return own._replace(w=new, last_w=own.w, last_theta=arrived), Message(self._project(theta), phi, paths)
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:

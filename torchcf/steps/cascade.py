@@ -32,9 +32,10 @@ class Factored(NamedTuple):
         return Dense((self.users.unsqueeze(2) * self.beams.unsqueeze(1)).flatten(1, 2))
 
     def bound(self) -> Tensor:
-        """Z is a Hadamard product, so Schur's inequality bounds λmax(Z) by that of a K×K matrix."""
-        lit = abs2(self.beams).sum(1, keepdim=True)
-        return _spectral_bound(torch.bmm(self.users * lit, self.users.mH))
+        """Z is a Hadamard product, so by Schur's inequality a K×K matrix bounds its scaled spectrum."""
+        heard, lit = abs2(self.users).sum(1) + NEGLIGIBLE, abs2(self.beams).sum(1)
+        gram = torch.bmm(self.users * heard.reciprocal().unsqueeze(1), self.users.mH)
+        return heard * lit * _spectral_bound(gram)
 
 
 class Dense(NamedTuple):
@@ -61,7 +62,8 @@ class Dense(NamedTuple):
         return torch.bmm(x, x.mH) if x.shape[1] <= x.shape[2] else torch.bmm(x.mH, x)
 
     def bound(self) -> Tensor:
-        return _spectral_bound(self.gram())
+        diagonal = abs2(self.paths).sum(1) + NEGLIGIBLE
+        return diagonal * _spectral_bound(Dense(self.paths * diagonal.rsqrt().unsqueeze(1)).gram())
 
 
 Cascade = Factored | Dense
@@ -84,7 +86,11 @@ def summed_cascade(links: Problem, total: Tensor) -> Cascade:
 
 
 def curvature(cascade: Cascade, kind: Curvature = "bound") -> Tensor:
-    """ζ ≥ λmax(Z), (S,1), for Z = Σ_kj x_kj x_kj^H."""
+    """ζ with diag(ζ) ⪰ Z = Σ_kj x_kj x_kj^H.
+
+    "exact" is λmax(Z), (S,1). "bound" is (S,M), in proportion to the diagonal of Z, so that elements that
+    are weakly lit take steps as long as the others.
+    """
     zeta = cascade.bound() if kind == "bound" else torch.linalg.eigvalsh(cascade.dense().gram())[:, -1:]
     return zeta.clamp_min(NEGLIGIBLE)
 

@@ -26,11 +26,13 @@ def phase_step(
     sizes: Sequence[Scalar],
     momentum: Scalar = 0.0,
     spring: tuple[Tensor, Tensor] | None = None,
+    share: Tensor | None = None,
 ) -> Tensor:
     """Lower ‖target − θ^H x‖² + κ‖θ‖² − 2 Re(θ^H p) over |θ_m| = 1, where `spring` is (κ, p).
 
     One step is taken for each of `sizes`. With size 1 and no momentum it is θ ← sgn(ζθ − Zθ + q), which
-    cannot raise the objective when ζ ≥ λmax(Z).
+    cannot raise the objective when diag(ζ) ⪰ Z. Only `share` of the last step is taken, which makes the
+    number of steps differentiable.
     """
     stiffness, pull = spring or (None, None)
     reach = (zeta if stiffness is None else zeta + stiffness).reciprocal().to(theta.dtype)
@@ -46,7 +48,7 @@ def phase_step(
         else:
             moved = torch.addcmul(point, force, reach, value=size)
         previous, theta = theta, moved.sgn()
-    return unit(theta)
+    return unit(theta if share is None else previous + share * (theta - previous))
 
 
 def phasor(angle: Tensor) -> Tensor:

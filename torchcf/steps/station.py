@@ -9,7 +9,8 @@ from torch import Tensor
 from torchcf.model.problem import Problem
 from torchcf.model.rates import interference, signal
 from torchcf.model.surrogate import Fit
-from torchcf.steps.phases import Scalar, is_zero
+from torchcf.steps.cascade import Cascade, Curvature, curvature
+from torchcf.steps.phases import Scalar, is_zero, phase_step
 from torchcf.steps.precoder import precoder_step
 from torchcf.tensors import abs2
 
@@ -19,6 +20,7 @@ class Constants(NamedTuple):
 
     mm_sizes: Sequence[Scalar]  # one entry for each MM step
     mm_momentum: Scalar = 0.0  # between MM steps
+    mm_share: Tensor | None = None  # of the last MM step; None is all of it
     regularization: Scalar = 1.0  # the noise that γ and ξ assume, over the true noise
     softening: Scalar = 0.0  # γ and ξ see SINRs capped at 1 over this, which lengthens steps at high SNR
     relaxation: Scalar = 0.0  # lengthens the W step
@@ -49,11 +51,21 @@ def improve_precoder(
     return precoder_step(factor, links.masked(torch.baddbmm(error, factor, w)))
 
 
-def phase_target(fit: Fit, rest: Tensor, boost: Scalar) -> Tensor:
-    """What gain ⊙ θ^H x should be, when the paths that θ does not steer add up to `rest`."""
-    if is_zero(boost):
-        return fit.error(rest)
-    return fit.error(rest) + _matrix(boost) * fit.target / (1 + fit.target.real.square())
+def improve_phases(
+    cascade: Cascade,
+    theta: Tensor,
+    rest: Tensor,
+    fit: Fit,
+    constants: Constants,
+    kind: Curvature,
+    spring: tuple[Tensor, Tensor] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The next θ and its ζ, when the paths that θ does not steer add up to `rest`."""
+    weighted, target = cascade.scaled(fit.gain), fit.error(rest)
+    if not is_zero(constants.boost):
+        target = target + _matrix(constants.boost) * fit.target / (1 + fit.target.real.square())
+    zeta, sizes, momentum = curvature(weighted, kind), constants.mm_sizes, constants.mm_momentum
+    return phase_step(weighted, target, theta, zeta, sizes, momentum, spring, constants.mm_share), zeta
 
 
 def _matrix(constant: Scalar) -> Scalar:

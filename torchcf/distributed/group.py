@@ -1,0 +1,38 @@
+"""Joining the processes that torchrun started, and noticing when one of them is gone."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+import torch.distributed as dist
+
+from torchcf.errors import StationError
+
+
+def launched() -> tuple[int, int]:
+    """This process's rank and the number of processes; (0, 1) when it runs alone."""
+    return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+
+
+@contextmanager
+def awaiting(whom: str, timeout: float) -> Iterator[None]:
+    """Report a failure of the transport as a `StationError`."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise StationError(f"{whom} died or did not answer within {timeout:g} s, so there is no result") from error
+
+
+@contextmanager
+def joined(timeout: float) -> Iterator[None]:
+    """The default process group: the caller's if it has one, and otherwise a gloo group for this block."""
+    if dist.is_initialized():
+        yield
+        return
+    with awaiting("another process", timeout):
+        dist.init_process_group("gloo", timeout=timedelta(seconds=timeout))
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()

@@ -1,0 +1,64 @@
+"""The ring with one process a station. Messages travel from rank to rank as flat complex buffers."""
+
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchcf.distributed.group import awaiting
+from torchcf.solvers.ring import Ring, Visit
+from torchcf.tensors import leaves, tree_map
+
+
+class ProcessRing(Ring):
+    """Every rank runs the same solver code on its one station.
+
+    Between passes only BS 0 holds the live message. The others hold a stale one, whose shapes tell them what
+    to expect, and never act on its values.
+    """
+
+    def __init__(self, dtype: torch.dtype, timeout: float) -> None:
+        super().__init__(dist.get_world_size())
+        self.rank, self.dtype, self.timeout = dist.get_rank(), dtype, timeout
+
+    def agree(self, flags: Tensor) -> Tensor:
+        shared = flags.to("cpu", copy=True).contiguous()
+        self.finish(lambda: dist.broadcast(shared, 0, async_op=True))
+        return shared.to(flags.device)
+
+    def gather(self, own: Tensor) -> Tensor:
+        """Every rank's tensor, stacked in the order of the ranks."""
+        sent = own.cpu().resolve_conj().contiguous()
+        parts = [torch.empty_like(sent) for _ in range(self.size)]
+        self.finish(lambda: dist.all_gather(parts, sent, async_op=True))
+        return torch.stack(parts).to(own.device)
+
+    def finish(self, start: Any, whom: str = "another BS") -> None:
+        """Start an exchange, and wait for it."""
+        with awaiting(f"BS {self.rank} stops: {whom}", self.timeout):
+            start().wait(timedelta(seconds=self.timeout))
+
+    def _carry(self, visit: Visit, stations: tuple[Any, ...], message: Any) -> tuple[tuple[Any, ...], Any]:
+        if self.size == 1:
+            return super()._carry(visit, stations, message)
+        own, message = visit(self.rank, stations[0], self._receive(message) if self.rank else message)
+        buffer, successor = self._pack(message), (self.rank + 1) % self.size
+        self.finish(lambda: dist.isend(buffer, successor), f"BS {successor}")
+        return (own,), message if self.rank else self._receive(message)
+
+    def _pack(self, message: Any) -> Tensor:
+        return torch.cat([leaf.to("cpu", self.dtype).flatten() for leaf in leaves(message)]).resolve_conj()
+
+    def _receive(self, like: Any) -> Any:
+        sizes, predecessor = [leaf.numel() for leaf in leaves(like)], (self.rank - 1) % self.size
+        buffer = torch.empty(sum(sizes), dtype=self.dtype)
+        self.finish(lambda: dist.irecv(buffer, predecessor), f"BS {predecessor}, or one before it,")
+        parts = iter(buffer.split(sizes))
+
+        def unpack(leaf: Tensor) -> Tensor:
+            part = next(parts).view(leaf.shape)
+            return (part if leaf.is_complex() else part.real).to(leaf)
+
+        return tree_map(unpack, like)

@@ -1,0 +1,66 @@
+"""Checks on paths, and writing that leaves either the old file or the whole new one."""
+
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from torchcf.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def existing(path: PathLike) -> Path:
+    """`path`, once it is seen to be a file with something in it."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"{path} is a folder: name a file" if path.is_dir() else f"{path} does not exist")
+    if not path.stat().st_size:
+        raise InputError(f"{path} is empty: save or copy it again")
+    return path
+
+
+def writable(path: PathLike, suffixes: Iterable[str], inputs: Iterable[PathLike | None] = ()) -> Path:
+    """`path`, once it is seen that a file of a known kind can go there without replacing an input."""
+    path, suffixes = Path(path), list(suffixes)
+    if path.is_dir():
+        raise InputError(f"the output {path} is a folder: name a file")
+    for source in inputs:
+        if source and path.exists() and Path(source).exists() and path.samefile(source):
+            raise InputError(f"the output {path} would overwrite the input: choose another name")
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"the output {path} must end in {' or '.join(suffixes)}")
+    writable_folder(path.parent)
+    return path
+
+
+def writable_folder(path: PathLike) -> Path:
+    """`path`, once it is seen to be a folder that can be written to, or that can be made."""
+    path = Path(path)
+    nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest} is not a folder that can be written to: choose another output")
+    return path
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A binary file that takes the place of `path` when the block ends without an error."""
+    path = Path(path).resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("x+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())

@@ -1,0 +1,62 @@
+"""Training, validation and test draws that never overlap. A batch depends on (seed, step, rank) alone."""
+
+import torch
+
+from torchcf.errors import InputError, unknown
+from torchcf.files.channels import load_channels
+from torchcf.files.config import find_scenario
+from torchcf.learning.recipe import Recipe
+from torchcf.limits import check_memory
+from torchcf.model.channels import Channels
+from torchcf.model.scenario import with_estimate
+from torchcf.tensors import DTYPES, generator
+
+_READ = ("keys", "axes", "power", "noise")
+_TRAINING, _VALIDATION, _TEST, _SPLIT = range(4)
+
+
+class Draws:
+    """Fresh draws of a recipe's scenario, or three parts of its channel file."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, self.dtype = recipe, DTYPES[recipe.precision]
+        self.pool: Channels | None = None
+        if recipe.channels is None:
+            self.scenario = find_scenario(recipe.scenario)
+            for key, values in recipe.vary.items():
+                for value in values:
+                    self.scenario.replace(**{key: value})  # A bad value is refused now, not an hour in.
+            most = recipe.validation_draws + recipe.test_draws + recipe.batch
+            check_memory("the draws", self.scenario.footprint(most), recipe.memory_limit)
+            validation = self.scenario.draw(recipe.validation_draws, self._seed(_VALIDATION), dtype=self.dtype)
+            test = self.scenario.draw(recipe.test_draws, self._seed(_TEST), dtype=self.dtype)
+        else:
+            validation, test, self.pool = self._split(recipe.channels)
+        self.validation = with_estimate(validation, recipe.csi_error, self._seed(_VALIDATION))
+        self.test = with_estimate(test, recipe.csi_error, self._seed(_TEST))
+
+    def batch(self, step: int, rank: int) -> Channels:
+        seed = self._seed(_TRAINING, step, rank)
+        source = generator(seed)
+        if self.pool is not None:
+            channels = self.pool[torch.randperm(len(self.pool), generator=source)[: self.recipe.batch]]
+        else:
+            vary = self.recipe.vary.items()
+            changes = {key: values[int(torch.randint(len(values), (), generator=source))] for key, values in vary}
+            channels = self.scenario.replace(**changes).draw(self.recipe.batch, seed, dtype=self.dtype)
+        return with_estimate(channels, self.recipe.csi_error, seed)
+
+    def _seed(self, *keys: int) -> int:
+        """Above 2^62, so that it is never a seed that someone picks for an experiment."""
+        return 2**62 + int(torch.randint(2**62, (), generator=generator(self.recipe.seed, *keys)))
+
+    def _split(self, path: str) -> list[Channels]:
+        recipe = self.recipe
+        for key in recipe.read.keys() - _READ:
+            raise unknown("key of read", key, _READ)
+        channels = load_channels(path, dtype=self.dtype, memory_limit=recipe.memory_limit, **recipe.read)
+        if len(channels) < 3:
+            raise InputError(f"{path} has {len(channels)} draws: training, validation and test need one each")
+        held = [min(wanted, max(len(channels) // 6, 1)) for wanted in (recipe.validation_draws, recipe.test_draws)]
+        order = torch.randperm(len(channels), generator=generator(recipe.seed, _SPLIT))
+        return [channels[part] for part in order.split([*held, len(channels) - sum(held)])]

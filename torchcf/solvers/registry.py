@@ -1,0 +1,34 @@
+"""Solvers by name."""
+
+from typing import Any
+
+from torchcf.errors import unknown
+from torchcf.model.channels import Channels
+from torchcf.settings import Count, checked, from_mapping
+from torchcf.solvers.admm import ADMM
+from torchcf.solvers.base import Solver
+from torchcf.solvers.centralized import Centralized
+from torchcf.solvers.local import MRT, RZF, ZF
+from torchcf.solvers.quasi_newton import QuasiNewton
+from torchcf.solvers.relay import Relay
+from torchcf.solvers.solution import Solution
+from torchcf.solvers.unrolled import Unrolled, UnrolledADMM, UnrolledRelay
+
+SOLVERS: dict[str, type[Solver]] = {
+    solver.name: solver for solver in (QuasiNewton, Relay, ADMM, Centralized, MRT, ZF, RZF)
+}
+UNROLLED: dict[str, type[Unrolled]] = {solver.name: solver for solver in (UnrolledADMM, UnrolledRelay)}
+
+
+def make_solver(method: str, **options: Any) -> Solver:
+    """The solver with this name. An option that it does not have is refused."""
+    if not isinstance(method, str) or method not in SOLVERS:
+        raise unknown("method", method, SOLVERS)
+    if not hasattr(SOLVERS[method], "rounds"):  # It runs none, which meets any limit.
+        checked("rounds", options.pop("rounds", 1), Count)
+    return from_mapping(SOLVERS[method], options, f"{method} option")
+
+
+def solve(channels: Channels, method: str = QuasiNewton.name, **options: Any) -> Solution:
+    """Solve `channels` with the method of this name, as in `solve(channels, "admm", rounds=30)`."""
+    return make_solver(method, **options)(channels)

@@ -1,0 +1,63 @@
+"""Unrolled solvers: the classical station updates, with constants that are learned."""
+
+from dataclasses import dataclass
+
+from torchcf.model.problem import Problem
+from torchcf.settings import Count, Natural, NonNegative
+from torchcf.solvers.admm import ADMM
+from torchcf.solvers.fractional import Fractional, Start, View
+from torchcf.solvers.loop import Run
+from torchcf.solvers.policy import Policy
+from torchcf.solvers.relay import Relay
+from torchcf.solvers.solution import Design
+from torchcf.steps.station import Constants
+
+
+@dataclass(eq=False, kw_only=True)
+class Unrolled(Fractional):
+    """Options of `UnrolledADMM` and `UnrolledRelay`, beside those of their classical solvers.
+
+    Untrained, they equal the classical solver. Trained, they send the same messages and meet the same
+    constraints.
+
+    Args:
+        rounds: the number of layers. Lowering it later runs the first layers alone.
+        hidden: the width of the network that adapts the constants to each draw; 0 learns fixed constants.
+        seed: of the network's first weights.
+    """
+
+    rounds: Count = 6
+    tolerance: NonNegative = 0.0
+    hidden: Natural = 32
+    seed: Natural = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.policy = Policy(self.rounds, self.mm_steps, self.hidden, self.seed)
+
+    def _constants(self, view: View) -> Constants:
+        return self.policy(view)
+
+    def _jointly(self, problem: Problem, rounds: int, run: Run) -> Design:
+        return super()._jointly(problem, min(rounds, len(self.policy.steps)), run)
+
+
+@dataclass(eq=False, kw_only=True)
+class UnrolledADMM(Unrolled, ADMM):
+    """`ADMM` as a network. It learns ρ, the dual step, MM step sizes, momentum and W regularisation.
+
+    Example:
+        >>> from torchcf import Scenario
+        >>> model = UnrolledADMM(rounds=3)
+        >>> loss = -model(Scenario.preset("strong-irs").draw(4, seed=0)).sum_rate.mean()
+        >>> loss.backward()
+    """
+
+    mm_steps: Natural = ADMM.mm_steps
+
+
+@dataclass(eq=False, kw_only=True)
+class UnrolledRelay(Unrolled, Relay):
+    """`Relay` as a network. It learns MM step sizes, momentum and W regularisation."""
+
+    start: Start = Relay.start

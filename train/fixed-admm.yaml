@@ -1,0 +1,17 @@
+# strong-irs-admm.yaml without the network: it measures what the network adds.
+method: admm
+solver:
+  rounds: 6
+  mm_steps: 5
+  hidden: 0
+  start: rzf
+scenario: strong-irs
+vary: # each step picks one value of each
+  power: [-5 dBm, 0 dBm, 0 dBm, 5 dBm]
+  stations: [3, 4, 4, 5]
+  users: [3, 4, 4, 5]
+  elements: [8, 16, 16, 32]
+steps: 1000
+batch: 48
+validate_every: 50
+learning_rate: 0.03

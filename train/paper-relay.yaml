@@ -1,0 +1,15 @@
+# Remakes the shipped model `--method relay --model paper`.
+method: relay
+solver:
+  rounds: 6
+  mm_steps: 5
+  extrapolation: false
+scenario: paper
+vary: # each step picks one value of each
+  power: [-5 dBm, 0 dBm, 0 dBm, 5 dBm]
+  stations: [3, 4, 4, 5]
+  users: [3, 4, 4, 5]
+  elements: [8, 16, 16, 32]
+steps: 1000
+batch: 48
+validate_every: 50
