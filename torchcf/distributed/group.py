@@ -15,6 +15,11 @@ def launched() -> tuple[int, int]:
     return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 
 
+def is_first() -> bool:
+    """Whether this is the process that reports. Lightning's own launcher sets LOCAL_RANK alone."""
+    return launched()[0] == 0 and os.environ.get("LOCAL_RANK", "0") == "0"
+
+
 @contextmanager
 def awaiting(whom: str, timeout: float) -> Iterator[None]:
     """Report a failure of the transport as a `StationError`."""

@@ -77,7 +77,11 @@ def from_deepmimo(
 
 def _response(name: str, value: Any) -> Tensor:
     """As (batch, time, freq, rx, rx_ant, tx, tx_ant). Dr.Jit gives a pair of real and imaginary parts."""
-    x = torch.complex(*(as_tensor(name, part) for part in value)) if isinstance(value, tuple) else as_tensor(name, value)
+    x = (
+        torch.complex(*(as_tensor(name, part) for part in value))
+        if isinstance(value, tuple)
+        else as_tensor(name, value)
+    )
     if x.ndim not in (6, 7):
         raise InputError(f"{name} has shape {tuple(x.shape)}, but must be [rx, rx_ant, tx, tx_ant, time, freq]")
     return (x if x.ndim == 7 else x[None]).permute(0, 5, 6, 1, 2, 3, 4)

@@ -46,7 +46,9 @@ def read_ordered(
             raise unknown("array in --axes", name, forms)
     shapes = {name: file.shapes[keys[name]] for name in forms if name in keys}
     check_memory(str(file.path), sum(map(math.prod, shapes.values())), file.memory_limit)
-    options = {name: [_parse(name, axes[name], forms[name])] if name in axes else _orders(forms[name]) for name in shapes}
+    options = {
+        name: [_parse(name, axes[name], forms[name])] if name in axes else _orders(forms[name]) for name in shapes
+    }
 
     # MATLAB drops trailing axes of length 1. Elsewhere that is assumed only when nothing else fits.
     readings = list(_readings(shapes, options, dict(known), dropped=False)) if file.suffix != ".mat" else []

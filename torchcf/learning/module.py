@@ -54,7 +54,9 @@ class Learner(lightning.LightningModule):
         others = [p for p in self.parameters() if all(p is not count for count in counts)]
         groups: list[dict[str, Any]] = [{"params": others}, {"params": counts, "lr": _COUNT_PACE * rate}]
         optimizer = torch.optim.Adam(groups, rate, betas=(0.9, 0.99))
-        cosine = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: math.cos(math.pi / 2 * step / self.recipe.steps) ** 2)
+        cosine = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: math.cos(math.pi / 2 * step / self.recipe.steps) ** 2
+        )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
 
     def training_step(self, step: int) -> Tensor:
@@ -101,7 +103,11 @@ class Learner(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kept = checkpoint["torchcf"]
-        self.best, self.best_objective, self.layer_curves = Snapshot(*kept["best"]), kept["objective"], kept["curves"]
+        self.best, self.best_objective, self.layer_curves = (
+            Snapshot(*kept["best"]),
+            kept["objective"],
+            kept["curves"],
+        )
 
     def _set_rounds(self, to_whole: Any) -> None:
         self.model.policy.recount()

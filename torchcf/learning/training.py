@@ -105,7 +105,9 @@ def _check_learnable(learner: Learner) -> None:
 def _check_same_run(last: Path, recipe: Recipe) -> None:
     with readable(last, "a torchcf checkpoint"):
         stored = dataclasses.asdict(Recipe()) | load_tensors(last, recipe.memory_limit)["torchcf"]["recipe"]
-    if changed := [k for k, value in dataclasses.asdict(recipe).items() if k not in _FREE_ON_RESUME and stored[k] != value]:
+    if changed := [
+        k for k, value in dataclasses.asdict(recipe).items() if k not in _FREE_ON_RESUME and stored[k] != value
+    ]:
         raise InputError(f"{last.parent} holds a run with another {', '.join(changed)}: choose a new --out")
 
 
@@ -117,7 +119,9 @@ class _Progress(Callback):
 
     def on_train_start(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
         hidden = not (self.shown and trainer.is_global_zero)
-        self.bar = tqdm(total=trainer.max_steps, initial=trainer.global_step, unit="step", disable=hidden, mininterval=1)
+        self.bar = tqdm(
+            total=trainer.max_steps, initial=trainer.global_step, unit="step", disable=hidden, mininterval=1
+        )
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:  # type: ignore[override]
         if (rate := trainer.callback_metrics.get("validation/sum_rate")) is not None:

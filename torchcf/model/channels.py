@@ -25,6 +25,9 @@ class Sizes(NamedTuple):
     antennas: int
     elements: int
 
+    def __str__(self) -> str:
+        return "S = {} draws, B = {} BSs, K = {} users, Nt = {} antennas, M = {} elements".format(*self)
+
 
 class Channels:
     """S draws of a network of B base stations (BS), K users, Nt antennas and M reflecting elements.

@@ -48,8 +48,7 @@ class Problem(NamedTuple):
         irs_ue = split(self.irs_ue) if self.irs_ue_per_station else [self.irs_ue] * count
         served = [None] * count if self.served is None else split(self.served)
         return tuple(
-            self._replace(direct=direct[b], bs_irs=bs_irs[b], irs_ue=irs_ue[b], served=served[b])
-            for b in range(count)
+            self._replace(direct=direct[b], bs_irs=bs_irs[b], irs_ue=irs_ue[b], served=served[b]) for b in range(count)
         )
 
     def without_irs(self) -> "Problem":

@@ -42,9 +42,7 @@ class Method(Protocol):
         """The feasible design that the state stands for."""
 
 
-def iterate(
-    method: Method, state: Any, rounds: int, tolerance: float, run: Run, after: Design | None = None
-) -> Design:
+def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run, after: Design | None = None) -> Design:
     """Run at most `rounds` rounds. Draws that have converged leave the batch.
 
     A round is quiet for a draw if its objective moved by at most `tolerance`, relatively, and its residual

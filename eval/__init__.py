@@ -1,0 +1,1 @@
+"""The paper's figures, the benchmark and the tables of the manual."""

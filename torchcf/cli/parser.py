@@ -1,0 +1,168 @@
+"""Flags and help. It imports nothing heavy. Values stay text here; the library's typed settings check them."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from torchcf.defaults import MEMORY_LIMIT, METHODS, STATION_TIMEOUT
+from torchcf.errors import InputError
+from torchcf.version import VERSION
+
+SOLVER_FLAGS = {
+    "bits": ("U", "phases of U bits (default: continuous)"),
+    "starts": ("N", "quasi-newton: keep the best of N starts"),
+    "tolerance": ("T", "stop a draw when its rate moves by less than T, relatively; 0 runs every round"),
+    "mm_steps": ("N", "MM steps in each phase update"),
+    "start": ("NAME", "mrt, rzf or ones"),
+    "quantization": ("NAME", "refit, or project as in the paper"),
+    "rho": ("RHO", "admm: auto, a number, or a schedule such as 0.001,0.01,0.1"),
+    "graph": ("GRAPH", "admm: ring, path, star, complete, or edges such as 0-1,1-2,1-3"),
+    "dual": ("NAME", "admm: round, or printed as in the paper"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}: see `{self.prog} --help`")
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    joined: list[str] = []
+    for word in arguments:  # argparse would take the -84dBm of `--noise -84dBm` for a flag.
+        if re.match(r"-[\d.]", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    return _build().parse_args(joined)
+
+
+def _build() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchcf", description="Beamforming for IRS-aided cell-free networks.")
+    parser.add_argument("--version", action="version", version=VERSION)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_flags in (
+        ("reproduce", "remake the paper's figures and write a report", _reproduce),
+        ("draw", "draw channels from a scenario", _draw),
+        ("solve", "find precoders and phases for a channel file", _solve),
+        ("inspect", "print the sizes and link budgets of a channel file", _inspect),
+        ("score", "rate anyone's w and theta; the status is 1 if they break a constraint", _score),
+        ("train", "train an unrolled solver", _train),
+        ("tune", "search a classical solver's constants within a budget", _tune),
+    ):
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        add_flags(command)
+        command.add_argument("--device", help="cpu (default), cuda, cuda:1, ...")
+        limit = f"refuse work that needs more (default {MEMORY_LIMIT:g})"
+        command.add_argument("--memory-limit", type=float, metavar="GB", help=limit)
+    return parser
+
+
+def _reproduce(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quick", action="store_true", help="few draws and points, in under a minute")
+    parser.add_argument("--out", metavar="DIR", help="default runs/reproduce, or runs/quick; a run there resumes")
+    parser.add_argument("--config", metavar="FILE", help="the config.yaml of a run, to remake or change it")
+    parser.add_argument("--draws", metavar="S", help="draws a point")
+    parser.add_argument("--seed", metavar="N")
+    parser.add_argument("--jobs", metavar="N", help="worker processes (default: one a core, eight at most)")
+
+
+def _draw(parser: argparse.ArgumentParser) -> None:
+    _scenario(parser, draws=100)
+    parser.add_argument("--out", metavar="FILE", required=True, help=".npz or .mat")
+    _precision(parser)
+
+
+def _solve(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help=".npz, .mat or .pt; under torchrun, {rank} in it names each BS's own file")
+    parser.add_argument("--out", metavar="FILE", required=True, help=".npz or .mat")
+    parser.add_argument("--method", metavar="M", help=f"{', '.join(METHODS)} (default {METHODS[0]})")
+    parser.add_argument("--rounds", metavar="N", help="the most rounds that may run")
+    parser.add_argument("--model", metavar="NAME|FILE", help="a learned admm or relay: paper, strong-irs or yours")
+    parser.add_argument("--config", metavar="FILE", help="solver options, as `tune` writes them; flags win")
+    parser.add_argument("--seed", metavar="N", help="quasi-newton: of the random starts")
+    parser.add_argument("--chunk", metavar="S", help="draws solved at once")
+    wait = f"under torchrun, seconds to wait for another BS (default {STATION_TIMEOUT:g})"
+    parser.add_argument("--timeout", metavar="S", type=float, default=STATION_TIMEOUT, help=wait)
+    _precision(parser)
+    _solver(parser)
+    _reading(parser)
+
+
+def _inspect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help=".npz, .mat or .pt")
+    _reading(parser)
+
+
+def _score(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="channels", help=".npz, .mat or .pt")
+    parser.add_argument("result", help="a file with w (S,B,K,Nt), in root watts, and theta (S,M)")
+    parser.add_argument("--bits", metavar="U", help="also check that the phases have U bits")
+    _reading(parser)
+
+
+def _train(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="FILE", help="a recipe (default: a small admm on strong-irs)")
+    parser.add_argument("--out", metavar="DIR", help="default runs/<recipe>; a run there resumes")
+    parser.add_argument("--channels", dest="file", metavar="FILE", help="train on this file instead of a scenario")
+    parser.add_argument("--method", metavar="M", help="admm or relay")
+    parser.add_argument("--steps", metavar="N")
+    parser.add_argument("--seed", metavar="N")
+    parser.add_argument("--processes", metavar="N", help="for distributed data-parallel training")
+    _reading(parser)
+
+
+def _tune(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", help="channels to tune on (default: draws of --scenario)")
+    parser.add_argument("--out", metavar="FILE", default="runs/tuned.yaml", help="for `solve --config` (%(default)s)")
+    parser.add_argument("--logs", metavar="DIR", help="for TensorBoard (default: beside the config)")
+    parser.add_argument("--method", metavar="M", default="admm", help="admm (default), relay or centralized")
+    budget = parser.add_argument_group("budget for one draw; give at least one")
+    budget.add_argument("--rounds", metavar="N")
+    budget.add_argument("--symbols", metavar="N", help="start-up included")
+    budget.add_argument("--milliseconds", metavar="T")
+    _scenario(parser, draws=128)
+    _precision(parser)
+    _solver(parser)
+    _reading(parser)
+
+
+def _scenario(parser: argparse.ArgumentParser, draws: int) -> None:
+    parser.add_argument("--scenario", metavar="NAME|FILE", help="paper (default), strong-irs or a config file")
+    parser.add_argument("--draws", metavar="S", default=draws, help="default %(default)s")
+    parser.add_argument("--seed", metavar="N", default=0, help="default %(default)s")
+
+
+def _precision(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--precision", choices=["single", "double"], default="double", help="default %(default)s")
+
+
+def _solver(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("solver options")
+    group.add_argument("--no-irs", action="store_true", help="leave the IRS out")
+    for name, (metavar, summary) in SOLVER_FLAGS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", metavar=metavar, help=summary)
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading your own files")
+    pairs: dict[str, Any] = {"action": "append", "type": _pair, "default": []}
+    group.add_argument("--key", metavar="ARRAY=NAME", help="another variable name, as in direct=Hd", **pairs)
+    group.add_argument("--axes", metavar="ARRAY=ORDER", help="another axis order, as in direct=K,Nt,B,S", **pairs)
+    group.add_argument("--power", metavar="P", type=_power, help="as 20dBm or 0.1W; one a BS with commas")
+    group.add_argument("--noise", metavar="P", type=_power, help="as -84dBm or 4e-12W; one a user with commas")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not value:
+        raise argparse.ArgumentTypeError(f"{text!r} must look like direct=...")
+    return name.strip().lower(), value.strip()
+
+
+def _power(text: str) -> str:
+    if not all(part.strip().lower().endswith(("w", "dbm")) for part in text.split(",")):
+        raise argparse.ArgumentTypeError(f"{text!r} needs a unit, as in 20dBm or 0.1W")
+    return text

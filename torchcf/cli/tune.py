@@ -1,0 +1,34 @@
+"""`torchcf tune`."""
+
+from argparse import Namespace
+
+from tqdm import tqdm
+
+from torchcf.cli.options import drawn, given, read, reading, solver_options
+from torchcf.errors import InputError
+from torchcf.files.config import write_config
+from torchcf.files.paths import writable, writable_folder
+from torchcf.learning.tuning import tune
+from torchcf.solvers.registry import solve
+from torchcf.statistics import estimate
+
+
+def run(options: Namespace) -> None:
+    out = writable(options.out, [".yaml", ".yml"], [options.file, options.scenario])
+    logs = writable_folder(options.logs or out.with_name(f"{out.stem}-trials"))
+    if options.file and options.scenario:
+        raise InputError("give a channel file or --scenario, not both")
+    if reading(options) and not options.file:
+        raise InputError("--key, --axes, --power and --noise describe a channel file: name one")
+    channels = read(options) if options.file else drawn(options)
+    searched, held = channels[::2], channels[1::2]
+
+    budget = given(options, "rounds", "symbols", "milliseconds")
+    with tqdm(unit="trial", delay=0.5) as bar:
+        settings = tune(searched, options.method, **budget, logs=logs, progress=bar.update, **solver_options(options))
+    checked, which = (held, "held-out draws") if len(held) else (searched, "draw, the one searched")
+    rate = estimate(solve(checked, **settings).sum_rate.numpy(force=True))
+    summary = f"{rate:.4f} bit/s/Hz on {len(checked)} {which}"
+    write_config(out, settings, f"For `torchcf solve --config`. {summary}.")
+    print(", ".join(f"{name} {value}" for name, value in settings.items()), summary, sep="\n")
+    print(f"Wrote {out}; see the trials with: tensorboard --logdir {logs}")
