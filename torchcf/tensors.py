@@ -48,7 +48,7 @@ def tree_map(function: Callable[..., Tensor], tree: T, *others: T) -> T:
     if isinstance(first, Tensor):
         mapped: Any = function(first, *others)
     elif isinstance(first, tuple):
-        parts = [tree_map(function, *group) for group in zip(first, *others, strict=True)]  # type: ignore[call-overload]
+        parts = [tree_map(function, *group) for group in zip(first, *others, strict=True)]
         mapped = type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
     elif dataclasses.is_dataclass(first):
         names = [field.name for field in dataclasses.fields(first)]

@@ -36,12 +36,7 @@ def reading(options: Namespace) -> dict[str, Any]:
 
 def read(options: Namespace, **changes: Any) -> Channels:
     dtype = DTYPES[getattr(options, "precision", "double")]
-    common = {
-        "path": options.file,
-        "dtype": dtype,
-        "device": device(options),
-        "memory_limit": memory_limit(options),
-    }
+    common = {"path": options.file, "dtype": dtype, "device": device(options), "memory_limit": memory_limit(options)}
     return load_channels(**common | reading(options) | changes)
 
 
@@ -52,7 +47,9 @@ def drawn(options: Namespace) -> Channels:
 
 
 def solver_options(options: Namespace) -> dict[str, Any]:
-    values = given(options, *SOLVER_FLAGS) | ({"irs": False} if options.no_irs else {})
+    values = given(options, *SOLVER_FLAGS)
+    if options.no_irs:
+        values["irs"] = False
     if "," in values.get("rho", ""):
         values["rho"] = values["rho"].split(",")
     if "-" in values.get("graph", ""):

@@ -74,12 +74,12 @@ def _stop(*_: object) -> NoReturn:
 def _summary(solution: Solution) -> list[str]:
     draws, rate = len(solution.w), estimate(solution.sum_rate.numpy(force=True))
     interval = " (95 % confidence interval)" if draws > 1 else ""
+    converged, rounds = solution.converged.sum(), solution.rounds.float().mean()
     lines = [
         f"{solution.settings['method']}: mean sum-rate {rate:.4f} bit/s/Hz{interval}",
-        f"{int(solution.converged.sum())} of {draws} draws converged; {solution.rounds.float().mean():.1f} rounds on average",
+        f"{converged} of {draws} draws converged; {rounds:.1f} rounds on average",
     ]
     if solution.symbols is not None and solution.residual is not None:
-        lines.append(
-            f"{solution.symbols.float().mean():.0f} backhaul symbols a draw; residual {solution.residual.mean():.2g}"
-        )
+        symbols, residual = solution.symbols.double().mean(), solution.residual.mean()
+        lines.append(f"{symbols:.0f} backhaul symbols a draw; residual {residual:.2g}")
     return lines

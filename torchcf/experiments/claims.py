@@ -39,19 +39,13 @@ def _convergence(results: Results) -> Iterator[Claim]:
 
     admm, central = results.convergence("ADMM"), results.convergence("Centralized")
     for name, curve, limit in (("centralized", central, 20), ("decentralized", admm, 30)):
-        claim, rounds = (
-            f"With an IRS, the {name} method converges within {limit} iterations.",
-            settling_round(curve),
-        )
+        claim, rounds = (f"With an IRS, the {name} method converges within {limit} iterations.", settling_round(curve))
         yield Claim(claim, test, f"from round {rounds}", rounds <= limit)
     level = min(admm.samples[-1].mean(), central.samples[-1].mean())
     slow, fast = (int(np.argmax(curve.samples.mean(1) >= (1 - _SETTLED) * level)) for curve in (admm, central))
     claim = "With an IRS, the decentralized method converges more slowly than the centralized one."
     yield Claim(
-        claim,
-        "It needs more rounds to reach 99 % of the lower final rate.",
-        f"{slow} against {fast}",
-        slow > fast,
+        claim, "It needs more rounds to reach 99 % of the lower final rate.", f"{slow} against {fast}", slow > fast
     )
 
     for case, suffix in (("With", ""), ("Without", ", no IRS")):
@@ -127,8 +121,5 @@ def _backhaul(results: Results) -> Iterator[Claim]:
     sent, full = results.solved("ADMM")["symbols"].mean(), results.full_csi()
     claim = "The scheme needs much less backhaul than full CSI exchange (the paper's section on signaling)."
     yield Claim(
-        claim,
-        "A whole run sends at most half as much.",
-        f"{sent:,.0f} against {full:,} symbols",
-        sent <= full / 2,
+        claim, "A whole run sends at most half as much.", f"{sent:,.0f} against {full:,} symbols", sent <= full / 2
     )

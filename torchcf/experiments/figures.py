@@ -58,7 +58,8 @@ class Results:
         )
 
     def against(self, name: str, values: Sequence[float], method: str, y: str = "sum_rate", **fixed: Any) -> Curve:
-        return Curve(np.array(values), np.stack([self.solved(method, **fixed, **{name: x})[y] for x in values]))
+        points: list[dict[str, Any]] = [fixed | {name: x} for x in values]
+        return Curve(np.array(values), np.stack([self.solved(method, **point)[y] for point in points]))
 
     def by_round(self, method: str, rounds: int, y: str = "sum_rate", **changes: Any) -> Curve:
         samples = self.solved(method, rounds, **changes)[y].T
@@ -76,7 +77,7 @@ class Results:
         return [*self._of_the_paper(), self._backhaul(), *self._beyond()]
 
     def _of_the_paper(self) -> list[Figure]:
-        def sweep(title: str, label: str, name: str, values: Sequence[float], **fixed: int) -> Panel:
+        def sweep(title: str, label: str, name: str, values: Sequence[float], **fixed: Any) -> Panel:
             return Panel(title, label, RATE, {m: self.against(name, values, m, **fixed) for m in PAPER_METHODS})
 
         study, residual = self.study, self.convergence("ADMM", "residual")
@@ -85,21 +86,12 @@ class Results:
             Panel("", "Round", "Consensus residual", {"ADMM": Curve(residual.x[1:], residual.samples[1:])}, "y"),
         ]
         elements = [sweep(f"K = {k}", "Elements per IRS $N$", "elements", study.elements, users=k) for k in study.users]
+        antennas = sweep("", "Antennas per BS $N_t$", "antennas", study.antennas)
         return [
             Figure("convergence", False, "Sum-rate and consensus residual by round, with one IRS.", convergence),
             Figure("power", False, "Sum-rate against power.", [sweep("", POWER, "power", study.powers)]),
-            Figure(
-                "antennas",
-                False,
-                "Sum-rate against antennas.",
-                [sweep("", "Antennas per BS $N_t$", "antennas", study.antennas)],
-            ),
-            Figure(
-                "elements",
-                False,
-                "Sum-rate against the size of each IRS, for several numbers of users.",
-                elements,
-            ),
+            Figure("antennas", False, "Sum-rate against antennas.", [antennas]),
+            Figure("elements", False, "Sum-rate against the size of each IRS, for several numbers of users.", elements),
             Figure("users", False, "Sum-rate against users.", [sweep("", "Users $K$", "users", study.users)]),
         ]
 
@@ -110,11 +102,7 @@ class Results:
             run = self.against(name, values, "ADMM", "symbols")
             one = np.stack([np.diff(self.solved("ADMM", 1, **{name: x})["symbols"])[:, 0] for x in values])
             full = np.array([[self.full_csi(**{name: x})] * self.study.draws for x in values])
-            curves = {
-                "ADMM, whole run": run,
-                "ADMM, one round": Curve(run.x, one),
-                FULL_CSI: Curve(run.x, full),
-            }
+            curves = {"ADMM, whole run": run, "ADMM, one round": Curve(run.x, one), FULL_CSI: Curve(run.x, full)}
             panels.append(Panel("", label, SYMBOLS, curves, "y"))
         caption = "Backhaul of ADMM, start-up included, against every BS sending its channels to every other, once."
         return Figure("backhaul", False, caption, panels)
@@ -143,18 +131,9 @@ class Results:
 
         learned = {method: self.by_round(method, study.rounds) for method in _DECENTRALIZED}
         by_round = [Panel("", "Round", RATE, learned | dict(best(learned["ADMM"].x)))]
+        level = "The centralized quasi-Newton result is the level line."
         return [
             Figure("beyond-power", True, "Sum-rate against power. The learned solvers run six rounds.", by_power),
-            Figure(
-                "beyond-backhaul",
-                True,
-                "Sum-rate against all symbols sent so far, start-up included. The centralized quasi-Newton result is the level line.",
-                by_symbols,
-            ),
-            Figure(
-                "learned",
-                True,
-                "The shipped six-round models against their classical solvers. The quasi-Newton result is the level line.",
-                by_round,
-            ),
+            Figure("beyond-backhaul", True, f"Sum-rate against symbols sent, start-up included. {level}", by_symbols),
+            Figure("learned", True, f"The shipped models against their classical solvers. {level}", by_round),
         ]

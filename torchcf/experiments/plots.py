@@ -3,11 +3,13 @@
 import csv
 import io
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from torchcf.experiments.figures import FULL_CSI, Figure, Panel
@@ -20,7 +22,7 @@ _LOOKS = METHODS | {
     "ADMM, one round": METHODS["Learned ADMM"],
     FULL_CSI: METHODS["Centralized"],
 }
-_STYLE = {"font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 9, "pdf.fonttype": 42}
+_STYLE: Any = {"font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 9, "pdf.fonttype": 42}
 _COLUMN, _PAGE = 3.5, 7.16  # IEEE widths, in inches
 
 
@@ -28,7 +30,7 @@ def write_figure(figure: Figure, folder: Path) -> None:
     with matplotlib.rc_context(_STYLE):
         wide = len(figure.panels) > 1
         canvas = matplotlib.figure.Figure((_PAGE, 2.9) if wide else (_COLUMN, 3.2), layout="constrained")
-        legend = {}
+        legend: dict[object, Line2D] = {}
         for panel, axes in zip(figure.panels, canvas.subplots(1, len(figure.panels), squeeze=False)[0], strict=True):
             _draw(panel, axes)
             legend |= {line.get_label(): line for line in axes.lines}
@@ -51,25 +53,11 @@ def _draw(panel: Panel, axes: Axes) -> None:
         look, (mean, margin) = _LOOKS[label], np.array([estimate(point) for point in samples]).T
         marker = look.marker if len(x) <= 10 else ""
         axes.plot(
-            x,
-            mean,
-            label=label,
-            color=look.color,
-            ls=look.line,
-            lw=1.1,
-            marker=marker,
-            ms=4,
-            mfc="none",
-            mew=0.8,
+            x, mean, label=label, color=look.color, ls=look.line, lw=1.1, marker=marker, ms=4, mfc="none", mew=0.8
         )
         low = np.maximum(mean - margin, mean / 10) if "y" in panel.log else mean - margin
         axes.fill_between(x, low, mean + margin, color=look.color, alpha=0.12, lw=0)
-    axes.set(
-        title=panel.title,
-        xlabel=panel.x_label,
-        ylabel=panel.y_label,
-        **{f"{a}scale": "log" for a in panel.log},
-    )
+    axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label, **{f"{a}scale": "log" for a in panel.log})
     if "x" not in panel.log:
         points = np.unique(np.concatenate([curve.x for curve in panel.curves.values()]))
         if len(points) <= 8:

@@ -30,7 +30,8 @@ def reproduce(study: Study, out: PathLike, device: str = "cpu", workers: int | N
         return None
     made = f"torchcf {VERSION}, torch {torch.__version__}, {device}"
     write_config(out / "config.yaml", dataclasses.asdict(study), f"For `torchcf reproduce --config`. Made with {made}.")
-    figures, claims = {}, {}
+    figures: dict[str, list[Figure]] = {}
+    claims: dict[str, list[Claim]] = {}
     for preset in study.presets:
         results = Results(study, preset, outcomes.__getitem__)
         figures[preset], claims[preset] = results.figures(), judge(results)

@@ -1,6 +1,5 @@
 """Channel files."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from difflib import get_close_matches
@@ -68,9 +67,10 @@ def load_channels(
         dtype = torch.complex64 if single else torch.complex128
     arrays["direct"] = arrays["direct"].astype(np.complex64 if dtype == torch.complex64 else np.complex128)
     estimates = {name: arrays.pop(f"{name}_estimate") for name in LINKS if f"{name}_estimate" in arrays}
-    channels = Channels(**arrays, **vectors)
+    arguments: dict[str, Any] = arrays | vectors
+    channels = Channels(**arguments)
     if estimates:
-        channels = channels.replace(estimate=channels.replace(**estimates).to(channels.direct.dtype))
+        channels = channels.replace(estimate=channels.replace(**estimates).to(dtype=channels.direct.dtype))
     return channels.to(device, dtype)
 
 
@@ -86,7 +86,7 @@ def save_channels(path: PathLike, channels: Channels, settings: Mapping[str, Any
 def _warn_of_unused(file: ArrayFile, found: Mapping[str, str]) -> None:
     """A misnamed optional array would otherwise change the problem in silence."""
     absent = [name for name in (*LINKS, "served", "weights") if name not in found]
-    for key in (key for key in file.shapes if key not in found.values() and math.prod(file.shapes[key])):
+    for key in (key for key, shape in file.shapes.items() if key not in found.values() and all(shape)):
         near = get_close_matches(key.lower(), absent, n=1, cutoff=0.75)
         if not near and "bs_irs" in absent and sum(size > 1 for size in file.shapes[key]) > 1:
             near = ["bs_irs"]

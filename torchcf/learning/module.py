@@ -103,11 +103,7 @@ class Learner(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kept = checkpoint["torchcf"]
-        self.best, self.best_objective, self.layer_curves = (
-            Snapshot(*kept["best"]),
-            kept["objective"],
-            kept["curves"],
-        )
+        self.best, self.best_objective, self.layer_curves = (Snapshot(*kept["best"]), kept["objective"], kept["curves"])
 
     def _set_rounds(self, to_whole: Any) -> None:
         self.model.policy.recount()

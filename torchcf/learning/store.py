@@ -34,11 +34,7 @@ class Snapshot(NamedTuple):
         """The first `rounds` layers of `model`."""
         tensors = {name: x.detach().cpu() for name, x in model.policy.state_dict().items()}
         tensors = {name: (x[:rounds] if name in model.policy.BY_ROUND else x).clone() for name, x in tensors.items()}
-        header = {
-            "format_version": MODEL_VERSION,
-            "settings": model.settings | {"rounds": rounds},
-            "notes": notes,
-        }
+        header = {"format_version": MODEL_VERSION, "settings": model.settings | {"rounds": rounds}, "notes": notes}
         return cls(json.dumps(header), tensors)
 
     def write(self, path: PathLike) -> None:

@@ -105,9 +105,8 @@ def _check_learnable(learner: Learner) -> None:
 def _check_same_run(last: Path, recipe: Recipe) -> None:
     with readable(last, "a torchcf checkpoint"):
         stored = dataclasses.asdict(Recipe()) | load_tensors(last, recipe.memory_limit)["torchcf"]["recipe"]
-    if changed := [
-        k for k, value in dataclasses.asdict(recipe).items() if k not in _FREE_ON_RESUME and stored[k] != value
-    ]:
+    differing = {key for key, value in dataclasses.asdict(recipe).items() if stored[key] != value}
+    if changed := sorted(differing - _FREE_ON_RESUME):
         raise InputError(f"{last.parent} holds a run with another {', '.join(changed)}: choose a new --out")
 
 
@@ -123,12 +122,12 @@ class _Progress(Callback):
             total=trainer.max_steps, initial=trainer.global_step, unit="step", disable=hidden, mininterval=1
         )
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:
         if (rate := trainer.callback_metrics.get("validation/sum_rate")) is not None:
             self.bar.set_postfix_str(f"validation {rate:.3f} bit/s/Hz", refresh=False)
         self.bar.update()
 
-    def on_train_end(self, *_: object) -> None:  # type: ignore[override]
+    def on_train_end(self, *_: object) -> None:
         self.bar.close()
 
 

@@ -19,7 +19,7 @@ def decibels(x: Tensor) -> Tensor:
 
 def link_gains(channels: Channels) -> dict[str, Tensor]:
     """For each kind of link, the mean power gain of every one, flattened."""
-    axes = dict(zip(LINKS, (-1, (-2, -1), -1), strict=True))
+    axes = dict(zip(LINKS, ([-1], [-2, -1], [-1]), strict=True))
     names = LINKS if channels.sizes.elements else LINKS[:1]
     return {name: abs2(getattr(channels, name)).mean(axes[name]).flatten() for name in names}
 

@@ -107,7 +107,7 @@ class Channels:
         sizes = ", ".join(f"{name}={size}" for name, size in self.sizes._asdict().items())
         return f"Channels({sizes}, dtype={self.direct.dtype}, device={self.direct.device})"
 
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> Channels:
+    def to(self, device: torch.device | torch.dtype | str | None = None, dtype: torch.dtype | None = None) -> Channels:
         """The same channels on another device, or as complex64 or complex128."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device

@@ -11,17 +11,7 @@ from torch import Tensor
 
 from torchcf.errors import InputError, unknown
 from torchcf.model.channels import LINKS, Channels
-from torchcf.settings import (
-    Count,
-    Finite,
-    Natural,
-    NonNegative,
-    Positive,
-    Watts,
-    check_fields,
-    checked,
-    from_mapping,
-)
+from torchcf.settings import Count, Finite, Natural, NonNegative, Positive, Watts, check_fields, checked, from_mapping
 from torchcf.tensors import abs2, generator
 
 Sites = tuple[Annotated[tuple[Finite, ...], Field(min_length=2, max_length=3)], ...]

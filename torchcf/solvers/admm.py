@@ -145,10 +145,8 @@ class ADMM(Fractional):
         if self.dual == "printed":
             dual = torch.addcmul(dual, dual_rate, _total(t, earlier, theta))
 
-        own_psi, total = (
-            cascade(theta),
-            None if message.zeta is None else message.zeta + zeta.mean(1, keepdim=True),
-        )
+        own_psi = cascade(theta)
+        total = None if message.zeta is None else message.zeta + zeta.mean(1, keepdim=True)
         own = Station(links, w, theta, own.w, own.theta, own_phi, own_psi, dual, dual_rate)
         return own, Message(tuple(t), phi, psi + own_psi, message.rho, total)
 
@@ -172,9 +170,8 @@ class ADMM(Fractional):
         if isinstance(self.rho, str):
             assert message.rho is not None
             return message.rho
-        return torch.full_like(
-            like, self.rho[min(index, len(self.rho) - 1)] if isinstance(self.rho, tuple) else self.rho
-        )
+        schedule = self.rho if isinstance(self.rho, tuple) else (self.rho,)
+        return torch.full_like(like, schedule[min(index, len(schedule) - 1)])
 
 
 def _balanced(head: Station, message: Message, ceiling: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class State(NamedTuple):
 
     @classmethod
     def at(cls, objective: Objective, x: Tensor) -> "State":
-        return cls(objective, Search.at(objective(x)))
+        return cls(objective, Search.at(objective.point(x)))
 
 
 class Descent:
@@ -32,10 +32,10 @@ class Descent:
     patience = _REBALANCE_EVERY + 2
 
     def step(self, state: State, index: int, ring: Ring) -> State:
-        objective, search = state.objective, advance(state.search, state.objective)
+        objective, search = state.objective, advance(state.search, state.objective.point)
         if (index + 1) % _REBALANCE_EVERY == 0:
             objective = objective.rebalanced(search.point.extra)
-            search = search._replace(point=objective(search.point.x), length=torch.ones_like(search.length))
+            search = search._replace(point=objective.point(search.point.x), length=torch.ones_like(search.length))
         return State(objective, search)
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
@@ -75,7 +75,7 @@ class LocalSearch(Descent):
             x = point.x.scatter_add(1, element, turn.gather(1, element))
             value, _ = objective.value(objective.theta(x), x[:, elements:])
             best, lowest = choose(value < lowest - 1e-9 * lowest.abs(), (x, value), (best, lowest))
-        return State(objective, advance(state.search._replace(point=objective(best)), objective))
+        return State(objective, advance(state.search._replace(point=objective.point(best)), objective.point))
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
         return state.search.point.value, torch.zeros_like(state.search.length)

@@ -81,11 +81,7 @@ class QuasiNewton(Solver):
         first = self.rounds - len(_FIXED_SHARES) * stage - self.rounds // 8 - last
         design = iterate(Descent(), State.at(objective, x), first, self.tolerance, run)
         stages = [(Descent(), share, stage) for share in _FIXED_SHARES]
-        for method, share, rounds in [
-            *stages,
-            (LocalSearch(bits), 1, self.rounds // 8),
-            (Descent(), 1, last),
-        ]:
+        for method, share, rounds in [*stages, (LocalSearch(bits), 1, self.rounds // 8), (Descent(), 1, last)]:
             x, multipliers = design.memo
             state = fix_phases(objective._replace(multipliers=multipliers), x, bits, round(share * elements))
             # Only the last stage decides whether a draw has converged.

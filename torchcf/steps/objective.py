@@ -51,15 +51,12 @@ class Objective(NamedTuple):
     def gradients(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """`value`, then its gradient in θ, turned by conj(θ), and in the rest of x."""
         with torch.enable_grad():
-            theta, rest = (
-                self.theta(x).requires_grad_(),
-                x[:, self.problem.elements :].clone().requires_grad_(),
-            )
+            theta, rest = self.theta(x).requires_grad_(), x[:, self.problem.elements :].clone().requires_grad_()
             value, log_powers = self.value(theta, rest)
             pull, slope = torch.autograd.grad(value.sum(), (theta, rest), materialize_grads=True)
         return value.detach(), log_powers.detach(), widen(pull * theta.detach().conj()), slope
 
-    def __call__(self, x: Tensor) -> Point:
+    def point(self, x: Tensor) -> Point:
         value, log_powers, pull, slope = self.gradients(x)
         # The curvature of a phase is about the modulus of its pull; that of a power, about one user's rate.
         size, weights = pull.abs(), self.problem.weights
