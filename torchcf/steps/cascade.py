@@ -1,5 +1,6 @@
 """The reflected paths x_kj = conj(v_k) ⊙ (G w_j) as a linear map of θ. No M×M matrix is ever formed."""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import torch
@@ -9,6 +10,12 @@ from torchcf.model.problem import Problem
 from torchcf.tensors import NEGLIGIBLE, abs2, energy
 
 Curvature = Literal["bound", "exact"]
+
+Force = Callable[[Tensor, Tensor], Tensor]
+"""(θ^H, base) → base + Σ_kj (target_kj − θ^H x_kj) x_kj^H, on rows (S,1,M): the way down the squared error."""
+
+_MOST_DENSE_USERS = 4
+"""Up to here, K² rows cost less than the extra passes over memory that the factors take."""
 
 
 class Factored(NamedTuple):
@@ -21,9 +28,16 @@ class Factored(NamedTuple):
         """θ^H x_kj, (S,K,K)."""
         return torch.bmm(self.users * theta.conj().unsqueeze(1), self.beams.mT)
 
-    def adjoint(self, error: Tensor) -> Tensor:
-        """Σ_kj error_kj* x_kj, (S,M)."""
-        return (self.users * torch.bmm(error.conj_physical(), self.beams)).sum(1)
+    def force(self, target: Tensor) -> Force:
+        if self.users.shape[1] <= _MOST_DENSE_USERS:
+            return self.dense().force(target)
+        users, beams, columns = self.users.conj_physical(), self.beams.conj_physical(), self.beams.mT
+
+        def apply(row: Tensor, base: Tensor) -> Tensor:
+            error = torch.baddbmm(target, self.users * row, columns, alpha=-1)
+            return base + (users * torch.bmm(error, beams)).sum(1, keepdim=True)
+
+        return apply
 
     def scaled(self, gain: Tensor) -> "Factored":
         return Factored(self.users * gain, self.beams)
@@ -47,8 +61,9 @@ class Dense(NamedTuple):
         users = round(self.paths.shape[1] ** 0.5)
         return torch.bmm(theta.conj_physical().unsqueeze(1), self.paths.mT).view(-1, users, users)
 
-    def adjoint(self, error: Tensor) -> Tensor:
-        return torch.bmm(error.conj_physical().flatten(1).unsqueeze(1), self.paths).squeeze(1)
+    def force(self, target: Tensor) -> Force:
+        goal, columns, back = target.reshape(len(target), 1, -1), self.paths.mT, self.paths.conj_physical()
+        return lambda row, base: torch.baddbmm(base, torch.baddbmm(goal, row, columns, alpha=-1), back)
 
     def scaled(self, gain: Tensor) -> "Dense":
         return Dense(self.paths * gain.repeat_interleave(gain.shape[1], 1))

@@ -18,6 +18,11 @@ def is_zero(constant: Scalar) -> bool:
     return not isinstance(constant, Tensor) and constant == 0
 
 
+def lifted(constant: Scalar) -> Scalar:
+    """The constant with one more axis, to multiply a batch of matrices."""
+    return constant.unsqueeze(-1) if isinstance(constant, Tensor) else constant
+
+
 def phase_step(
     cascade: Cascade,
     target: Tensor,
@@ -34,21 +39,26 @@ def phase_step(
     cannot raise the objective when diag(ζ) ⪰ Z. Only `share` of the last step is taken, which makes the
     number of steps differentiable.
     """
-    stiffness, pull = spring or (None, None)
-    reach = (zeta if stiffness is None else zeta + stiffness).reciprocal().to(theta.dtype)
-    stiffness = None if stiffness is None else stiffness.to(theta.dtype)
-    previous = theta
+    # The steps work on the row θ^H, which leaves nothing to conjugate inside the loop.
+    force, row = cascade.force(target), _row(theta)
+    if spring is None:
+        stiffness, pull = None, torch.zeros_like(row)
+    else:
+        zeta, stiffness, pull = zeta + spring[0], spring[0].unsqueeze(1).to(row.dtype), _row(spring[1])
+    reach, previous, momentum = zeta.reciprocal().unsqueeze(1).to(row.dtype), row, lifted(momentum)
     for size in sizes:
-        point = theta if is_zero(momentum) else theta + momentum * (theta - previous)
-        force = cascade.adjoint(target - cascade(point))
-        if stiffness is not None and pull is not None:
-            force = force + torch.addcmul(pull, stiffness, point, value=-1)
+        point = row if is_zero(momentum) else row + momentum * (row - previous)
+        push = force(point, pull if stiffness is None else torch.addcmul(pull, stiffness, point, value=-1))
         if isinstance(size, Tensor):
-            moved = torch.addcmul(point, force, size * reach)
+            moved = torch.addcmul(point, push, lifted(size) * reach)
         else:
-            moved = torch.addcmul(point, force, reach, value=size)
-        previous, theta = theta, moved.sgn()
-    return unit(theta if share is None else previous + share * (theta - previous))
+            moved = torch.addcmul(point, push, reach, value=size)
+        previous, row = row, moved.sgn()
+    return unit(row if share is None else previous + share * (row - previous)).squeeze(1).conj_physical()
+
+
+def _row(x: Tensor) -> Tensor:
+    return x.conj_physical().unsqueeze(1)
 
 
 def phasor(angle: Tensor) -> Tensor:

@@ -58,11 +58,11 @@ def multiplier_by_spectrum(ridge: Ridge, steps: int) -> Tensor:
     if ridge.wide:  # These norms are the eigenvalues again, and stay accurate near 0.
         values = abs2(torch.bmm(ridge.adjoint, vectors)).sum(1)
         loads = loads * values
-    values, loads, floor = values.clamp_min(0), loads.sqrt(), ridge.floor[:, 0]
-    mu = (loads - values).amax(1, keepdim=True).maximum(floor)
+    values, floor = values.clamp_min(0), ridge.floor[:, 0]
+    mu = (loads.sqrt() - values).amax(1, keepdim=True).maximum(floor)
     for _ in range(steps):
         shifted = values + mu
-        shares = (loads / shifted).square()
+        shares = loads / (shifted * shifted)
         mu = _newton(mu, shares.sum(1, keepdim=True), (shares / shifted).sum(1, keepdim=True), floor)
     return mu[:, None]
 
@@ -79,7 +79,7 @@ def multiplier_by_solves(ridge: Ridge, steps: int) -> Tensor:
 def _newton(mu: Tensor, power: Tensor, decline: Tensor, floor: Tensor) -> Tensor:
     """Newton's step on 1/‖W(μ)‖ = 1, which is nearly linear. `decline` is −½ d‖W‖²/dμ."""
     # fmax drops the 0/0 of a BS that has nothing to send.
-    return torch.addcdiv(mu, power.pow(1.5) - power, decline).fmax(floor)
+    return torch.addcdiv(mu, power * power.sqrt() - power, decline).fmax(floor)
 
 
 def _inner(x: Tensor, y: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torchcf.model.problem import Problem
 from torchcf.model.rates import interference, signal
 from torchcf.model.surrogate import Fit
 from torchcf.steps.cascade import Cascade, Curvature, curvature
-from torchcf.steps.phases import Scalar, is_zero, phase_step
+from torchcf.steps.phases import Scalar, is_zero, lifted, phase_step
 from torchcf.steps.precoder import precoder_step
 from torchcf.tensors import abs2
 
@@ -45,9 +45,9 @@ def improve_precoder(
     """One station's next W, from its channel `h`, its present and `last` precoders and the total `a`."""
     factor, error = fit.gain * h, fit.error(a)
     if not is_zero(constants.relaxation):
-        error = error * (1 + _matrix(constants.relaxation))
+        error = error * (1 + lifted(constants.relaxation))
     if not is_zero(constants.w_momentum):
-        w = w + _matrix(constants.w_momentum) * (w - last)
+        w = w + lifted(constants.w_momentum) * (w - last)
     return precoder_step(factor, links.masked(torch.baddbmm(error, factor, w)))
 
 
@@ -63,10 +63,6 @@ def improve_phases(
     """The next θ and its ζ, when the paths that θ does not steer add up to `rest`."""
     weighted, target = cascade.scaled(fit.gain), fit.error(rest)
     if not is_zero(constants.boost):
-        target = target + _matrix(constants.boost) * fit.target / (1 + fit.target.real.square())
+        target = target + lifted(constants.boost) * fit.target / (1 + fit.target.real.square())
     zeta, sizes, momentum = curvature(weighted, kind), constants.mm_sizes, constants.mm_momentum
     return phase_step(weighted, target, theta, zeta, sizes, momentum, spring, constants.mm_share), zeta
-
-
-def _matrix(constant: Scalar) -> Scalar:
-    return constant.unsqueeze(-1) if isinstance(constant, Tensor) else constant

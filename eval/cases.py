@@ -1,0 +1,192 @@
+"""The cases of the benchmark. Each yields what it timed, and then how that compares with its target."""
+
+import importlib.util
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+import torchcf
+from eval.timing import Timing, peak_memory, race, stopwatch
+from tests import reference
+from torchcf.solvers.registry import make_solver
+
+_METHODS = ("admm", "relay", "quasi-newton")
+
+
+class Row(NamedTuple):
+    work: str
+    timing: Timing
+
+
+class Verdict(NamedTuple):
+    target: str
+    measured: str
+    met: bool | None  # None: not measured
+
+
+Findings = Iterator[Row | Verdict]
+
+
+@dataclass(frozen=True)
+class Bench:
+    """`quick` shrinks the work, to check that it runs; its verdicts mean nothing."""
+
+    device: torch.device
+    repeats: int
+    seed: int
+    quick: bool
+
+    def scaled(self, count: int) -> int:
+        return max(count // 50, 2) if self.quick else count
+
+    def draw(self, draws: int, preset: str = "strong-irs", **changes: Any) -> torchcf.Channels:
+        scenario = torchcf.Scenario.preset(preset, **changes)
+        return scenario.draw(draws, self.seed, dtype=torch.complex128, device=self.device)
+
+
+def _rate(channels: torchcf.Channels, **options: Any) -> float:
+    return torchcf.solve(channels, **options).sum_rate.mean().item()
+
+
+def against_reference(bench: Bench) -> Findings:
+    many, rounds = bench.draw(bench.scaled(1000), "paper"), bench.scaled(30)
+    few = many[: bench.scaled(16)]
+    draws = [reference.arrays(few.to("cpu"), s) for s in range(len(few))]
+    batched = partial(_rate, method="admm", rounds=rounds, tolerance=0)
+
+    def literal() -> float:
+        return float(np.mean([list(reference.admm(*draw, rounds=rounds))[-1][2] for draw in draws]))
+
+    def singly() -> float:
+        return float(np.mean([batched(few[s]) for s in range(len(few))]))
+
+    works = literal, singly, partial(batched, many), partial(batched, many.to(dtype=torch.complex64))
+    counts = len(few), len(few), len(many), len(many)
+    slow, one, double, single = (t.per(n) for t, n in zip(race(bench.repeats, *works), counts, strict=True))
+    yield Row(f"NumPy reference, {rounds} rounds, a draw of the first {len(few)}", slow)
+    yield Row("`admm`, the same draws one at a time", one)
+    yield Row(f"`admm`, a draw of {len(many):,}", double)
+    yield Row("the same in complex64", single)
+    gap, gain = abs(batched(few) - (slow.rate or 0)), slow.median / double.median
+    measured = f"{gain:.0f}× ({slow.median / single.median:.0f}× in complex64); rates differ by {gap:.0e}"
+    yield Verdict("`admm` in a batch: ≥ 30× the reference, at the same rate", measured, gain >= 30 and gap < 1e-6)
+    gain = slow.median / one.median
+    yield Verdict("`admm`, one draw: no slower than the reference", f"{gain:.2f}× as fast", gain >= 1)
+
+
+def to_the_best_rate(bench: Bench) -> Findings:
+    channels = bench.draw(bench.scaled(256))
+    best = torchcf.QuasiNewton(starts=bench.scaled(16))(channels).sum_rate.numpy(force=True)
+
+    def timed(name: str, trace: NDArray[Any], run: Callable[[int], float]) -> Row:
+        """`run` with the fewest rounds at which `trace` reaches 99 % of the best rate of its draws."""
+        reached = np.flatnonzero(trace.mean(0) >= 0.99 * best[: len(trace)].mean())
+        rounds = max(int(reached[0]), 1) if len(reached) else trace.shape[1] - 1
+        (timing,) = race(min(bench.repeats, 3) if rounds > 100 else bench.repeats, partial(run, rounds))
+        note = "to 99 %" if len(reached) else "is its cap, short of 99 %"
+        return Row(f"{name}: {rounds} rounds {note}, a draw of {len(trace)}", timing.per(len(trace)))
+
+    def library(method: str, cap: int, **options: Any) -> Row:
+        solver = partial(make_solver, method, tolerance=0, **options)
+        trace = solver(rounds=bench.scaled(cap))(channels, trace=True).trace.sum_rate.numpy(force=True)
+        name = " ".join([f"`{method}`", *(f"{key}={value}" for key, value in options.items())])
+        return timed(name, trace, lambda rounds: solver(rounds=rounds)(channels).sum_rate.mean().item())
+
+    yield (ours := library("quasi-newton", 60))
+    yield library("relay", 60)
+    rivals = [library("centralized", 800, start="rzf", mm_steps=steps) for steps in (5, 20)]
+    yield from rivals
+    gain = min(row.timing.median for row in rivals) / ours.timing.median
+    yield Verdict("to 99 % of the best rate: `quasi-newton` ≥ 20× `centralized`", f"{gain:.0f}×", gain >= 20)
+
+    target = "and ≥ 100× pymanopt, a draw"
+    if not importlib.util.find_spec("pymanopt"):
+        yield Verdict(target, "needs `pip install '.[benchmark]'`", None)
+        return
+    from eval.manifold import Draw
+
+    draws = [Draw(channels[s].to("cpu")) for s in range(bench.scaled(32))]
+    trace = np.stack([draw.solve(bench.scaled(1000), trace=True) for draw in draws])
+    yield (rival := timed("pymanopt CG", trace, lambda rounds: float(np.mean([d.solve(rounds) for d in draws]))))
+    gain = rival.timing.median / ours.timing.median
+    yield Verdict(target, f"{gain:.0f}×", gain >= 100)
+
+
+def growth(bench: Bench) -> Findings:
+    elements, draws = bench.scaled(256), bench.scaled(1000)
+    pairs = {
+        f"M from {4 * elements:,} to {40 * elements:,}": [
+            bench.draw(bench.scaled(32), surfaces=4, elements=n) for n in (elements, 10 * elements)
+        ],
+        f"draws from {draws:,} to {10 * draws:,}": [bench.draw(n) for n in (draws, 10 * draws)],
+    }
+    for name, pair in pairs.items():
+        for method in _METHODS[: 1 if bench.quick else None]:
+            options = {"method": method, "rounds": bench.scaled(10), "tolerance": 0}
+            small, large = race(min(bench.repeats, 3), *(partial(_rate, part, **options) for part in pair))
+            for part, timing in zip(pair, (small, large), strict=True):
+                yield Row(f"`{method}`, {options['rounds']} rounds, {len(part):,} draws, M = {part.sizes[4]:,}", timing)
+            (less, more), time = (peak_memory(part, options) for part in pair), large.median / small.median
+            memory = more.added / less.added if less and more else 0
+            measured = f"time {time:.1f}×" + (f", memory {memory:.1f}×" if memory else "")
+            yield Verdict(f"`{method}`, {name}: at most 12×", measured, max(time, memory) <= 12)
+
+
+def more_stations(bench: Bench) -> Findings:
+    pair, rounds = [bench.draw(bench.scaled(100), stations=count) for count in (4, 40)], bench.scaled(20)
+    for method, limit in (("admm", 15), ("relay", 12)):
+        # The time of a round is what more rounds add, which leaves the start-up out.
+        runs = [partial(_rate, x, method=method, rounds=n, tolerance=0) for x in pair for n in (1, rounds + 1)]
+        timings, medians = race(bench.repeats, *runs), []
+        for part, short, long in zip(pair, timings[::2], timings[1::2], strict=True):
+            timing = Timing([seconds - short.median for seconds in long.seconds], long.rate).per(rounds)
+            medians.append(timing.median)
+            yield Row(f"`{method}`, one round, {len(part)} draws, B = {part.sizes.stations}", timing)
+        ratio = medians[1] / medians[0]
+        yield Verdict(f"`{method}`, B from 4 to 40: a round at most {limit}×", f"{ratio:.1f}×", ratio <= limit)
+
+
+def one_large_network(bench: Bench) -> Findings:
+    sizes = {"stations": bench.scaled(64), "users": bench.scaled(32), "elements": bench.scaled(256)}
+    channels = bench.draw(1, antennas=4, surfaces=16, **sizes)
+    name = "B = {1}, K = {2}, Nt = {3}, M = {4:,}".format(*channels.sizes)
+    for options in ({"method": "quasi-newton"}, {"method": "relay", "rounds": 30, "tolerance": 0}):
+        (timing,) = race(min(bench.repeats, 3), partial(_rate, channels, **options))
+        yield Row(f"`{options['method']}`, {name}", timing)
+        size = memory.whole / 1e9 if (memory := peak_memory(channels, options)) else 0
+        measured = f"{timing.median:.1f} s" + (f", {size:.2f} GB" if size else "")
+        yield Verdict(f"`{options['method']}`, {name}: under 60 s and 2 GB", measured, timing.median < 60 and size < 2)
+
+
+def commands(bench: Bench) -> Findings:
+    def command(*arguments: str) -> None:
+        subprocess.run([sys.executable, "-m", "torchcf", *arguments], check=True, capture_output=True)
+
+    def reproduce() -> None:
+        with tempfile.TemporaryDirectory() as out:
+            command("reproduce", "--out", out, "--device", str(bench.device), *["--quick"] * bench.quick)
+
+    (timing,) = race(bench.repeats, partial(command, "--help"))
+    yield Row("`torchcf --help`", timing)
+    yield Verdict("`torchcf --help`: under 0.5 s", f"{timing.median:.2f} s", timing.median < 0.5)
+    timing = Timing([stopwatch(reproduce)])
+    yield Row("`python -m eval.reproduce`, once", timing)
+    yield Verdict("`python -m eval.reproduce`: under 5 minutes", f"{timing.median:.0f} s", timing.median < 300)
+
+
+CASES = {
+    "reference": against_reference,
+    "best-rate": to_the_best_rate,
+    "growth": growth,
+    "stations": more_stations,
+    "large": one_large_network,
+    "commands": commands,
+}

@@ -1,0 +1,1 @@
+"""The tests, and the NumPy reference that the benchmark shares."""

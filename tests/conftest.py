@@ -1,0 +1,25 @@
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import settings
+
+from torchcf.cli import main
+
+torch.set_num_threads(1)  # The tests themselves run in parallel.
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a `torchcf` command in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more, status=0):
+        returned = main([*line.split(), *map(str, more)])
+        out, err = capsys.readouterr()
+        assert returned == status, err
+        return SimpleNamespace(out=out, err=err)
+
+    return run

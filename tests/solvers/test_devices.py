@@ -1,0 +1,74 @@
+"""The meta device has no values: reading one on the host fails there, as a synchronisation would stall a GPU."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from tests.support import METHODS, drawn, uneven
+from torchcf import UnrolledADMM, UnrolledRelay, solve
+from torchcf.solvers.registry import make_solver
+
+HIDDEN_SYNCS = {"_linalg_eigh", "_linalg_svd", "_linalg_check_errors"}
+CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+class Watch(TorchDispatchMode):
+    """Notes each operation that touches the host's memory or waits for the device."""
+
+    def __init__(self):
+        super().__init__()
+        self.offenders, self.count = set(), 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result, name = operation(*args, **kwargs or {}), operation.overloadpacket.__name__
+        tensors = [x for x in tree_leaves((args, result)) if isinstance(x, torch.Tensor)]
+        if name in HIDDEN_SYNCS or any(not x.is_meta and x.ndim for x in tensors):
+            self.offenders.add(name)
+        self.count += 1
+        return result
+
+
+def fixed_length(method, **options):
+    if isinstance(method, type):
+        return method(rounds=1, mm_steps=1, **options)
+    stops = {} if method in ("mrt", "zf", "rzf") else {"tolerance": 0}
+    return make_solver(method, rounds=10 if method == "quasi-newton" else 2, **stops, **options)
+
+
+@pytest.mark.parametrize("method", [*METHODS, UnrolledADMM, UnrolledRelay])
+@pytest.mark.parametrize("bits", [None, 2])
+def test_a_fixed_length_run_stays_on_the_device_of_its_input(method, bits):
+    channels = uneven(stations=2, own_v=bool(bits), masked=bool(bits)).to("meta")
+    solver = fixed_length(method, bits=bits).to("meta")
+    with Watch() as watch:
+        solution = solver(channels, trace=True)
+    assert watch.count > 100
+    assert not watch.offenders
+    assert solution.w.is_meta
+
+
+def test_the_watch_notices_a_stray_tensor():
+    with Watch() as watch:
+        torch.eye(2).to("meta")
+    assert "eye" in watch.offenders
+
+
+@CUDA
+@pytest.mark.parametrize("method", METHODS)
+def test_cuda_gives_the_rates_of_the_cpu(method):
+    on_cpu, on_cuda = (solve(drawn().to(device), method, rounds=10).sum_rate for device in ("cpu", "cuda"))
+    assert on_cuda.is_cuda
+    torch.testing.assert_close(on_cuda.cpu(), on_cpu, rtol=1e-6, atol=0)
+
+
+@CUDA
+@pytest.mark.parametrize("method", [*METHODS, UnrolledADMM, UnrolledRelay])
+def test_cuda_never_waits_for_the_host(method):
+    channels, solver = drawn().to("cuda"), fixed_length(method).to("cuda")
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        solution = solver(channels)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert solution.sum_rate.isfinite().all()

@@ -1,0 +1,92 @@
+"""Channels and checks that several test files share."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torchcf import Channels, Scenario
+
+ROOT = Path(__file__).parents[1]
+METHODS = ["quasi-newton", "relay", "admm", "centralized", "mrt", "zf", "rzf"]
+
+
+def drawn(draws=4, seed=0, preset="strong-irs", dtype=torch.complex128, **changes):
+    return Scenario.preset(preset, **changes).draw(draws, seed, dtype=dtype)
+
+
+def gaussian(*shape, seed=0):
+    return torch.randn(shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(seed))
+
+
+def uneven(draws=3, stations=3, users=3, antennas=2, elements=5, seed=0, own_v=False, masked=False):
+    """Gaussian channels on which no two powers, noises or weights are equal."""
+    served = gaussian(draws, stations, users, seed=seed + 3).real > -0.5
+    served[:, :, 0] = served[:, 0] = True
+    return Channels(
+        gaussian(draws, stations, users, antennas, seed=seed),
+        0.5 * gaussian(draws, stations, elements, antennas, seed=seed + 1),
+        gaussian(draws, *[stations] * own_v, users, elements, seed=seed + 2),
+        power=np.linspace(1, 2, stations),
+        noise=np.linspace(0.5, 1.5, users),
+        weights=np.linspace(1.5, 0.7, users),
+        served=served if masked else None,
+    )
+
+
+def literal_rates(channels, w, theta):
+    """Each user's rate, straight from the signal model."""
+    h, G, v, w = (x.numpy(force=True).astype(complex) for x in (channels.direct, channels.bs_irs, channels.irs_ue, w))
+    rows = h.conj()
+    if theta is not None:
+        v = np.broadcast_to(v if v.ndim == 4 else v[:, None], (*h.shape[:3], G.shape[2]))
+        rows = rows + np.einsum("sm,sbkm,sbmn->sbkn", theta.numpy(force=True).conj(), v.conj(), G)
+    power = abs(np.einsum("sbkn,sbjn->skj", rows, w)) ** 2
+    others = (power * (1 - np.eye(h.shape[2]))).sum(2)
+    return np.log2(1 + np.einsum("skk->sk", power) / (others + channels.noise.numpy()))
+
+
+def assert_sound(channels, solution, bits=None):
+    """The solution meets every constraint, and its rates are those of its w and θ."""
+    w, theta = solution.w.detach(), solution.theta
+    assert w.dtype == channels.direct.dtype
+    assert (w.abs().square().sum((2, 3)) <= channels.power * (1 + 1e-5)).all()
+    if channels.served is not None:
+        assert not w[~channels.served].any()
+    if theta is not None:
+        assert (theta.abs() - 1).abs().max() < 1e-6
+        assert not bits or (theta ** (2**bits) - 1).abs().max() < 1e-4
+    rates, tolerance = literal_rates(channels, w, theta), 1e-8 if w.dtype == torch.complex128 else 2e-2
+    assert np.isfinite(rates).all()
+    np.testing.assert_allclose(solution.rates.detach(), rates, atol=tolerance)
+    np.testing.assert_allclose(solution.sum_rate.detach(), rates @ channels.weights.numpy(), atol=4 * tolerance)
+
+
+def scalars(folder):
+    """The TensorBoard scalars of a run, as tag → values."""
+    events = EventAccumulator(str(folder)).Reload()
+    return {tag: [event.value for event in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+
+
+def loopback():
+    """The environment of a process group on a free port of this machine."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    interface = "lo0" if sys.platform == "darwin" else "lo"
+    group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "GLOO_SOCKET_IFNAME": interface}
+    return os.environ | group | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
+
+
+def torchrun(processes, *arguments, cwd):
+    env = loopback()
+    launcher = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
+    launcher += ["--master-addr=127.0.0.1", f"--master-port={env['MASTER_PORT']}"]
+    done = subprocess.run([*launcher, *arguments], cwd=cwd, env=env, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
