@@ -19,7 +19,7 @@ from torchcf.files.results import save_solution
 from torchcf.learning.store import load_model
 from torchcf.limits import check_memory
 from torchcf.model.channels import Channels
-from torchcf.solvers.base import Solver
+from torchcf.solvers.base import OVERFLOW, Solver
 from torchcf.solvers.registry import make_solver
 from torchcf.solvers.solution import Solution
 from torchcf.statistics import estimate
@@ -46,7 +46,7 @@ def run(options: Namespace) -> None:
         else:
             solution = solver(channels, chunk=options.chunk, progress=bar.update)
     if not solution.sum_rate.isfinite().all():
-        raise InputError(f"the rates overflow: check the units with `torchcf inspect {options.file}`")
+        raise InputError(OVERFLOW)
     if rank == 0:
         solution.settings.update(model)
         save_solution(out, solution)

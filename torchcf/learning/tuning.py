@@ -79,7 +79,7 @@ def tune(
             trials[key] = trial = _within(budget, channels, settings)
             if trial and logs:
                 _log(trial, logs)
-            if progress:
+            if trial and progress:
                 progress(1)
         return trial.sum_rate if (trial := trials[key]) else -1
 

@@ -23,6 +23,8 @@ from torchcf.tensors import join, leaves, tree_map
 
 Bits = Annotated[int, Field(ge=1, le=16)]
 
+OVERFLOW = "the signal-to-noise ratios overflow: check the units, as `torchcf inspect` does, or use double precision"
+
 _CPU_CHUNK_NUMBERS = 2**22
 _ACCELERATOR_CHUNK_NUMBERS = 2**26
 
@@ -68,7 +70,10 @@ class Solver(nn.Module):
             raise InputError(f"a solver takes Channels, not {type(channels).__name__}: see load_channels")
         parts = []
         for part in self._chunks(channels, chunk):
-            parts.append(self._solve(part, trace, checkpoint))
+            try:
+                parts.append(self._solve(part, trace, checkpoint))
+            except torch.linalg.LinAlgError as error:
+                raise InputError(OVERFLOW) from error
             if progress:
                 progress(len(part))
         return join(_pad_traces(parts))

@@ -1,0 +1,75 @@
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.distributed.station import cases
+from tests.support import drawn, loopback, torchrun
+from torchcf import ADMM, InputError, QuasiNewton, load_solution, save_channels, solve, solve_station
+
+
+def test_four_processes_match_the_batched_solver_and_send_what_they_report(tmp_path):
+    torchrun(4, "-m", "tests.distributed.station", cwd=tmp_path)
+    by_rank = [torch.load(tmp_path / f"{rank}.pt") for rank in range(4)]
+    for (solver, channels), *results in zip(cases(), *by_rank, strict=True):
+        batched = solver(channels)
+        assert sum(result["sent"] for result in results) == batched.symbols.sum()
+        for result in results:
+            for name in ("w", "theta", "sum_rate", "rates", "rounds", "converged", "residual", "symbols"):
+                assert_close(result[name], getattr(batched, name), atol=1e-9, rtol=0)
+
+
+def test_the_command_runs_with_one_file_a_station(tmp_path):
+    channels = drawn(stations=2)
+    for b in range(2):
+        save_channels(tmp_path / f"bs{b}.npz", channels.station(b))
+    line = "-m torchcf solve bs{rank}.npz --out r.npz --method relay --rounds 4"
+    assert torchrun(2, *line.split(), cwd=tmp_path).count("Wrote") == 1
+    assert_close(load_solution(tmp_path / "r.npz").w, solve(channels, "relay", rounds=4).w, atol=1e-9, rtol=0)
+
+
+FAULTY = """
+import os, sys, time
+from torchcf.cli import main
+from torchcf.solvers.admm import ADMM
+step = ADMM.step
+def faulty(self, state, index, ring):
+    return {fault} if (ring.rank, index) == (1, 2) else step(self, state, index, ring)
+ADMM.step = faulty
+extra = {extra} if os.environ["RANK"] == "1" else []
+sys.exit(main("solve c.npz --out r.npz --method admm --timeout 12".split() + extra))
+"""
+
+
+@pytest.mark.parametrize(
+    ("fault", "extra", "status", "message"),
+    [
+        ("os._exit(9)", [], 1, "died or did not answer within 12 s"),
+        ("time.sleep(600)", [], 1, "died or did not answer within 12 s"),
+        ("None", ["--rho", "1"], 2, "BS [1] and BS 0 differ in their solver settings"),
+    ],
+    ids=["dies", "hangs", "disagrees"],
+)
+def test_the_others_end_with_a_message_when_a_station_fails(tmp_path, fault, extra, status, message):
+    save_channels(tmp_path / "c.npz", drawn(stations=3))
+    command, env = [sys.executable, "-c", FAULTY.format(fault=fault, extra=extra)], loopback() | {"WORLD_SIZE": "3"}
+    options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True}
+    stations = [subprocess.Popen(command, env=env | {"RANK": str(rank)}, **options) for rank in range(3)]
+    try:
+        for station in stations[::2]:
+            printed = station.communicate(timeout=120)[1]
+            assert (station.returncode, message in printed, "Traceback" in printed) == (status, True, False), printed
+    finally:
+        for station in stations:
+            station.kill()
+            station.communicate()
+    assert [path.name for path in tmp_path.iterdir()] == ["c.npz"]
+
+
+def test_what_cannot_run_on_a_ring_is_refused():
+    with pytest.raises(InputError, match="all channels in one place"):
+        solve_station(QuasiNewton(), drawn().station(0))
+    with pytest.raises(InputError, match="channels of one BS"):
+        solve_station(ADMM(), drawn())

@@ -1,0 +1,110 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.support import ROOT, assert_sound, drawn, scalars, torchrun
+from torchcf import InputError, Recipe, load_model, load_solution, save_channels, train
+from torchcf.files.config import write_config
+from torchcf.learning.data import Draws
+from torchcf.steps import cascade
+
+TINY = {
+    "solver": {"rounds": 2, "mm_steps": 3, "hidden": 8},
+    "scenario": {"preset": "strong-irs", "stations": 2, "elements": 4},
+    "steps": 12, "batch": 16, "validate_every": 4, "validation_draws": 32, "test_draws": 16, "learning_rate": 0.03,
+}  # fmt: skip
+
+
+def tiny(out, **changes):
+    return Recipe(**TINY | changes, out=out)
+
+
+@pytest.mark.parametrize("method", ["admm", "relay"])
+def test_brief_training_raises_the_validation_rate(tmp_path, method):
+    recipe = tiny(tmp_path, method=method)
+    model, logged = train(recipe), scalars(tmp_path)
+    rates = logged["validation/sum_rate"]
+    assert rates[-1] > rates[0] + 0.05
+    assert logged["validation/classical_sum_rate"][0] <= rates[0] + 0.5
+    assert len(logged["train/sum_rate"]) == len(logged["train/residual"]) == 12
+    assert len(logged["by_layer/sum_rate"]) == len(logged["by_layer/residual"]) == 2
+    assert method == "relay" or logged["rho_factor/layer_1"][-1] != logged["rho_factor/layer_1"][0] == 1
+
+    draws = Draws(recipe)
+    assert model(draws.validation).sum_rate.mean().item() == pytest.approx(max(rates), abs=1e-4)
+    assert_close(load_model(tmp_path / "last.ckpt")(draws.test).w, model(draws.test).w)
+    assert_sound(other := drawn(users=6, antennas=2), model(other))
+
+
+def test_an_interrupted_run_resumes_to_the_same_model(tmp_path, monkeypatch):
+    whole, batch = train(tiny(tmp_path / "whole")), Draws.batch
+    with monkeypatch.context() as patch:
+        patch.setattr(Draws, "batch", lambda self, step, rank: batch(self, step, rank) if step < 9 else 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            train(tiny(tmp_path / "cut"))
+    steps = []
+    monkeypatch.setattr(Draws, "batch", lambda self, step, rank: steps.append(step) or batch(self, step, rank))
+    assert_close(train(tiny(tmp_path / "cut")).state_dict(), whole.state_dict())
+    assert steps == [8, 9, 10, 11]
+    with pytest.raises(InputError, match="another seed"):
+        train(tiny(tmp_path / "cut", seed=1))
+
+
+def test_training_stops_early_when_validation_does_not_improve(tmp_path):
+    train(tiny(tmp_path, learning_rate=1e-30, steps=100, validate_every=1, patience=2))
+    assert len(scalars(tmp_path)["train/sum_rate"]) <= 3
+
+
+def test_costs_drop_rounds_and_steps_and_the_model_skips_them(tmp_path, monkeypatch):
+    solver = {"rounds": 4, "mm_steps": 4, "hidden": 0}
+    model = train(tiny(tmp_path, solver=solver, round_cost=3, mm_cost=1, learning_rate=0.08, checkpoint=True))
+    assert model.rounds < 4
+    assert max(model.policy.steps) < 4
+
+    calls, force = [], cascade.Dense.force
+
+    def counted(self, target):
+        apply = force(self, target)
+        return lambda *arguments: calls.append(1) or apply(*arguments)
+
+    monkeypatch.setattr(cascade.Dense, "force", counted)
+    assert model(drawn(stations=2)).rounds.max() == model.rounds
+    assert len(calls) == 2 * sum(model.policy.steps)
+
+
+def test_training_validation_and_test_draws_never_overlap(tmp_path):
+    save_channels(tmp_path / "c.npz", drawn(30))
+    for draws in (Draws(tiny(tmp_path)), Draws(tiny(tmp_path, channels=tmp_path / "c.npz"))):
+        training = {x for step in range(20) for x in draws.batch(step, 0).direct[:, 0, 0, 0].tolist()}
+        parts = training, *(set(part.direct[:, 0, 0, 0].tolist()) for part in (draws.validation, draws.test))
+        assert len(set.union(*parts)) == sum(map(len, parts))
+        assert not torch.equal(draws.batch(0, 0).direct, draws.batch(0, 1).direct)
+
+
+def test_a_model_trained_on_a_file_with_estimation_error_serves_solve(cli):
+    save_channels("c.mat", drawn(12, elements=4))
+    write_config("mine.yaml", TINY | {"method": "relay", "csi_error": 0.1}, "")
+    assert "classical" in cli("train --config mine.yaml --channels c.mat --steps 2").out
+    assert json.loads(Path("runs/mine/test.json").read_text())["draws"] == 2
+    cli("solve c.mat --out r.npz --model runs/mine/last.ckpt")
+    assert load_solution("r.npz").settings.items() >= {"method": "relay", "rounds": 2}.items()
+
+
+def test_two_processes_train_one_model_on_different_draws(tmp_path):
+    write_config(tmp_path / "tiny.yaml", TINY | {"steps": 4}, "")
+    assert torchrun(2, "-m", "train", "--config", "tiny.yaml", cwd=tmp_path).count("Wrote") == 1
+    recipe = tiny(tmp_path / "alone", steps=4)
+    untrained = type(train(recipe))(**recipe.solver)
+    rates = [untrained(Draws(recipe).batch(0, rank)).sum_rate.mean().item() for rank in range(2)]
+    assert abs(rates[0] - rates[1]) > 0.01
+    assert scalars(tmp_path / "runs/tiny")["train/sum_rate"][0] == pytest.approx(sum(rates) / 2, abs=1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("train/*.yaml")), ids=lambda path: path.stem)
+def test_every_recipe_gives_batches(path):
+    recipe = dataclasses.replace(Recipe.from_file(path), validation_draws=1, test_draws=1)
+    assert len(Draws(recipe).batch(0, 0)) == recipe.batch
