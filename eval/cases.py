@@ -155,7 +155,7 @@ def more_stations(bench: Bench) -> Findings:
 
 
 def one_large_network(bench: Bench) -> Findings:
-    sizes = {"stations": bench.scaled(64), "users": bench.scaled(32), "elements": bench.scaled(256)}
+    sizes: dict[str, Any] = {"stations": bench.scaled(64), "users": bench.scaled(32), "elements": bench.scaled(256)}
     channels = bench.draw(1, antennas=4, surfaces=16, **sizes)
     name = "B = {1}, K = {2}, Nt = {3}, M = {4:,}".format(*channels.sizes)
     for options in ({"method": "quasi-newton"}, {"method": "relay", "rounds": 30, "tolerance": 0}):

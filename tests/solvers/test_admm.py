@@ -49,10 +49,10 @@ def test_symbols_follow_the_size_of_the_message(graph, edges):
 
 
 def test_each_draw_stops_on_its_own_and_says_why():
-    solution = ADMM(rounds=14, tolerance=1e-4)(drawn(12, preset="paper"), trace=True)
+    solution = ADMM(rounds=19, tolerance=1e-4)(drawn(12, preset="paper"), trace=True)
     assert set(solution.stop_reasons) == {"converged", "round limit"}
     assert len(solution.rounds.unique()) > 2
-    assert (solution.rounds[~solution.converged] == 14).all()
+    assert (solution.rounds[~solution.converged] == 19).all()
     assert (solution.residual[solution.converged] <= 1e-2).all()
     assert torch.equal(solution.rounds.argsort(stable=True), solution.symbols.argsort(stable=True))
     assert_close(solution.trace.sum_rate[:, -1], solution.sum_rate)

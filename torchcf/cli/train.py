@@ -28,6 +28,6 @@ def run(options: Namespace) -> None:
         out = Path(recipe.out)
         test = json.loads((out / "test.json").read_text())
         print(f"On {test['draws']} test draws, with {test['rounds']} rounds and MM steps {test['mm_steps']}:")
-        for name in ("learned", "classical"):
-            print(f"  {name:<10}{Estimate(**test[name]):.3f} bit/s/Hz")
+        for name, rate in test["sum_rates"].items():
+            print(f"  {name:<17}{Estimate(**rate):.3f} bit/s/Hz")
         print(f"Wrote {out / 'model.safetensors'}; see the run with: tensorboard --logdir {out}")

@@ -39,7 +39,7 @@ class Learner(lightning.LightningModule):
 
     def classical(self, channels: Channels, rounds: int) -> Solution:
         """The classical solver with its own defaults, on the same problem."""
-        shared = {key: getattr(self.model, key) for key in ("irs", "bits", "graph") if hasattr(self.model, key)}
+        shared = {key: getattr(self.model, key) for key in ("irs", "graph") if hasattr(self.model, key)}
         return make_solver(self.model.name, rounds=rounds, tolerance=0, **shared)(channels, trace=True)
 
     def train_dataloader(self) -> DataLoader[int]:

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import lightning
 import torch
@@ -25,10 +26,16 @@ from torchcf.learning.recipe import Recipe
 from torchcf.learning.store import load_model
 from torchcf.limits import find_device
 from torchcf.settings import from_mapping
-from torchcf.solvers.registry import UNROLLED
+from torchcf.solvers.registry import UNROLLED, solve
 from torchcf.solvers.unrolled import Unrolled
 from torchcf.statistics import estimate
 
+_YARDSTICKS: dict[str, dict[str, Any]] = {
+    "admm-30-rounds": {"method": "admm", "rounds": 30},
+    "relay-30-rounds": {"method": "relay", "rounds": 30},
+    "quasi-newton": {"method": "quasi-newton"},
+    "rzf": {"method": "rzf"},
+}
 _FREE_ON_RESUME = {"steps", "patience", "checkpoint", "device", "processes", "memory_limit", "out"}
 
 
@@ -84,9 +91,11 @@ def train(recipe: Recipe, *, progress: bool = False) -> Unrolled:
 def _test(learner: Learner, model: Unrolled, out: Path, device: torch.device, logger: TensorBoardLogger) -> None:
     channels = learner.draws.test.to(device)
     solutions = {"learned": model(channels), "classical": learner.classical(channels, model.rounds)}
+    solutions |= {name: solve(channels, irs=model.irs, **options) for name, options in _YARDSTICKS.items()}
     rates = {name: estimate(solution.sum_rate.numpy(force=True)) for name, solution in solutions.items()}
     counts = {"draws": len(channels), "rounds": model.rounds, "mm_steps": model.policy.steps}
-    write_text(out / "test.json", json.dumps(counts | {name: x._asdict() for name, x in rates.items()}, indent=2))
+    means = {name: rate._asdict() for name, rate in rates.items()}
+    write_text(out / "test.json", json.dumps(counts | {"sum_rates": means}, indent=2))
     logger.log_metrics({f"test/{name}": rate.mean for name, rate in rates.items()}, learner.global_step)
     for name, curve in learner.layer_curves.items():
         for layer, value in enumerate(curve, 1):

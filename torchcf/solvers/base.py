@@ -76,7 +76,7 @@ class Solver(nn.Module):
                 raise InputError(OVERFLOW) from error
             if progress:
                 progress(len(part))
-        return join(_pad_traces(parts))
+        return join(parts)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -146,13 +146,3 @@ class Solver(nn.Module):
             symbols=design.symbols if self.decentralized else None,
             settings=self.settings,
         )
-
-
-def _pad_traces(parts: list[Solution]) -> list[Solution]:
-    """Chunks stop at different rounds; repeat last columns until their traces have one length."""
-    traces = [part.trace for part in parts if part.trace]
-    if len(traces) < 2:
-        return parts
-    columns = torch.arange(max(trace.sum_rate.shape[1] for trace in traces), device=parts[0].w.device)
-    padded = (Trace(**{k: x[:, columns.clamp_max(x.shape[1] - 1)] for k, x in vars(t).items()}) for t in traces)
-    return [dataclasses.replace(part, trace=trace) for part, trace in zip(parts, padded, strict=True)]

@@ -70,7 +70,9 @@ def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run,
     value, _ = method.progress(state)
     live = torch.arange(len(value), device=value.device)
     quiet, finished = torch.zeros_like(live), live < 0
-    if run.record or not rounds:
+    if not rounds:
+        return publish(0, finished)
+    if run.record:
         result = publish(0, finished)
     for index in range(rounds):
         if run.checkpoint:
@@ -94,4 +96,7 @@ def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run,
                 break
             state, live, value, quiet = take((state, live, value, quiet), staying)
     assert result is not None
+    if run.record:
+        for _ in range(rounds - index - 1):  # A trace has a column for every round that might have run.
+            run.record(result)
     return result

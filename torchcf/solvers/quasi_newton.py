@@ -71,9 +71,11 @@ class QuasiNewton(Solver):
     def _scatter(self, angle: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The first ∠θ and log p of every start."""
         elements, users = angle.shape[1], weights.shape[1]
-        noise = [torch.rand(elements + users, generator=generator(self.seed, i)) - 0.5 for i in range(self.starts)]
-        noise[0].zero_()
-        turn, tilt = torch.stack(noise).to(angle).repeat(len(angle) // self.starts, 1).split([elements, users], 1)
+        noise = angle.new_zeros(self.starts, elements + users)
+        for start in range(1, self.starts):  # Drawn on the CPU, so that every device gets the same.
+            uniform = torch.rand(elements + users, generator=generator(self.seed, start))
+            noise[start].copy_(uniform - 0.5, non_blocking=True)
+        turn, tilt = noise.repeat(len(angle) // self.starts, 1).split([elements, users], 1)
         return angle + 2 * torch.pi * turn, (weights + NEGLIGIBLE).log() + (1 if elements else 6) * tilt
 
     def _few_bits(self, objective: Objective, x: Tensor, bits: int, run: Run) -> Design:

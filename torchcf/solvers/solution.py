@@ -28,7 +28,10 @@ class Design(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Trace:
-    """A run by round, each (S, rounds + 1). Column 0 is the start; a draw that stops keeps its last values."""
+    """A run by round, each (S, limit on rounds + 1). Column 0 is the start.
+
+    A draw that stops keeps its last values: to the end or, with `bits`, until the next stage is due.
+    """
 
     sum_rate: Tensor
     residual: Tensor

@@ -1,0 +1,90 @@
+"""Remake the manual's tables of rates: learned against tuned classical solvers, and few-bit phases."""
+
+import argparse
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchcf
+from eval.exhaustive import exhaustive_rates, rounded_rates
+from eval.markdown import table
+from torchcf.errors import InputError
+from torchcf.limits import find_device
+from torchcf.settings import Count, checked
+from torchcf.statistics import Estimate, estimate
+
+_TUNING_SEED, _TEST_SEED = 1000, 1001
+_ROUNDS = 6
+_SHIFTS: dict[str, dict[str, Any]] = {
+    "−10 dB": {"power": "-10 dBm"},
+    "+10 dB": {"power": "10 dBm"},
+    "+30 dB": {"power": "30 dBm"},
+    "B = 2": {"stations": 2},
+    "B = 8": {"stations": 8},
+    "K = 2": {"users": 2},
+    "K = 8": {"users": 8},
+    "K = 8, Nt = 2": {"users": 8, "antennas": 2},
+    "N = 4": {"elements": 4},
+    "N = 64": {"elements": 64},
+}
+
+
+def _mean(rates: Tensor) -> Estimate:
+    return estimate(rates.numpy(force=True))
+
+
+def learning(draws: int, device: torch.device) -> str:
+    """The classical solvers are tuned anew for each row, on other draws. The models are not retrained."""
+
+    def row(label: str, model: str, scenario: torchcf.Scenario) -> Iterator[str]:
+        print(label, file=sys.stderr)
+        tuning = scenario.draw(max(draws // 8, 2), _TUNING_SEED, device=device)
+        test, rates = scenario.draw(draws, _TEST_SEED, device=device), []
+        yield label
+        for method in ("admm", "relay"):
+            learned = torchcf.load_model(model, method)(test).sum_rate
+            tuned = torchcf.solve(test, **torchcf.tune(tuning, method, rounds=_ROUNDS)).sum_rate
+            rates += [learned, tuned]
+            yield from (f"{_mean(learned):.2f}", f"{_mean(tuned):.2f}", f"{_mean(learned - tuned):+.3f}")
+        rates.append(torchcf.QuasiNewton(starts=4)(test).sum_rate)
+        yield f"{_mean(torch.stack(rates).amax(0)):.2f}"
+
+    preset = torchcf.Scenario.preset
+    cases = [(f"`{name}`", name, preset(name)) for name in ("paper", "strong-irs")]
+    cases += [(label, "strong-irs", preset("strong-irs", **changes)) for label, changes in _SHIFTS.items()]
+    cases.append(("on `paper`", "strong-irs", preset("paper")))
+    columns = [name for method in ("admm", "relay") for name in (f"Learned `{method}`", f"Tuned `{method}`", "Gain")]
+    return table(["Channels", *columns, "Best known"], [list(row(*case)) for case in cases])
+
+
+def few_bits(draws: int, device: torch.device) -> str:
+    """A tiny network with a loud IRS, so that the phases matter."""
+    rows = []
+    for bits, elements in ((1, 8), (2, 4), (3, 3)):
+        tiny = {"stations": 2, "users": 2, "antennas": 2, "surfaces": 1, "elements": elements, "irs_ue_gain_db": 10}
+        channels = torchcf.Scenario.preset("strong-irs", **tiny).draw(max(draws // 8, 2), _TEST_SEED, device=device)
+        best = exhaustive_rates(channels, bits)
+        found = [torchcf.QuasiNewton(bits=bits, starts=starts)(channels).sum_rate for starts in (1, 8)]
+        gaps = (f"{_mean(100 * (best - x) / best.mean()):.2f} %" for x in (rounded_rates(channels, bits), *found))
+        rows.append([bits, elements, f"{_mean(best):.2f}", *gaps])
+    return table(["Bits", "M", "Exhaustive", "Gap of one rounding", "Gap of `quasi-newton`", "With 8 starts"], rows)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    tables = {"learning": learning, "bits": few_bits}
+    parser = argparse.ArgumentParser(prog="python -m eval.tables", description=__doc__)
+    parser.add_argument("table", choices=tables)
+    parser.add_argument("--draws", default=512, help="default %(default)s; tuning and bits take an eighth as many")
+    parser.add_argument("--device", default="cpu")
+    options = parser.parse_args(arguments)
+    try:
+        print(tables[options.table](checked("draws", options.draws, Count), find_device(options.device)))
+    except InputError as error:
+        parser.error(str(error))
+
+
+if __name__ == "__main__":
+    main()
