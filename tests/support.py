@@ -13,7 +13,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torchcf import Channels, Scenario
 
 ROOT = Path(__file__).parents[1]
-METHODS = ["quasi-newton", "relay", "admm", "centralized", "mrt", "zf", "rzf"]
 
 
 def drawn(draws=4, seed=0, preset="strong-irs", dtype=torch.complex128, **changes):

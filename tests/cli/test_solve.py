@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import scipy.io
 
-from tests.support import METHODS, ROOT, assert_sound, drawn
+from tests.support import ROOT, assert_sound, drawn
 from torchcf import load_channels, load_solution, save_channels, solve
+from torchcf.defaults import METHODS
 
 
 @pytest.fixture

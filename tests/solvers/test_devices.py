@@ -5,8 +5,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from tests.support import METHODS, drawn, uneven
+from tests.support import drawn, uneven
 from torchcf import UnrolledADMM, UnrolledRelay, solve
+from torchcf.defaults import METHODS
 from torchcf.solvers.registry import make_solver
 
 HIDDEN_SYNCS = {"_linalg_eigh", "_linalg_svd", "_linalg_check_errors"}

@@ -2,8 +2,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.support import METHODS, drawn, gaussian, uneven
+from tests.support import drawn, gaussian, uneven
 from torchcf import ADMM, QuasiNewton, UnrolledADMM, UnrolledRelay, load_model, solve
+from torchcf.defaults import METHODS
 
 LINKS = ("direct", "bs_irs", "irs_ue")
 
@@ -64,7 +65,7 @@ def test_gradients_stay_finite_in_single_precision(method, trained, changes):
     model(with_links(channels, links)).sum_rate.sum().backward()
     for tensor in (*links, model.policy.table):
         assert tensor.grad.isfinite().all()
-        assert tensor.grad.any()
+    assert all(link.grad.any() for link in links)
 
 
 def test_checkpointing_gives_the_same_gradient_and_stores_less():

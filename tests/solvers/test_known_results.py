@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import METHODS, ROOT, assert_sound
+from tests.support import ROOT, assert_sound
 from torchcf import load_channels, load_model, solve
+from torchcf.defaults import METHODS
 
 FOLDER = Path(os.environ.get("TORCHCF_CHANNELS", ROOT.parent / "shared" / "channels"))
 NAT = 1 / math.log(2)

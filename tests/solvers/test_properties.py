@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from tests.support import METHODS, assert_sound, drawn, uneven
+from tests.support import assert_sound, drawn, uneven
 from torchcf import MRT, ZF, load_model, solve
+from torchcf.defaults import METHODS
 from torchcf.solvers.registry import make_solver
 
 EVERY_METHOD = pytest.mark.parametrize("method", [*METHODS, "learned admm", "learned relay"])

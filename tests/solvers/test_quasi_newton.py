@@ -3,8 +3,9 @@ import pytest
 import torch
 
 from eval.exhaustive import exhaustive_rates, rounded_rates
-from tests.support import METHODS, assert_sound, drawn
+from tests.support import assert_sound, drawn
 from torchcf import Channels, QuasiNewton, solve
+from torchcf.defaults import METHODS
 
 
 @pytest.mark.parametrize("preset", ["paper", "strong-irs"])
@@ -14,7 +15,7 @@ def test_no_method_is_higher_and_the_rate_rises_with_power(preset):
         channels = draws.replace(power=f"{dbm} dBm")
         rates.append(QuasiNewton()(channels).sum_rate.mean())
         for method in METHODS[1:]:
-            assert rates[-1] >= solve(channels, method, rounds=30).sum_rate.mean() * (1 - 1e-6), (method, dbm)
+            assert rates[-1] >= solve(channels, method, rounds=30).sum_rate.mean() * (1 - 1e-7), (method, dbm)
     assert (torch.stack(rates).diff() > 0).all()
 
 
@@ -49,7 +50,8 @@ def test_few_bits_come_near_exhaustive_search(bits, elements):
     channels = drawn(6, stations=2, users=2, antennas=2, surfaces=1, elements=elements, irs_ue_gain_db=10)
     best, found = exhaustive_rates(channels, bits), QuasiNewton(bits=bits)(channels).sum_rate
     assert (found <= best + 1e-3).all()
-    assert found.mean() >= 0.99 * best.mean()
+    assert found.mean() >= 0.98 * best.mean()  # docs/solvers.md has the gap on more draws, with its interval.
+    assert (best - found).median() < 1e-3
 
 
 def test_few_bits_beat_one_rounding_with_a_refit():

@@ -64,7 +64,9 @@ def train(recipe: Recipe, *, progress: bool = False) -> Unrolled:
             max_epochs=-1,
             logger=logger,
             callbacks=[
-                EarlyStopping("validation/objective", mode="max", patience=recipe.patience),
+                EarlyStopping(
+                    "validation/objective", mode="max", patience=recipe.patience, check_on_train_epoch_end=False
+                ),
                 ModelCheckpoint(out, "last", enable_version_counter=False),
                 _Progress(progress),
             ],

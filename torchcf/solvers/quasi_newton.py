@@ -42,7 +42,7 @@ class QuasiNewton(Solver):
     name: ClassVar[str] = "quasi-newton"
 
     rounds: Count = 500
-    tolerance: NonNegative = 1e-7
+    tolerance: NonNegative = 1e-8
     starts: Count = 1
     seed: Natural = 0
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcf.model.problem import Problem
-from torchcf.model.rates import signal, sum_rate
+from torchcf.model.rates import signal, sinr, sum_rate
 from torchcf.model.surrogate import best_fit
 from torchcf.solvers.fractional import Fractional, Start, View
 from torchcf.solvers.loop import Run
@@ -21,6 +21,7 @@ from torchcf.tensors import choose, tree_map, unit
 
 _FIRST_SOFTENING = 0.2
 _SOFTENING_KEPT, _SOFTENING_UNDONE = 0.87, 0.4
+_SOFTENING_KNEE = 300  # Above this SINR, a user is softened less: nulls matter more.
 _MM_MOMENTUM = 0.7
 
 
@@ -107,8 +108,8 @@ class Relay(Fractional):
         constants = self._constants(View(index, b, size, links, w, a, reflected, arrived, own.last_theta))
         if self.extrapolation:
             w = _extrapolate(own.leap, w, own.last_w)
-            softening, momentum = constants.softening + own.softening, constants.mm_momentum + _MM_MOMENTUM
-            constants = constants._replace(softening=softening, mm_momentum=momentum)
+            softening = constants.softening + own.softening * (1 + sinr(a) / _SOFTENING_KNEE).rsqrt()
+            constants = constants._replace(softening=softening, mm_momentum=constants.mm_momentum + _MM_MOMENTUM)
 
         unwanted = assumed_disturbance(a, constants)
         if not is_zero(constants.theta_momentum):

@@ -1,0 +1,74 @@
+"""The manual's examples run, and its lists match the code."""
+
+import dataclasses
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import torchcf
+from tests.support import ROOT
+from torchcf.cli.parser import parse
+from torchcf.solvers.registry import SOLVERS, UNROLLED
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
+EVERY_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def run_line(line, cli):
+    """Run a `torchcf` command. The long jobs, which the manual starts as modules, have their flags checked."""
+    words = shlex.split(line, comments=True)
+    if words[:1] == ["torchcf"]:
+        cli("", *words[1:])
+    elif "-m" in words:
+        module, *flags = words[words.index("-m") + 1 :]
+        if module in ("torchcf", "train", "eval.reproduce"):
+            parse(flags if module == "torchcf" else [module.removeprefix("eval."), *flags])
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name)
+def test_examples_run(page, cli):
+    names = {"__name__": "__main__"}
+    for language, text in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(text, names)
+        elif language == "yaml":
+            Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
+        else:
+            for line in text.splitlines():
+                run_line(line, cli)
+    if page.name == "training.md":
+        assert names["after"] > names["before"] + 0.5
+
+
+@EVERY_PAGE
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            assert re.search(f"^#+ {anchor.replace('-', '.')}$", target.read_text("utf-8"), re.M | re.I)
+
+
+def named_in(page):
+    rows = re.findall(r"^\| (.*?) \|", (ROOT / "docs" / page).read_text("utf-8"), re.M)
+    return set(re.findall(r"`(\w+)`", " ".join(rows)))
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    assert named_in("api.md") == set(torchcf.__all__) - {"__version__"}
+    assert all(hasattr(torchcf, name) for name in torchcf.__all__)
+
+
+@pytest.mark.parametrize(
+    ("page", "kinds"),
+    [
+        ("scenarios.md", [torchcf.Scenario]),
+        ("training.md", [torchcf.Recipe]),
+        ("solvers.md", [*SOLVERS.values(), *UNROLLED.values()]),
+    ],
+)
+def test_every_setting_is_in_the_manual(page, kinds):
+    assert {field.name for kind in kinds for field in dataclasses.fields(kind)} <= named_in(page)

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from eval import benchmark, tables
+from tests.support import drawn, gaussian
+from torchcf import RZF
+
+
+def test_the_manifold_baseline_has_the_right_cost_and_gradient():
+    pytest.importorskip("pymanopt")
+    from eval.manifold import Draw
+
+    channels = drawn(1, weights=(1, 0.5, 2, 1.3))
+    draw = Draw(channels)
+    assert -draw.cost(*draw.start) == pytest.approx(RZF()(channels).sum_rate.item())
+
+    ways = [gaussian(*x.shape).numpy() for x in draw.start]
+    ways[1:] = [way.real for way in ways[1:]]
+    up, down = (draw.cost(*(x + h * way for x, way in zip(draw.start, ways, strict=True))) for h in (1e-7, -1e-7))
+    slope = sum(np.vdot(g, way).real for g, way in zip(draw.gradient(*draw.start), ways, strict=True))
+    assert slope == pytest.approx((up - down) / 2e-7, rel=1e-5)
+    assert draw.solve(20) == draw.solve(20, trace=True)[-1] > -draw.cost(*draw.start)
+
+
+def test_the_benchmark_puts_equal_rates_beside_the_reference_and_the_solver(tmp_path):
+    cases = "--only", "reference", "best-rate", "stations", "large"
+    benchmark.main(["--quick", "--repeats", "1", "--out", str(out := tmp_path / "b.md"), *cases])
+    rows = [line.split("|")[1:-1] for line in out.read_text("utf-8").splitlines()]
+    literal, ours = (next(row for row in rows if row and key in row[0]) for key in ("NumPy", "one at a time"))
+    assert float(literal[2]) == float(ours[2]) > 0
+
+
+def test_the_learning_table_states_the_gain_of_its_own_columns(monkeypatch, capsys):
+    monkeypatch.setattr(tables, "_SHIFTS", {})
+    monkeypatch.setattr(tables.torchcf, "tune", lambda _, method, rounds: {"method": method, "rounds": rounds}, False)
+    tables.main(["learning", "--draws", "4"])
+    for line in capsys.readouterr().out.strip().splitlines()[2:]:
+        learned, tuned, gain, *_, best = (float(cell.split("±")[0]) for cell in line.split("|")[2:-1])
+        assert gain == pytest.approx(learned - tuned, abs=0.011)
+        assert best >= learned

@@ -1,0 +1,30 @@
+import doctest
+import importlib
+import re
+
+import pytest
+
+from tests.support import ROOT
+from torchcf.defaults import METHODS
+from torchcf.solvers.registry import SOLVERS
+from torchcf.version import VERSION
+
+LAYERS = ["cli", "experiments", "learning", "distributed", "files", "solvers", "steps", "model"]
+SOURCES = sorted(ROOT.glob("torchcf/*/*.py"))
+
+
+def test_imports_point_down():
+    for path in SOURCES:
+        imported = set(re.findall(r"from torchcf\.(\w+)", path.read_text("utf-8")))
+        assert not imported & set(LAYERS[: LAYERS.index(path.parent.name)]), path
+
+
+@pytest.mark.parametrize("path", [p for p in SOURCES if ">>>" in p.read_text("utf-8")], ids=lambda path: path.stem)
+def test_docstring_examples(path):
+    failed, attempted = doctest.testmod(importlib.import_module(f"torchcf.{path.parent.name}.{path.stem}"))
+    assert attempted and not failed
+
+
+def test_what_is_written_twice_agrees():
+    assert tuple(SOLVERS) == METHODS
+    assert f"\nversion: {VERSION}\n" in (ROOT / "CITATION.cff").read_text()
