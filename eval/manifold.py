@@ -51,7 +51,8 @@ class Draw:
         theta, *blocks = self.start
         manifold = Product([ComplexCircle(len(theta)), *(Sphere(*block.shape) for block in blocks)])
         plain = pymanopt.function.numpy(manifold)
-        problem = pymanopt.Problem(manifold, plain(self.cost), euclidean_gradient=plain(self.gradient))
+        cost, gradient = plain(lambda *x: self.cost(*x)), plain(lambda *x: self.gradient(*x))  # It takes no methods.
+        problem = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
         optimizer = ConjugateGradient(max_iterations=iterations + 1, verbosity=0, log_verbosity=int(trace))
         result = optimizer.run(problem, initial_point=self.start)
         if not trace:

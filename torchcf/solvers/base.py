@@ -25,8 +25,8 @@ Bits = Annotated[int, Field(ge=1, le=16)]
 
 OVERFLOW = "the signal-to-noise ratios overflow: check the units, as `torchcf inspect` does, or use double precision"
 
-_CPU_CHUNK_NUMBERS = 2**22
-_ACCELERATOR_CHUNK_NUMBERS = 2**26
+_CPU_CHUNK_BYTES = 2**25  # about a last-level cache
+_ACCELERATOR_CHUNK_BYTES = 2**30
 
 
 @dataclass(eq=False, kw_only=True)
@@ -94,7 +94,8 @@ class Solver(nn.Module):
 
     def _chunks(self, channels: Channels, size: int | None) -> list[Channels]:
         if size is None:
-            numbers = _CPU_CHUNK_NUMBERS if channels.direct.is_cpu else _ACCELERATOR_CHUNK_NUMBERS
+            room = _CPU_CHUNK_BYTES if channels.direct.is_cpu else _ACCELERATOR_CHUNK_BYTES
+            numbers = room // channels.direct.element_size()
             count = math.ceil(len(channels) / max(numbers // self._footprint(channels.sizes), 1))
             size = math.ceil(len(channels) / count)
         size = checked("chunk", size, Count)

@@ -111,7 +111,8 @@ def curvature(cascade: Cascade, kind: Curvature = "bound") -> Tensor:
 
 
 def _spectral_bound(gram: Tensor) -> Tensor:
-    """(Σ λ⁴)^¼ of a positive semidefinite matrix: a smooth, tight bound on its largest eigenvalue."""
-    trace = gram.diagonal(dim1=1, dim2=2).real.sum(1).clamp_min(NEGLIGIBLE).view(-1, 1, 1)
-    gram = gram * trace.reciprocal()
-    return (trace * energy(torch.bmm(gram, gram)).clamp_min(NEGLIGIBLE).pow(0.25))[:, 0]
+    """(Σ λ⁴)^¼ of a positive semidefinite matrix: a smooth, tight bound on its largest eigenvalue.
+
+    The callers' columns have length 1, so λ ≤ M, and its fourth power cannot overflow.
+    """
+    return energy(torch.bmm(gram, gram)).squeeze(2).clamp_min(NEGLIGIBLE).pow(0.25)

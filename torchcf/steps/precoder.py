@@ -5,7 +5,9 @@ from torch import Tensor
 
 from torchcf.tensors import NEGLIGIBLE, abs2, energy, widen
 
-_NEWTON_STEPS = {torch.complex64: 4, torch.complex128: 7}
+_NEWTON_STEPS = {torch.complex64: 2, torch.complex128: 3}
+_GRID = 32
+_COLD_STEPS = 8  # for each Newton step that would follow the grids
 
 
 class Ridge:
@@ -52,7 +54,11 @@ def precoder_step(factor: Tensor, target: Tensor) -> Tensor:
 
 
 def multiplier_by_spectrum(ridge: Ridge, steps: int) -> Tensor:
-    """The least μ (S,1,1) with ‖W(μ)‖ ≤ 1. One eigendecomposition makes each Newton step a sum."""
+    """The least μ (S,1,1) with ‖W(μ)‖ ≤ 1. One eigendecomposition makes each value of ‖W(μ)‖ a sum.
+
+    Newton's method creeps where ‖W(μ)‖ has a plateau near 1, as it has when a user fades out. So two geometric
+    grids first bring μ to within a few per cent.
+    """
     values, vectors = torch.linalg.eigh(ridge.gram)
     loads = abs2(torch.bmm(vectors.mH, ridge.right)).sum(2)
     if ridge.wide:  # These norms are the eigenvalues again, and stay accurate near 0.
@@ -60,6 +66,11 @@ def multiplier_by_spectrum(ridge: Ridge, steps: int) -> Tensor:
         loads = loads * values
     values, floor = values.clamp_min(0), ridge.floor[:, 0]
     mu = (loads.sqrt() - values).amax(1, keepdim=True).maximum(floor)
+    span, rungs = loads.sum(1, keepdim=True).sqrt() / mu, torch.linspace(0, 1, _GRID + 1, dtype=mu.dtype, device="cpu")
+    for exponents in (rungs, rungs / _GRID):
+        grid = mu * span.pow(exponents)
+        shifted = values.unsqueeze(2) + grid.unsqueeze(1)
+        mu = torch.where((loads.unsqueeze(2) / (shifted * shifted)).sum(1) > 1, grid, mu).amax(1, keepdim=True)
     for _ in range(steps):
         shifted = values + mu
         shares = loads / (shifted * shifted)
@@ -70,7 +81,7 @@ def multiplier_by_spectrum(ridge: Ridge, steps: int) -> Tensor:
 def multiplier_by_solves(ridge: Ridge, steps: int) -> Tensor:
     """The same μ from linear solves alone, because `eigh` makes an accelerator wait for its host."""
     mu = ridge.floor
-    for _ in range(3 * steps):  # The start is colder.
+    for _ in range(_COLD_STEPS * steps):
         w, slope = ridge.solve(mu, 2)
         mu = _newton(mu, energy(w), _inner(w, slope), ridge.floor)
     return mu
