@@ -18,7 +18,7 @@ NEGLIGIBLE = 1e-18
 
 def abs2(z: Tensor) -> Tensor:
     """|z|², with a finite gradient at 0."""
-    return (z * z.conj()).real
+    return (z * z.conj_physical()).real
 
 
 def energy(matrix: Tensor) -> Tensor:
@@ -26,9 +26,16 @@ def energy(matrix: Tensor) -> Tensor:
     return abs2(matrix).sum((-2, -1), keepdim=True)
 
 
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """`torch.bmm`. BLAS shares even one tiny product among its threads, which then spin and slow all that follows."""
+    if a.shape[0] == 1 and a.is_cpu and a.numel() * b.shape[2] <= 4096:
+        return (a.unsqueeze(3) * b).sum(2)
+    return torch.bmm(a, b)
+
+
 def unit(z: Tensor) -> Tensor:
     """z/|z|, and 1 where z is 0, so that the result is always a phase."""
-    return torch.where(z == 0, 1, z).sgn()
+    return (z + z.logical_not()).sgn()
 
 
 def widen(x: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ def test_mean_rate(name, method, options, least):
 
 def test_admm_agrees_with_centralized_on_the_papers_setting():
     admm, centralized = (solved("paper", method, rounds=30) for method in ("admm", "centralized"))
-    assert admm.sum_rate.mean() == pytest.approx(centralized.sum_rate.mean(), rel=1e-3)
+    assert admm.sum_rate.mean() == pytest.approx(centralized.sum_rate.mean().item(), rel=1e-3)
     assert admm.residual.max() < 0.02
 
 

@@ -34,6 +34,6 @@ def test_each_mm_step_lowers_its_objective(users, elements, dense, seed):
     for _ in range(8):
         error = target - torch.einsum("sm,skjm->skj", theta.conj(), x)
         values.append(error.abs().square().sum((1, 2)) - 2 * (theta.conj() * pull).real.sum(1))
-        theta = phase_step(cascade, target, theta, curvature(cascade), [1.0], spring=(torch.ones(4, 1), pull))
+        theta = phase_step(cascade, target, theta, curvature(cascade), [None], spring=(torch.ones(4, 1), pull))
     assert (torch.stack(values).diff(dim=0) <= 1e-9 * values[0].abs()).all()
     assert (values[-1] < values[0]).all()

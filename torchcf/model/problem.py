@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcf.model.channels import Channels
+from torchcf.tensors import product
 
 
 class Problem(NamedTuple):
@@ -31,7 +32,7 @@ class Problem(NamedTuple):
             return self.direct
         turn = theta.conj().unsqueeze(-2)
         if self.direct.ndim == 3:
-            return torch.baddbmm(self.direct, self.irs_ue * turn, self.bs_irs)
+            return self.direct + product(self.irs_ue * turn, self.bs_irs)
         if theta.ndim == 2 and not self.irs_ue_per_station:
             return self.direct + torch.einsum("skm,sbmn->sbkn", self.irs_ue * turn, self.bs_irs)
         irs_ue, turn = (x if x.ndim == 4 else x[:, None] for x in (self.irs_ue, turn))

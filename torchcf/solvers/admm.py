@@ -130,8 +130,8 @@ class ADMM(Fractional):
         degree, rho = len(earlier) + len(later), self._rho(index, message, own.dual_rate)
         ahead, behind = _total(message.t, earlier, theta), _total(message.t, later, theta)
         dual = torch.addcmul(own.dual, own.dual_rate, ahead) if self.dual == "round" else own.dual
-        half_rho = rho * (0.5 * constants.rho)
-        spring = degree * half_rho, half_rho * (degree * own.theta - ahead + behind) - 0.5 * dual
+        half_rho, neighbours = rho * (0.5 * constants.rho), torch.add(behind - ahead, own.theta, alpha=degree)
+        spring = degree * half_rho, torch.sub(half_rho * neighbours, dual, alpha=0.5)
 
         theta, zeta = improve_phases(cascade, theta, phi + psi, fit, constants, self.curvature, spring)
         theta = self._project(theta)

@@ -50,7 +50,7 @@ class Centralized(Fractional):
             precoders.append(w)
             summands.append(summand(links, w))
         cascade, fit = summed_cascade(links, sum(summands[1:], summands[0])), fit_at(a, links.weights)
-        theta, _ = improve_phases(cascade, state.theta, phi, fit, Constants([1.0] * self.mm_steps), self.curvature)
+        theta, _ = improve_phases(cascade, state.theta, phi, fit, Constants([None] * self.mm_steps), self.curvature)
         theta = self._project(theta)
         return State(state.stations, tuple(precoders), theta, phi + cascade(theta))
 

@@ -75,7 +75,7 @@ class Fractional(Solver):
         raise NotImplementedError
 
     def _constants(self, view: View) -> Constants:
-        return Constants(mm_sizes=[1.0] * self.mm_steps)
+        return Constants(mm_sizes=[None] * self.mm_steps)
 
     def _start(self, problem: Problem, ring: Ring) -> tuple[Network, Tensor]:
         network, theta = raise_gain(problem, ring, 0 if self.start == "ones" else START_STEPS)

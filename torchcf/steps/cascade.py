@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcf.model.problem import Problem
-from torchcf.tensors import NEGLIGIBLE, abs2, energy
+from torchcf.tensors import NEGLIGIBLE, abs2, energy, product
 
 Curvature = Literal["bound", "exact"]
 
@@ -26,7 +26,7 @@ class Factored(NamedTuple):
 
     def __call__(self, theta: Tensor) -> Tensor:
         """θ^H x_kj, (S,K,K)."""
-        return torch.bmm(self.users * theta.conj().unsqueeze(1), self.beams.mT)
+        return product(self.users * theta.conj().unsqueeze(1), self.beams.mT)
 
     def force(self, target: Tensor) -> Force:
         if self.users.shape[1] <= _MOST_DENSE_USERS:
@@ -48,7 +48,7 @@ class Factored(NamedTuple):
     def bound(self) -> Tensor:
         """Z is a Hadamard product, so by Schur's inequality a K×K matrix bounds its scaled spectrum."""
         heard, lit = abs2(self.users).sum(1) + NEGLIGIBLE, abs2(self.beams).sum(1)
-        gram = torch.bmm(self.users * heard.reciprocal().unsqueeze(1), self.users.mH)
+        gram = product(self.users * heard.reciprocal().unsqueeze(1), self.users.mH)
         return heard * lit * _spectral_bound(gram)
 
 
@@ -86,7 +86,7 @@ Cascade = Factored | Dense
 
 def own_cascade(links: Problem, w: Tensor) -> Factored:
     """The paths of one station's precoder."""
-    return Factored(links.irs_ue, torch.bmm(w.mT, links.bs_irs.mT))
+    return Factored(links.irs_ue, product(w.mT, links.bs_irs.mT))
 
 
 def summand(links: Problem, w: Tensor) -> Tensor:

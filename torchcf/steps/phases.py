@@ -28,32 +28,26 @@ def phase_step(
     target: Tensor,
     theta: Tensor,
     zeta: Tensor,
-    sizes: Sequence[Scalar],
+    sizes: Sequence[Tensor | None],
     momentum: Scalar = 0.0,
     spring: tuple[Tensor, Tensor] | None = None,
     share: Tensor | None = None,
 ) -> Tensor:
     """Lower ‖target − θ^H x‖² + κ‖θ‖² − 2 Re(θ^H p) over |θ_m| = 1, where `spring` is (κ, p).
 
-    One step is taken for each of `sizes`. With size 1 and no momentum it is θ ← sgn(ζθ − Zθ + q), which
-    cannot raise the objective when diag(ζ) ⪰ Z. Only `share` of the last step is taken, which makes the
+    One step is taken for each of `sizes`, where None is 1. With size 1 and no momentum it is θ ← sgn(ζθ − Zθ + q),
+    which cannot raise the objective when diag(ζ) ⪰ Z. Only `share` of the last step is taken, which makes the
     number of steps differentiable.
     """
     # The steps work on the row θ^H, which leaves nothing to conjugate inside the loop.
     force, row = cascade.force(target), _row(theta)
-    if spring is None:
-        stiffness, pull = None, torch.zeros_like(row)
-    else:
-        zeta, stiffness, pull = zeta + spring[0], spring[0].unsqueeze(1).to(row.dtype), _row(spring[1])
-    reach, previous, momentum = zeta.reciprocal().unsqueeze(1).to(row.dtype), row, lifted(momentum)
+    stiffness, pull = (0.0, torch.zeros_like(row)) if spring is None else (spring[0], _row(spring[1]))
+    classical, previous, momentum = zeta.unsqueeze(1).to(row.dtype), row, lifted(momentum)
     for size in sizes:
         point = row if is_zero(momentum) else row + momentum * (row - previous)
-        push = force(point, pull if stiffness is None else torch.addcmul(pull, stiffness, point, value=-1))
-        if isinstance(size, Tensor):
-            moved = torch.addcmul(point, push, lifted(size) * reach)
-        else:
-            moved = torch.addcmul(point, push, reach, value=size)
-        previous, row = row, moved.sgn()
+        # sgn ignores scale, so a longer step is a smaller weight on the present θ.
+        weight = classical if size is None else ((zeta + stiffness) / size - stiffness).unsqueeze(1)
+        previous, row = row, force(point, torch.addcmul(pull, weight, point)).sgn()
     return unit(row if share is None else previous + share * (row - previous)).squeeze(1).conj_physical()
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchcf.tensors import NEGLIGIBLE, abs2, energy, widen
 
 _NEWTON_STEPS = {torch.complex64: 2, torch.complex128: 3}
-_GRID = 32
+_GRIDS = tuple(torch.linspace(0, share, 33, dtype=torch.float64, device="cpu") for share in (1, 1 / 32))
 _COLD_STEPS = 8  # for each Newton step that would follow the grids
 
 
@@ -15,7 +15,7 @@ class Ridge:
 
     def __init__(self, factor: Tensor, target: Tensor) -> None:
         factor, target = widen(factor), widen(target)
-        self.adjoint = factor.mH.resolve_conj()
+        self.adjoint = factor.conj_physical().mT
         self.wide = factor.shape[1] <= factor.shape[2]
         self.gram = torch.bmm(factor, self.adjoint) if self.wide else torch.bmm(self.adjoint, factor)
         self.right = target if self.wide else torch.bmm(self.adjoint, target)
@@ -60,22 +60,22 @@ def multiplier_by_spectrum(ridge: Ridge, steps: int) -> Tensor:
     grids first bring μ to within a few per cent.
     """
     values, vectors = torch.linalg.eigh(ridge.gram)
-    loads = abs2(torch.bmm(vectors.mH, ridge.right)).sum(2)
+    loads = abs2(torch.bmm(vectors.mH, ridge.right)).sum(2, keepdim=True)
     if ridge.wide:  # These norms are the eigenvalues again, and stay accurate near 0.
-        values = abs2(torch.bmm(ridge.adjoint, vectors)).sum(1)
+        values = abs2(torch.bmm(ridge.adjoint, vectors)).sum(1).unsqueeze(2)
         loads = loads * values
-    values, floor = values.clamp_min(0), ridge.floor[:, 0]
-    mu = (loads.sqrt() - values).amax(1, keepdim=True).maximum(floor)
-    span, rungs = loads.sum(1, keepdim=True).sqrt() / mu, torch.linspace(0, 1, _GRID + 1, dtype=mu.dtype, device="cpu")
-    for exponents in (rungs, rungs / _GRID):
+    else:
+        values = values.clamp_min(0).unsqueeze(2)
+    mu, loads = (loads.sqrt() - values).amax(1, keepdim=True).maximum(ridge.floor), loads.mT
+    span = loads.sum(2, keepdim=True).sqrt() / mu
+    for exponents in _GRIDS:
         grid = mu * span.pow(exponents)
-        shifted = values.unsqueeze(2) + grid.unsqueeze(1)
-        mu = torch.where((loads.unsqueeze(2) / (shifted * shifted)).sum(1) > 1, grid, mu).amax(1, keepdim=True)
+        mu = torch.where(torch.bmm(loads, (values + grid).pow_(-2)) > 1, grid, mu).amax(2, keepdim=True)
     for _ in range(steps):
-        shifted = values + mu
-        shares = loads / (shifted * shifted)
-        mu = _newton(mu, shares.sum(1, keepdim=True), (shares / shifted).sum(1, keepdim=True), floor)
-    return mu[:, None]
+        inverse = (values + mu).reciprocal_()
+        square = inverse * inverse
+        mu = _newton(mu, torch.bmm(loads, square), torch.bmm(loads, square * inverse), ridge.floor)
+    return mu
 
 
 def multiplier_by_solves(ridge: Ridge, steps: int) -> Tensor:
@@ -90,7 +90,7 @@ def multiplier_by_solves(ridge: Ridge, steps: int) -> Tensor:
 def _newton(mu: Tensor, power: Tensor, decline: Tensor, floor: Tensor) -> Tensor:
     """Newton's step on 1/‖W(μ)‖ = 1, which is nearly linear. `decline` is −½ d‖W‖²/dμ."""
     # fmax drops the 0/0 of a BS that has nothing to send.
-    return torch.addcdiv(mu, power * power.sqrt() - power, decline).fmax(floor)
+    return torch.addcdiv(mu, torch.addcmul(power, power, power.sqrt(), value=-1), decline, value=-1).fmax(floor)
 
 
 def _inner(x: Tensor, y: Tensor) -> Tensor:

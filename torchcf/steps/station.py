@@ -18,7 +18,7 @@ from torchcf.tensors import abs2
 class Constants(NamedTuple):
     """What may vary between activations. The defaults give the classical update; unrolling learns others."""
 
-    mm_sizes: Sequence[Scalar]  # one entry for each MM step
+    mm_sizes: Sequence[Tensor | None]  # one entry for each MM step; None is 1
     mm_momentum: Scalar = 0.0  # between MM steps
     mm_share: Tensor | None = None  # of the last MM step; None is all of it
     regularization: Scalar = 1.0  # the noise that γ and ξ assume, over the true noise
