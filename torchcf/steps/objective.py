@@ -19,7 +19,9 @@ from torchcf.tensors import NEGLIGIBLE, choose, energy, widen
 
 _SHARPNESS = 4.0
 _POWER_PACE = 0.1
-"""Powers move slower than phases. A user who is switched off before θ has settled never comes back."""
+"""Powers move slower than phases, so that no user is switched off before θ has settled."""
+_MOST_REVIVED = 0.05
+"""Of an equal share of the power."""
 
 
 class Objective(NamedTuple):
@@ -69,6 +71,16 @@ class Objective(NamedTuple):
         """One step of the multipliers, towards the BSs that send more than they may."""
         moved = self.multipliers + (_SHARPNESS * log_powers).clamp(-1.5, 1.5)
         return self._replace(multipliers=moved.log_softmax(1).clamp_min(math.log(1e-9)))
+
+    def revived(self, point: Point) -> Tensor:
+        """x, with power handed back to users who faded out too early. In log p their gradient is too flat to act."""
+        users = self.problem.weights.shape[1]
+        columns = slice(-2 * users, -users)
+        x, log_power = point.x.clone(), point.x[:, columns]
+        marginal = point.gradient[:, columns] / (log_power.softmax(1) * point.value[:, None])
+        deserved = marginal.nan_to_num(0).clamp(0, _MOST_REVIVED / users).log() + log_power.logsumexp(1, keepdim=True)
+        x[:, columns] = log_power.maximum(deserved)
+        return x
 
     def design(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """A feasible (W, θ): the better of all BSs scaled alike, and each scaled to its limit."""
