@@ -35,8 +35,7 @@ class Descent:
         objective, search = state.objective, advance(state.search, state.objective.point)
         if (index + 1) % _REBALANCE_EVERY == 0:
             objective = objective.rebalanced(search.point.extra)
-            point = objective.point(objective.revived(search.point))
-            search = search._replace(point=point, length=torch.ones_like(search.length))
+            search = search._replace(point=objective.point(search.point.x), length=torch.ones_like(search.length))
         return State(objective, search)
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:

@@ -20,8 +20,7 @@ from torchcf.tensors import NEGLIGIBLE, choose, energy, widen
 _SHARPNESS = 4.0
 _POWER_PACE = 0.1
 """Powers move slower than phases, so that no user is switched off before θ has settled."""
-_MOST_REVIVED = 0.05
-"""Of an equal share of the power."""
+_MOST_HASTE = 1000
 
 
 class Objective(NamedTuple):
@@ -60,27 +59,21 @@ class Objective(NamedTuple):
 
     def point(self, x: Tensor) -> Point:
         value, log_powers, pull, slope = self.gradients(x)
-        # The curvature of a phase is about the modulus of its pull; that of a power, about one user's rate.
+        # The curvature of a phase is about the modulus of its pull; that of a power, about one user's rate. In log p
+        # it shrinks with the user's share, so a faint user needs long steps to fade out or to come back.
         size, weights = pull.abs(), self.problem.weights
         size = size + 0.5 * size.mean(1, keepdim=True) + 1e-9 * value.abs()[:, None] + NEGLIGIBLE
         stiffness = -weights.mean(1) * (value / (weights.sum(1) + NEGLIGIBLE)).expm1() + NEGLIGIBLE
-        metric = torch.cat([self.free / size, (_POWER_PACE / stiffness)[:, None].expand_as(slope)], 1)
+        pace, users = (_POWER_PACE / stiffness)[:, None].expand_as(slope).clone(), weights.shape[1]
+        powers = slice(-2 * users, -users)
+        pace[:, powers] /= (users * x[:, powers].softmax(1)).clamp(1 / _MOST_HASTE, 1)
+        metric = torch.cat([self.free / size, pace], 1)
         return Point(x, value, torch.cat([pull.imag * self.free, slope], 1), metric, log_powers)
 
     def rebalanced(self, log_powers: Tensor) -> "Objective":
         """One step of the multipliers, towards the BSs that send more than they may."""
         moved = self.multipliers + (_SHARPNESS * log_powers).clamp(-1.5, 1.5)
         return self._replace(multipliers=moved.log_softmax(1).clamp_min(math.log(1e-9)))
-
-    def revived(self, point: Point) -> Tensor:
-        """x, with power handed back to users who faded out too early. In log p their gradient is too flat to act."""
-        users = self.problem.weights.shape[1]
-        columns = slice(-2 * users, -users)
-        x, log_power = point.x.clone(), point.x[:, columns]
-        marginal = point.gradient[:, columns] / (log_power.softmax(1) * point.value[:, None])
-        deserved = marginal.nan_to_num(0).clamp(0, _MOST_REVIVED / users).log() + log_power.logsumexp(1, keepdim=True)
-        x[:, columns] = log_power.maximum(deserved)
-        return x
 
     def design(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """A feasible (W, θ): the better of all BSs scaled alike, and each scaled to its limit."""
