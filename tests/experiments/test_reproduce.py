@@ -44,13 +44,15 @@ def test_figures_and_logs_hold_the_rates_of_the_solvers(run):
     points = {(row["curve"], row["x"]): float(row["mean"]) for row in rows(run / "strong-irs/power.csv")}
     channels = drawn(3, 4, dtype=torch.complex64, power="10 dBm")
     for curve, options in (("ADMM, 2 bits", {"method": "admm", "bits": 2}), ("Local ZF", {"method": "zf"})):
-        assert points[curve, "10"] == pytest.approx(solve(channels, rounds=3, **options).sum_rate.mean(), abs=1e-4)
+        assert points[curve, "10"] == pytest.approx(
+            solve(channels, rounds=3, **options).sum_rate.mean().item(), abs=1e-4
+        )
 
     logged, channels = scalars(run / "tensorboard/strong-irs/admm"), drawn(3, 4, surfaces=1)
     for rounds in (1, 5):
         solution = solve(channels, "admm", rounds=rounds)
-        assert logged["sum_rate"][rounds] == pytest.approx(solution.sum_rate.mean(), abs=1e-3)
-        assert logged["residual"][rounds] == pytest.approx(solution.residual.mean(), abs=1e-3)
+        assert logged["sum_rate"][rounds] == pytest.approx(solution.sum_rate.mean().item(), abs=1e-3)
+        assert logged["residual"][rounds] == pytest.approx(solution.residual.mean().item(), abs=1e-3)
 
 
 def test_the_report_is_self_contained_and_gives_both_verdicts(run):

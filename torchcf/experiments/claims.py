@@ -58,14 +58,15 @@ def _convergence(results: Results) -> Iterator[Claim]:
 def _comparisons(results: Results) -> Iterator[Claim]:
     study = results.study
     powers, antennas = ("power", study.powers, "{:g} dBm"), ("antennas", study.antennas, "Nt = {}")
-    for claim, rival, (name, values, point) in (
-        ("It outperforms local ZF at every power.", "Local ZF", powers),
-        ("It outperforms local MRT at every power.", "Local MRT", powers),
-        ("It outperforms local ZF for every Nt.", "Local ZF", antennas),
-        ("It outperforms local MRT for every Nt.", "Local MRT", antennas),
-        ("The IRS raises the sum-rate.", "ADMM, no IRS", powers),
+    for claim, own, rival, (name, values, point) in (
+        ("It outperforms local ZF at every power.", "ADMM", "Local ZF", powers),
+        ("The same from an RZF start: the paper names none, and ours is MRT.", "ADMM, RZF start", "Local ZF", powers),
+        ("It outperforms local MRT at every power.", "ADMM", "Local MRT", powers),
+        ("It outperforms local ZF for every Nt.", "ADMM", "Local ZF", antennas),
+        ("It outperforms local MRT for every Nt.", "ADMM", "Local MRT", antennas),
+        ("The IRS raises the sum-rate.", "ADMM", "ADMM, no IRS", powers),
     ):
-        lead = results.against(name, values, "ADMM").samples - results.against(name, values, rival).samples
+        lead = results.against(name, values, own).samples - results.against(name, values, rival).samples
         worst = int(lead.mean(1).argmin())
         measured = f"least lead {estimate(lead[worst]):+.2f} bit/s/Hz, at {point.format(values[worst])}"
         claim = claim.replace("It ", "The decentralized method ")

@@ -1,6 +1,6 @@
 """What each figure shows. Every curve of a point is solved on the same draws."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ RATE = "Sum-rate (bit/s/Hz)"
 POWER = "Power per BS $P_t$ (dBm)"
 SYMBOLS = "Backhaul symbols"
 FULL_CSI = "Full CSI exchange"
+LEVEL = "Quasi-Newton, final"
 
 PAPER_METHODS = (
     "ADMM", "ADMM, 3 bits", "ADMM, 2 bits", "ADMM, 1 bit", "ADMM, no IRS", "Centralized", "Local ZF", "Local MRT",
@@ -108,9 +109,9 @@ class Results:
         return Figure("backhaul", False, caption, panels)
 
     def _beyond(self) -> list[Figure]:
-        def best(x: NDArray[Any], **changes: int) -> Mapping[str, Curve]:
+        def best(x: NDArray[Any], **changes: int) -> dict[str, Curve]:
             rates = self.solved("Quasi-Newton", **changes)["sum_rate"]
-            return {"Quasi-Newton": Curve(np.array([x.min(), x.max()]), np.stack([rates, rates]))}
+            return {LEVEL: Curve(np.array([x.min(), x.max()]), np.stack([rates, rates]))}
 
         study, methods = self.study, ("Quasi-Newton", *_DECENTRALIZED, "Centralized", "Local RZF")
         power = {method: self.against("power", study.wide_powers, method) for method in methods}
@@ -130,7 +131,7 @@ class Results:
             by_symbols.append(Panel(f"B = {count}", SYMBOLS, RATE, curves, "x"))
 
         learned = {method: self.by_round(method, study.rounds) for method in _DECENTRALIZED}
-        by_round = [Panel("", "Round", RATE, learned | dict(best(learned["ADMM"].x)))]
+        by_round = [Panel("", "Round", RATE, learned | best(learned["ADMM"].x))]
         level = "The centralized quasi-Newton result is the level line."
         return [
             Figure("beyond-power", True, "Sum-rate against power. The learned solvers run six rounds.", by_power),

@@ -10,9 +10,9 @@ import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from torchcf.experiments.figures import FULL_CSI, Figure, Panel
+from torchcf.experiments.figures import FULL_CSI, LEVEL, Figure, Panel
 from torchcf.experiments.study import METHODS
 from torchcf.files.paths import replacing, write_text
 from torchcf.statistics import estimate
@@ -21,6 +21,7 @@ _LOOKS = METHODS | {
     "ADMM, whole run": METHODS["ADMM"],
     "ADMM, one round": METHODS["Learned ADMM"],
     FULL_CSI: METHODS["Centralized"],
+    LEVEL: METHODS["Quasi-Newton"]._replace(line=":", marker=""),
 }
 _STYLE: Any = {"font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 9, "pdf.fonttype": 42}
 _COLUMN, _PAGE = 3.5, 7.16  # IEEE widths, in inches
@@ -37,7 +38,7 @@ def write_figure(figure: Figure, folder: Path) -> None:
         canvas.legend(
             handles=list(legend.values()),
             loc="outside lower center",
-            ncols=4 if wide else 3,
+            ncols=3 if not wide else len(legend) if len(legend) <= 5 else 4,
             frameon=False,
             fontsize=8 if wide else 7,
             columnspacing=1,
@@ -58,12 +59,14 @@ def _draw(panel: Panel, axes: Axes) -> None:
         low = np.maximum(mean - margin, mean / 10) if "y" in panel.log else mean - margin
         axes.fill_between(x, low, mean + margin, color=look.color, alpha=0.12, lw=0)
     axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label, **{f"{a}scale": "log" for a in panel.log})
-    if "x" not in panel.log:
-        points = np.unique(np.concatenate([curve.x for curve in panel.curves.values()]))
-        if len(points) <= 8:
-            axes.set_xticks(points)
-        else:
-            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    points = np.unique(np.concatenate([curve.x for curve in panel.curves.values()]))
+    if "x" in panel.log:
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=EngFormatter(sep=""))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    elif len(points) <= 8:
+        axes.set_xticks(points)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.grid(alpha=0.3, lw=0.5)
 
 

@@ -66,6 +66,7 @@ METHODS = {
     "ADMM, 2 bits": Method({"method": "admm", "bits": 2}, "#009E73", "--", "v"),
     "ADMM, 1 bit": Method({"method": "admm", "bits": 1}, "#E69F00", "--", "<"),
     "ADMM, 3 bits, projected": Method({"method": "admm", "bits": 3, "quantization": "project"}, "#56B4E9", ":"),
+    "ADMM, RZF start": Method({"method": "admm", "start": "rzf"}, "#0072B2", ":"),
     "ADMM, no IRS": Method({"method": "admm", "irs": False}, "#CC79A7", "-.", "d"),
     "Centralized": Method({"method": "centralized"}, "#D55E00", ":", "x"),
     "Centralized, no IRS": Method({"method": "centralized", "irs": False}, "#000000", ":", "+"),

@@ -29,6 +29,13 @@ _Loader.add_implicit_resolver(
 )
 
 
+class _Dumper(yaml.SafeDumper):
+    """Writes a list on one line."""
+
+
+_Dumper.add_representer(list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True))
+
+
 def read_config(path: PathLike) -> dict[str, Any]:
     """The mapping in a file."""
     data = existing(path).read_bytes()
@@ -50,7 +57,7 @@ def read_config(path: PathLike) -> dict[str, Any]:
 
 
 def write_config(path: PathLike, values: Mapping[str, Any], comment: str) -> None:
-    text = yaml.safe_dump(json.loads(json.dumps(values)), sort_keys=False, allow_unicode=True)
+    text = yaml.dump(json.loads(json.dumps(values)), Dumper=_Dumper, sort_keys=False, allow_unicode=True)
     write_text(path, "".join(f"# {line}\n" for line in comment.splitlines()) + text)
 
 
