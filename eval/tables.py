@@ -19,11 +19,10 @@ from torchcf.statistics import Estimate, estimate
 _TUNING_SEED, _TEST_SEED = 1000, 1001
 _ROUNDS = 6
 _SHIFTS: dict[str, dict[str, Any]] = {
-    "−10 dB": {"power": "-10 dBm"},
-    "+10 dB": {"power": "10 dBm"},
-    "+30 dB": {"power": "30 dBm"},
+    **{f"{dbm} dBm".replace("-", "−"): {"power": f"{dbm} dBm"} for dbm in (-20, -10, 10, 30, 50)},
     "B = 2": {"stations": 2},
     "B = 8": {"stations": 8},
+    "B = 16": {"stations": 16},
     "K = 2": {"users": 2},
     "K = 8": {"users": 8},
     "K = 8, Nt = 2": {"users": 8, "antennas": 2},

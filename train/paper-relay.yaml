@@ -6,10 +6,10 @@ solver:
   extrapolation: false
 scenario: paper
 vary: # each step picks one value of each
-  power: [-5 dBm, 0 dBm, 0 dBm, 5 dBm]
+  power: [-5 dBm, 0 dBm, 0 dBm, 0 dBm, 0 dBm, 5 dBm, 25 dBm, 40 dBm]
   stations: [3, 4, 4, 5]
   users: [3, 4, 4, 5]
   elements: [8, 16, 16, 32]
-steps: 1000
+steps: 1300
 batch: 48
 validate_every: 50
