@@ -98,7 +98,7 @@ def test_a_bad_file_is_refused(cli, stored, changes, message):
         ("solve c.npz --out r.npz --rounds many", "rounds is 'many'"),
         ("solve c.npz --out r.npz --bits 0", "bits is '0'"),
         ("solve c.npz --out r.npz --method admm --graph 0-1,2-3", "disconnected"),
-        ("solve c.npz --out r.npz --method admm --starts 2", "starts"),
+        ("solve c.npz --out r.npz --method admm --starts 2", "use quasi-newton"),
         ("solve c.npz --out r.npz --device cuda:99", "not available"),
         ("solve c.npz --out r.npz --memory-limit 1e-5", "memory limit"),
         ("solve c.npz --out r.npz --starts 100000000", "memory limit"),

@@ -1,8 +1,9 @@
 """Solvers by name."""
 
+from dataclasses import fields
 from typing import Any
 
-from torchcf.errors import unknown
+from torchcf.errors import InputError, unknown
 from torchcf.model.channels import Channels
 from torchcf.settings import Count, checked, from_mapping
 from torchcf.solvers.admm import ADMM
@@ -26,6 +27,10 @@ def make_solver(method: str, **options: Any) -> Solver:
         raise unknown("method", method, SOLVERS)
     if not hasattr(SOLVERS[method], "rounds"):  # It runs none, which meets any limit.
         checked("rounds", options.pop("rounds", 1), Count)
+    for option in options:
+        owners = [name for name, kind in SOLVERS.items() if option in (field.name for field in fields(kind))]
+        if owners and method not in owners:
+            raise InputError(f"{method} has no option {option!r}: leave it out, or use {' or '.join(owners)}")
     return from_mapping(SOLVERS[method], options, f"{method} option")
 
 
