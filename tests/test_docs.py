@@ -10,6 +10,7 @@ import pytest
 import torchcf
 from tests.support import ROOT
 from torchcf.cli.parser import parse
+from torchcf.experiments.study import Study
 from torchcf.solvers.registry import SOLVERS, UNROLLED
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -66,6 +67,7 @@ def test_the_api_page_lists_exactly_the_public_names():
     ("page", "kinds"),
     [
         ("scenarios.md", [torchcf.Scenario]),
+        ("reproduce.md", [Study]),
         ("training.md", [torchcf.Recipe]),
         ("solvers.md", [*SOLVERS.values(), *UNROLLED.values()]),
     ],
