@@ -1,4 +1,4 @@
-"""Remake the manual's tables of rates: learned against tuned classical solvers, and few-bit phases."""
+"""Remake the manual's tables of rates: learned solvers, what their network adds, and few-bit phases."""
 
 import argparse
 import sys
@@ -17,7 +17,7 @@ from torchcf.settings import Count, checked
 from torchcf.statistics import Estimate, estimate
 
 _TUNING_SEED, _TEST_SEED = 1000, 1001
-_ROUNDS = 6
+_ROUNDS, _LEARNED = 6, ("admm", "relay")
 _SHIFTS: dict[str, dict[str, Any]] = {
     **{f"{dbm} dBm".replace("-", "−"): {"power": f"{dbm} dBm"} for dbm in (-20, -10, 10, 30, 50)},
     "B = 2": {"stations": 2},
@@ -43,7 +43,7 @@ def learning(draws: int, device: torch.device) -> str:
         tuning = scenario.draw(max(draws // 8, 2), _TUNING_SEED, device=device)
         test, rates = scenario.draw(draws, _TEST_SEED, device=device), []
         yield label
-        for method in ("admm", "relay"):
+        for method in _LEARNED:
             learned = torchcf.load_model(model, method)(test).sum_rate
             tuned = torchcf.solve(test, **torchcf.tune(tuning, method, rounds=_ROUNDS)).sum_rate
             rates += [learned, tuned]
@@ -55,8 +55,21 @@ def learning(draws: int, device: torch.device) -> str:
     cases = [(f"`{name}`", name, preset(name)) for name in ("paper", "strong-irs")]
     cases += [(label, "strong-irs", preset("strong-irs", **changes)) for label, changes in _SHIFTS.items()]
     cases.append(("on `paper`", "strong-irs", preset("paper")))
-    columns = [name for method in ("admm", "relay") for name in (f"Learned `{method}`", f"Tuned `{method}`", "Gain")]
+    columns = [name for method in _LEARNED for name in (f"Learned `{method}`", f"Tuned `{method}`", "Gain")]
     return table(["Channels", *columns, "Best known"], [list(row(*case)) for case in cases])
+
+
+def network(draws: int, device: torch.device) -> str:
+    """What the network adds. Train the recipes fixed-admm and fixed-relay first."""
+    shifts = {"`strong-irs`": {}} | {
+        label: _SHIFTS[label] for label in ("−10 dBm", "30 dBm", "B = 8", "K = 8", "N = 64")
+    }
+    tests = [torchcf.Scenario.preset("strong-irs", **x).draw(draws, _TEST_SEED, device=device) for x in shifts.values()]
+    rows = []
+    for method in _LEARNED:
+        whole, fixed = (torchcf.load_model(x, method) for x in ("strong-irs", f"runs/fixed-{method}/model.safetensors"))
+        rows.append([f"`{method}`", *(f"{_mean(whole(x).sum_rate - fixed(x).sum_rate):+.3f}" for x in tests)])
+    return table(["", *shifts], rows)
 
 
 def few_bits(draws: int, device: torch.device) -> str:
@@ -73,7 +86,7 @@ def few_bits(draws: int, device: torch.device) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    tables = {"learning": learning, "bits": few_bits}
+    tables = {"learning": learning, "network": network, "bits": few_bits}
     parser = argparse.ArgumentParser(prog="python -m eval.tables", description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--draws", default=512, help="default %(default)s; tuning and bits take an eighth as many")

@@ -21,6 +21,7 @@ from torchcf.solvers.unrolled import Unrolled
 _EARLY_LAYERS = 0.1
 """The weight of the mean rate of all layers in the loss. It keeps a prefix of the model useful."""
 _COUNT_PACE = 5
+_LAST_WIDTH, _NARROWING = 0.25, 0.6  # in layers, and as a share of the steps
 _OUTLIER = 3
 
 
@@ -60,14 +61,14 @@ class Learner(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
 
     def training_step(self, step: int) -> Tensor:
-        self._set_rounds(math.ceil)
+        self._set_rounds(self.layers)
         channels = self.draws.batch(step, self.global_rank).to(self.device)
         trace = self.model(channels, trace=True, checkpoint=self.recipe.checkpoint, chunk=len(channels)).trace
         rates = trace.sum_rate.mean(0)
-        # A depth of 3.4 is 0.4 of the way from three rounds to four, so its gradient is the last round's gain.
-        rate = rates[-2].lerp(rates[-1], (self.depth - (self.model.rounds - 1)).to(rates))
+        worth = rates[1:] - self._costs(self.model.policy.counts)
+        objective = (self._exits(step) * worth).sum() if self.depth.requires_grad else worth[-1]
         self._log({"train/sum_rate": rates[-1], "train/residual": trace.residual[:, -1].mean()})
-        return self._cost(self.depth, self.model.policy.counts) - rate - _EARLY_LAYERS * rates[1:].mean()
+        return -objective - _EARLY_LAYERS * rates[1:].mean()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for parameter in self.parameters():
@@ -75,7 +76,7 @@ class Learner(lightning.LightningModule):
                 parameter.grad.nan_to_num_(0, 0, 0)
 
     def validation_step(self, _: int) -> None:
-        self._set_rounds(round)
+        self._set_rounds(round(self.depth.item()))
         channels, rounds = self.draws.validation.to(self.device), self.model.rounds
         self.baseline = self.baseline or self.classical(channels, self.layers)
         factors = defaultdict(list)
@@ -90,7 +91,7 @@ class Learner(lightning.LightningModule):
         }
         if self.model.name == "admm" and factors:
             curves["rho_factor"] = [torch.cat(values).log().mean().exp().item() for values in factors.values()]
-        objective = curves["sum_rate"][-1] - self._cost(rounds, torch.tensor(self.model.policy.steps)).item()
+        objective = curves["sum_rate"][-1] - self._costs(torch.tensor(self.model.policy.steps))[rounds - 1].item()
         if objective > self.best_objective:
             self.best, self.best_objective, self.layer_curves = self._snapshot(), objective, curves
         final = {f"validation/{name}": curves[name][-1] for name in ("sum_rate", "residual", "classical_sum_rate")}
@@ -105,12 +106,23 @@ class Learner(lightning.LightningModule):
         kept = checkpoint["torchcf"]
         self.best, self.best_objective, self.layer_curves = (Snapshot(*kept["best"]), kept["objective"], kept["curves"])
 
-    def _set_rounds(self, to_whole: Any) -> None:
+    def _set_rounds(self, rounds: int) -> None:
         self.model.policy.recount()
-        self.model.rounds = to_whole(self.depth.data.clamp_(1, self.layers).item())
+        self.depth.data.clamp_(1, self.layers)
+        self.model.rounds = min(max(rounds, 1), self.layers)
 
-    def _cost(self, depth: Tensor | int, counts: Tensor) -> Tensor:
-        return self.recipe.round_cost * depth + self.recipe.mm_cost * counts[: self.model.rounds].sum()
+    def _costs(self, counts: Tensor) -> Tensor:
+        """Of stopping after each layer."""
+        return (self.recipe.round_cost + self.recipe.mm_cost * counts).cumsum(0)
+
+    def _exits(self, step: int) -> Tensor:
+        """The chance of stopping after each layer: a bell round the learned depth, which narrows with time.
+
+        With one exit alone, the layer before it learns to finish the job, and then looks too good to drop.
+        """
+        width = _LAST_WIDTH + self.layers / 4 * max(1 - step / (_NARROWING * self.recipe.steps), 0)
+        layers = torch.arange(1, self.layers + 1, device=self.device)
+        return (-0.5 * ((layers - self.depth) / width).square()).softmax(0)
 
     def _snapshot(self) -> Snapshot:
         recipe = {key: value for key, value in dataclasses.asdict(self.recipe).items() if key != "out"}
