@@ -75,9 +75,10 @@ def against_reference(bench: Bench) -> Findings:
     yield Row("`admm`, the same draws one at a time", one)
     yield Row(f"`admm`, a draw of {len(many):,}", double)
     yield Row("the same in complex64", single)
-    gap, gain = abs(batched(few) - (slow.rate or 0)), slow.median / double.median
-    measured = f"{gain:.0f}× ({slow.median / single.median:.0f}× in complex64); rates differ by {gap:.0e}"
-    yield Verdict("`admm` in a batch: ≥ 30× the reference, at the same rate", measured, gain >= 30 and gap < 1e-6)
+    for name, timing, same in (("complex128", double, 1e-6), ("complex64", single, 1e-3)):
+        gap, gain = abs(batched(few.to(dtype=getattr(torch, name))) - (slow.rate or 0)), slow.median / timing.median
+        target = f"`admm` in a batch, {name}: ≥ 30× the reference, at the same rate"
+        yield Verdict(target, f"{gain:.0f}×; rates differ by {gap:.0e}", gain >= 30 and gap < same)
     gain = slow.median / one.median
     yield Verdict("`admm`, one draw: no slower than the reference", f"{gain:.2f}× as fast", gain >= 1)
 

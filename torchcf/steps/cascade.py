@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from torchcf.model.problem import Problem
-from torchcf.tensors import NEGLIGIBLE, abs2, energy, product
+from torchcf.tensors import NEGLIGIBLE, energy, product
 
 Curvature = Literal["bound", "exact"]
 
 Force = Callable[[Tensor, Tensor], Tensor]
 """(θ^H, base) → base + Σ_kj (target_kj − θ^H x_kj) x_kj^H, on rows (S,1,M): the way down the squared error."""
 
-_MOST_DENSE_USERS = 4
-"""Up to here, K² rows cost less than the extra passes over memory that the factors take."""
+_MOST_DENSE_USERS, _MOST_DENSE_BYTES = 4, 2**21
+"""While K² rows are few and fit the cache, they cost less than the extra operations that the factors take."""
 
 
 class Factored(NamedTuple):
@@ -29,7 +29,8 @@ class Factored(NamedTuple):
         return product(self.users * theta.conj().unsqueeze(1), self.beams.mT)
 
     def force(self, target: Tensor) -> Force:
-        if self.users.shape[1] <= _MOST_DENSE_USERS:
+        count = self.users.shape[1]
+        if count <= _MOST_DENSE_USERS and count * self.beams.nbytes <= _MOST_DENSE_BYTES:
             return self.dense().force(target)
         users, beams, columns = self.users.conj_physical(), self.beams.conj_physical(), self.beams.mT
 
@@ -47,7 +48,7 @@ class Factored(NamedTuple):
 
     def bound(self) -> Tensor:
         """Z is a Hadamard product, so by Schur's inequality a K×K matrix bounds its scaled spectrum."""
-        heard, lit = abs2(self.users).sum(1) + NEGLIGIBLE, abs2(self.beams).sum(1)
+        heard, lit = _column_power(self.users) + NEGLIGIBLE, _column_power(self.beams)
         gram = product(self.users * heard.reciprocal().unsqueeze(1), self.users.mH)
         return heard * lit * _spectral_bound(gram)
 
@@ -77,7 +78,7 @@ class Dense(NamedTuple):
         return torch.bmm(x, x.mH) if x.shape[1] <= x.shape[2] else torch.bmm(x.mH, x)
 
     def bound(self) -> Tensor:
-        diagonal = abs2(self.paths).sum(1) + NEGLIGIBLE
+        diagonal = _column_power(self.paths) + NEGLIGIBLE
         return diagonal * _spectral_bound(Dense(self.paths * diagonal.rsqrt().unsqueeze(1)).gram())
 
 
@@ -108,6 +109,11 @@ def curvature(cascade: Cascade, kind: Curvature = "bound") -> Tensor:
     """
     zeta = cascade.bound() if kind == "bound" else torch.linalg.eigvalsh(cascade.dense().gram())[:, -1:]
     return zeta.clamp_min(NEGLIGIBLE)
+
+
+def _column_power(x: Tensor) -> Tensor:
+    """Σ |x|² down each column. Summing before the real part is taken keeps the sum contiguous."""
+    return (x * x.conj_physical()).sum(1).real
 
 
 def _spectral_bound(gram: Tensor) -> Tensor:
