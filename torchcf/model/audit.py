@@ -37,7 +37,7 @@ def reflected_share(channels: Channels, theta: Tensor | None = None) -> float:
     direct, reflected = user_snrs(channels).values()
     if theta is not None:
         problem = normalise(channels)
-        reflected = abs2(problem.channel(theta) - problem.direct).sum((1, 3))
+        reflected = abs2(problem.reflection(theta)).sum((1, 3))
     return (reflected / (direct + reflected)).nanmean().nan_to_num().item()
 
 

@@ -28,15 +28,17 @@ class Problem(NamedTuple):
 
     def channel(self, theta: Tensor) -> Tensor:
         """H_b[k,:] = h_bk^H + θ^H diag(v_k^H) G_b, (S,B,K,Nt), for θ (S,M) or one θ per BS (S,B,M)."""
-        if not self.elements:
-            return self.direct
+        return self.direct + self.reflection(theta) if self.elements else self.direct
+
+    def reflection(self, theta: Tensor) -> Tensor:
+        """The part of `channel` that comes through the IRS."""
         turn = theta.conj().unsqueeze(-2)
         if self.direct.ndim == 3:
-            return self.direct + product(self.irs_ue * turn, self.bs_irs)
+            return product(self.irs_ue * turn, self.bs_irs)
         if theta.ndim == 2 and not self.irs_ue_per_station:
-            return self.direct + torch.einsum("skm,sbmn->sbkn", self.irs_ue * turn, self.bs_irs)
+            return torch.einsum("skm,sbmn->sbkn", self.irs_ue * turn, self.bs_irs)
         irs_ue, turn = (x if x.ndim == 4 else x[:, None] for x in (self.irs_ue, turn))
-        return self.direct + (irs_ue * turn) @ self.bs_irs
+        return (irs_ue * turn) @ self.bs_irs
 
     def stations(self) -> tuple["Problem", ...]:
         """What each BS knows."""

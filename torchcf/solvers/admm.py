@@ -34,6 +34,7 @@ class Station(NamedTuple):
     theta: Tensor
     last_w: Tensor
     last_theta: Tensor
+    reflection: Tensor  # the reflected part of H_b at its θ
     phi: Tensor  # its own term of φ
     psi: Tensor  # its own term of ψ
     dual: Tensor  # A_b^T λ, (S,M): all that a station needs of λ
@@ -80,9 +81,9 @@ class ADMM(Fractional):
     def init(self, problem: Problem, ring: Ring) -> Network:
         def join(_: int, links: Problem, message: tuple[Tensor, ...]) -> tuple[Station, tuple[Tensor, ...]]:
             theta, phi, psi = message
-            w = self._first_precoder(links, theta)
-            own_phi, own_psi = torch.bmm(links.direct, w), own_cascade(links, w)(theta)
-            station = Station(links, w, theta, w, theta, own_phi, own_psi, torch.zeros_like(theta), zero)
+            w, reflection = self._first_precoder(links, theta), links.reflection(theta)
+            own_phi, own_psi = torch.bmm(links.direct, w), torch.bmm(reflection, w)
+            station = Station(links, w, theta, w, theta, reflection, own_phi, own_psi, torch.zeros_like(theta), zero)
             return station, (theta, phi + own_phi, psi + own_psi)
 
         def measure(_: int, station: Station, message: tuple[Tensor, Tensor]) -> tuple[Station, tuple[Tensor, ...]]:
@@ -116,8 +117,9 @@ class ADMM(Fractional):
         phi, psi = message.phi - own.phi, message.psi - own.psi
 
         theta = _leap(own, message.t, graph, b, constants)
-        h, unwanted = links.channel(theta), assumed_disturbance(a, constants)
+        h, unwanted = links.direct + own.reflection, assumed_disturbance(a, constants)
         if theta is not own.theta:
+            h = links.channel(theta)
             a = torch.baddbmm(phi + psi, h, own.w)
         fit = best_fit(signal(a), unwanted, links.weights)
         w = improve_precoder(links, h, own.w, own.last_w, a, fit, constants)
@@ -145,9 +147,10 @@ class ADMM(Fractional):
         if self.dual == "printed":
             dual = torch.addcmul(dual, dual_rate, _total(t, earlier, theta))
 
-        own_psi = cascade(theta)
+        reflection = links.reflection(theta)
+        own_psi = torch.bmm(reflection, w)
         total = None if message.zeta is None else message.zeta + zeta.mean(1, keepdim=True)
-        own = Station(links, w, theta, own.w, own.theta, own_phi, own_psi, dual, dual_rate)
+        own = Station(links, w, theta, own.w, own.theta, reflection, own_phi, own_psi, dual, dual_rate)
         return own, Message(tuple(t), phi, psi + own_psi, message.rho, total)
 
     def progress(self, state: Network) -> tuple[Tensor, Tensor]:

@@ -36,7 +36,7 @@ class Factored(NamedTuple):
 
         def apply(row: Tensor, base: Tensor) -> Tensor:
             error = torch.baddbmm(target, self.users * row, columns, alpha=-1)
-            return base + (users * torch.bmm(error, beams)).sum(1, keepdim=True)
+            return torch.bmm(error, beams).mul_(users).sum(1, keepdim=True).add_(base)
 
         return apply
 
