@@ -30,7 +30,9 @@ class Timing(NamedTuple):
 
     def __str__(self) -> str:
         scale, unit = (1, "s") if self.median >= 1 else (1e3, "ms")
-        middle, low, high = (f"{float(f'{scale * x:.3g}'):g}" for x in (self.median, min(self.seconds), max(self.seconds)))
+        middle, low, high = (
+            f"{float(f'{scale * x:.3g}'):g}" for x in (self.median, min(self.seconds), max(self.seconds))
+        )
         return f"{middle} {unit}" + (f" ({low}–{high})" if len(self.seconds) > 1 else "")
 
 

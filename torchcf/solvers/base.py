@@ -25,7 +25,7 @@ Bits = Annotated[int, Field(ge=1, le=16)]
 
 OVERFLOW = "the signal-to-noise ratios overflow: check the units, as `torchcf inspect` does, or use double precision"
 
-_CPU_CHUNK_BYTES = 48 * 2**20  # about a last-level cache
+_CPU_CHUNK_BYTES = 40 * 2**20  # about a last-level cache
 _ACCELERATOR_CHUNK_BYTES = 2**30
 
 
