@@ -39,7 +39,7 @@ class Recipe:
     validation_draws: Count = 256
     test_draws: Count = 512
 
-    steps: Count = 250
+    steps: Count = 175
     batch: Count = 32
     learning_rate: Positive = 0.01
     validate_every: Count = 25
