@@ -32,11 +32,12 @@ class Factored(NamedTuple):
         count = self.users.shape[1]
         if count <= _MOST_DENSE_USERS and count * self.beams.nbytes <= _MOST_DENSE_BYTES:
             return self.dense().force(target)
-        users, beams, columns = self.users.conj_physical(), self.beams.conj_physical(), self.beams.mT
+        (users, beams), goal = self, target.mT.contiguous()
 
         def apply(row: Tensor, base: Tensor) -> Tensor:
-            error = torch.baddbmm(target, self.users * row, columns, alpha=-1)
-            return torch.bmm(error, beams).mul_(users).sum(1, keepdim=True).add_(base)
+            # Conjugating the small error and the result keeps conjugated copies of the factors out of the cache.
+            error = torch.baddbmm(goal, beams, (users * row).mT, alpha=-1).conj_physical().mT
+            return torch.bmm(error, beams).mul_(users).sum(1, keepdim=True).conj_physical_().add_(base)
 
         return apply
 
