@@ -61,7 +61,7 @@ def learning(draws: int, device: torch.device) -> str:
 
 def network(draws: int, device: torch.device) -> str:
     """What the network adds. Train the recipes fixed-admm and fixed-relay first."""
-    shifts = {label: _SHIFTS.get(label, {}) for label in ("0 dBm", "−10 dBm", "30 dBm", "B = 8", "K = 8", "N = 64")}
+    shifts = {"0 dBm": {}, **{label: _SHIFTS[label] for label in ("−10 dBm", "30 dBm", "B = 8", "K = 8", "N = 64")}}
     tests = [torchcf.Scenario.preset("strong-irs", **x).draw(draws, _TEST_SEED, device=device) for x in shifts.values()]
     rows = []
     for method in _LEARNED:

@@ -32,7 +32,7 @@ class Factored(NamedTuple):
         count = self.users.shape[1]
         if count <= _MOST_DENSE_USERS and count * self.beams.nbytes <= _MOST_DENSE_BYTES:
             return self.dense().force(target)
-        (users, beams), goal = self, target.mT.contiguous()
+        users, beams, goal = self.users, self.beams, target.mT.contiguous()
 
         def apply(row: Tensor, base: Tensor) -> Tensor:
             # Conjugating the small error and the result keeps conjugated copies of the factors out of the cache.
