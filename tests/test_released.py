@@ -1,0 +1,53 @@
+"""Programs written against a release keep working: its names, signatures, flags and numbers stay."""
+
+import json
+
+import pytest
+
+from tests import released
+from tests.support import ROOT, drawn
+from torchcf import ADMM, load_model
+
+V1 = ROOT / "tests" / "stored" / "v1"
+SURFACE, RATES = (json.loads((V1 / name).read_text()) for name in ("surface.json", "rates.json"))
+
+
+def test_released_calls_keep_their_parameters_and_gain_only_optional_ones():
+    calls = released.calls()
+    for name, then in SURFACE["calls"].items():
+        for parameter, (kind, place, default) in then.items():
+            now = calls[name][parameter]
+            assert now[:2] == [kind, place], (name, parameter)
+            assert default in ("required", now[2]), (name, parameter)
+        added = [now for parameter, now in calls[name].items() if parameter not in then]
+        assert all(kind.startswith("VAR") or default != "required" for kind, _, default in added), name
+
+
+def test_released_flags_stay_and_none_becomes_required():
+    flags = released.flags()
+    for command, then in SURFACE["flags"].items():
+        assert then.keys() <= flags[command].keys()
+        assert all(then.get(flag) for flag, required in flags[command].items() if required)
+
+
+@pytest.mark.parametrize("name", RATES)
+def test_admm_and_the_released_models_give_their_released_rates(name):
+    solver, channels = ADMM(rounds=30) if name == "admm" else load_model(*name.rsplit("-", 1)), drawn(2, seed=7)
+    assert solver(channels).sum_rate.tolist() == pytest.approx(RATES[name]["irs"], rel=1e-8)
+    without = channels.replace(bs_irs=None, irs_ue=None)
+    assert solver(without).sum_rate.tolist() == pytest.approx(RATES[name]["none"], rel=1e-8)
+
+
+def test_the_imports_of_the_released_manual_work():
+    from torchcf.solvers.base import Solver
+    from torchcf.solvers.solution import Design
+    from torchcf.steps.local import matched
+
+    class Mirror(Solver):
+        name = "mirror"
+
+        def _design(self, problem, run):
+            return Design.of(matched(problem, problem.ones()), problem.ones())
+
+    solution = Mirror()(drawn())
+    assert (solution.theta == 1).all() and (solution.sum_rate > 0).all()
