@@ -14,8 +14,8 @@ import torch
 from numpy.typing import NDArray
 
 import torchcf
+from eval import reference
 from eval.timing import Timing, peak_memory, race, stopwatch
-from tests import reference
 from torchcf.solvers.registry import make_solver
 
 _METHODS = ("admm", "relay", "quasi-newton")

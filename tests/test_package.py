@@ -10,18 +10,18 @@ from torchcf.solvers.registry import SOLVERS
 from torchcf.version import VERSION
 
 LAYERS = ["cli", "experiments", "learning", "distributed", "files", "solvers", "steps", "model"]
-SOURCES = sorted(ROOT.glob("torchcf/*/*.py"))
+SOURCES = sorted(ROOT.glob("torchcf/*/**/*.py"))
 
 
 def test_imports_point_down():
     for path in SOURCES:
         imported = set(re.findall(r"from torchcf\.(\w+)", path.read_text("utf-8")))
-        assert not imported & set(LAYERS[: LAYERS.index(path.parent.name)]), path
+        assert not imported & set(LAYERS[: LAYERS.index(path.relative_to(ROOT).parts[1])]), path
 
 
 @pytest.mark.parametrize("path", [p for p in SOURCES if ">>>" in p.read_text("utf-8")], ids=lambda path: path.stem)
 def test_docstring_examples(path):
-    failed, attempted = doctest.testmod(importlib.import_module(f"torchcf.{path.parent.name}.{path.stem}"))
+    failed, attempted = doctest.testmod(importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts)))
     assert attempted and not failed
 
 

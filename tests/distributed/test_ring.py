@@ -33,7 +33,7 @@ def test_the_command_runs_with_one_file_a_station(tmp_path):
 FAULTY = """
 import os, sys, time
 from torchcf.cli import main
-from torchcf.solvers.admm import ADMM
+from torchcf.solvers.fractional.admm import ADMM
 step = ADMM.step
 def faulty(self, state, index, ring):
     return {fault} if (ring.rank, index) == (1, 2) else step(self, state, index, ring)

@@ -3,7 +3,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests import reference
+from eval import reference
 from tests.support import drawn, uneven
 from torchcf import ADMM, Centralized, InputError
 

@@ -37,7 +37,7 @@ class Job(NamedTuple):
 def _package_digest() -> str:
     """Results of other code or other models are never resumed."""
     root = Path(__file__).parents[1]
-    files = [path for part in ("model", "steps", "solvers") for path in (root / part).glob("*.py")]
+    files = [path for part in ("model", "steps", "solvers") for path in (root / part).rglob("*.py")]
     files += [*root.glob("learning/models/*.safetensors"), Path(__file__), Path(__file__).with_name("study.py")]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
 

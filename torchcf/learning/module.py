@@ -14,9 +14,9 @@ from torchcf.learning.data import Draws
 from torchcf.learning.recipe import Recipe
 from torchcf.learning.store import Snapshot
 from torchcf.model.channels import Channels
+from torchcf.solvers.fractional.unrolled import Unrolled
 from torchcf.solvers.registry import make_solver
 from torchcf.solvers.solution import Solution
-from torchcf.solvers.unrolled import Unrolled
 
 _EARLY_LAYERS = 0.1
 """The weight of the mean rate of all layers in the loss. It keeps a prefix of the model useful."""

@@ -14,8 +14,8 @@ from torchcf.errors import InputError, unknown
 from torchcf.files.arrays import load_tensors, readable
 from torchcf.files.paths import PathLike, existing, replacing, writable
 from torchcf.settings import Count, checked, from_mapping
+from torchcf.solvers.fractional.unrolled import Unrolled
 from torchcf.solvers.registry import UNROLLED
-from torchcf.solvers.unrolled import Unrolled
 
 MODEL_VERSION = 1
 SHIPPED = Path(__file__).with_name("models")

@@ -26,8 +26,8 @@ from torchcf.learning.recipe import Recipe
 from torchcf.learning.store import load_model
 from torchcf.limits import find_device
 from torchcf.settings import from_mapping
+from torchcf.solvers.fractional.unrolled import Unrolled
 from torchcf.solvers.registry import UNROLLED, solve
-from torchcf.solvers.unrolled import Unrolled
 from torchcf.statistics import estimate
 
 _YARDSTICKS: dict[str, dict[str, Any]] = {

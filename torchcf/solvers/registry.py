@@ -6,14 +6,14 @@ from typing import Any
 from torchcf.errors import InputError, unknown
 from torchcf.model.channels import Channels
 from torchcf.settings import Count, checked, from_mapping
-from torchcf.solvers.admm import ADMM
 from torchcf.solvers.base import Solver
-from torchcf.solvers.centralized import Centralized
+from torchcf.solvers.fractional.admm import ADMM
+from torchcf.solvers.fractional.centralized import Centralized
+from torchcf.solvers.fractional.relay import Relay
+from torchcf.solvers.fractional.unrolled import Unrolled, UnrolledADMM, UnrolledRelay
 from torchcf.solvers.local import MRT, RZF, ZF
-from torchcf.solvers.quasi_newton import QuasiNewton
-from torchcf.solvers.relay import Relay
 from torchcf.solvers.solution import Solution
-from torchcf.solvers.unrolled import Unrolled, UnrolledADMM, UnrolledRelay
+from torchcf.solvers.uplink.quasi_newton import QuasiNewton
 
 SOLVERS: dict[str, type[Solver]] = {
     solver.name: solver for solver in (QuasiNewton, Relay, ADMM, Centralized, MRT, ZF, RZF)

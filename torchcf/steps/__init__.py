@@ -1,1 +1,1 @@
-"""The pieces that solvers share: the W step, the θ step, graphs and L-BFGS."""
+"""The W step, the θ step and the local precoders."""

@@ -13,7 +13,7 @@ from torchcf.model.problem import Problem
 from torchcf.model.rates import signal, sum_rate
 from torchcf.model.surrogate import best_fit, fit_at
 from torchcf.settings import Natural, Positive
-from torchcf.solvers.fractional import Fractional, View
+from torchcf.solvers.fractional.base import Fractional, View
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Network, Ring
 from torchcf.solvers.solution import Design

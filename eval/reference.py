@@ -3,14 +3,19 @@
 It shares no code with the package. Tests compare the two round by round, and the benchmark times both.
 """
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
+Array = Any  # NumPy's, of any shape
 
-def sgn(z):
+
+def sgn(z: Array) -> Array:
     return np.exp(1j * np.angle(z))
 
 
-def edges_of(graph, B):
+def edges_of(graph: Any, B: int) -> list[tuple[int, ...]]:
     if not isinstance(graph, str):
         return sorted(tuple(sorted(edge)) for edge in graph)
     joined = {
@@ -22,17 +27,17 @@ def edges_of(graph, B):
     return [(b, c) for b in range(B) for c in range(b + 1, B) if joined(b, c)]
 
 
-def sinr(a):
+def sinr(a: Array) -> Array:
     power = abs(a) ** 2
     return np.diag(power) / ((power - np.diag(np.diag(power))).sum(1) + 1)
 
 
-def limited_precoder(Phi, Omega):
+def limited_precoder(Phi: Array, Omega: Array) -> Array:
     """(Φ + μI)^-1 Ω for the least μ ≥ 0 that meets the unit power limit."""
     W = np.linalg.pinv(Phi, rtol=1e-12, hermitian=True) @ Omega
     if np.linalg.norm(W) <= 1:
         return W
-    low, high, identity = 0.0, np.linalg.norm(Omega), np.eye(len(Phi))
+    low, high, identity = 0.0, float(np.linalg.norm(Omega)), np.eye(len(Phi))
     while high - low > 1e-11 * high:
         mu = (low + high) / 2
         W = np.linalg.solve(Phi + mu * identity, Omega)
@@ -41,9 +46,10 @@ def limited_precoder(Phi, Omega):
 
 
 def admm(
-    direct, bs_irs, irs_ue, power, noise, weights, served=None, *,
-    rounds, mm_steps=10, rho="auto", graph="ring", dual="round", start="mrt", curvature="bound", bits=None,
-):  # fmt: skip
+    direct: Array, bs_irs: Array, irs_ue: Array, power: Array, noise: Array, weights: Array, served: Array = None, *,
+    rounds: int, mm_steps: int = 10, rho: Any = "auto", graph: Any = "ring", dual: str = "round", start: str = "mrt",
+    curvature: str = "bound", bits: int | None = None,
+) -> Iterator[tuple[Array, ...]]:  # fmt: skip
     """Yield (w in √W, θ, sum-rate, residual) at the start and after each round. `bits` projects as in the paper."""
     (B, K, _), M = direct.shape, bs_irs.shape[1]
     h = direct * np.sqrt(power)[:, None, None] / np.sqrt(noise)[:, None]
@@ -56,17 +62,17 @@ def admm(
     A = [np.kron(incidence.reshape(-1, B)[:, [b]], np.eye(M)).astype(complex) for b in range(B)]
     later_end = np.repeat([second for _, second in edges], M)
 
-    def H(b, theta):
+    def H(b: int, theta: Array) -> Array:
         return h[b].conj() + (theta * v[b]).conj() @ G[b]
 
-    def project(theta):
+    def project(theta: Array) -> Array:
         return theta if bits is None else np.exp(2j * np.pi / 2**bits * np.round(np.angle(theta) * 2**bits / 2 / np.pi))
 
-    def auxiliaries(a):
+    def auxiliaries(a: Array) -> tuple[Array, Array]:
         c = np.sqrt(weights * (1 + sinr(a)))
         return c, c * np.diag(a) / ((abs(a) ** 2).sum(1) + 1)
 
-    def quadratic(b, xi):
+    def quadratic(b: int, xi: Array) -> tuple[Array, Array, Array]:
         """x[k,j], Z and ζ."""
         beams = G[b] @ W[b]
         x = v[b].conj()[:, None] * beams.T
@@ -78,12 +84,12 @@ def admm(
         heard = heard / np.linalg.norm(heard, axis=0)
         return x, Z, np.diag(Z).real * (np.linalg.eigvalsh(heard @ heard.conj().T) ** 4).sum() ** 0.25
 
-    def report():
+    def report() -> tuple[Array, ...]:
         deployed = project(sgn(sum(thetas) + (1e-3 * B * thetas[0] if bits else 0)))
         rate = weights @ np.log2(1 + sinr(sum(H(b, deployed) @ W[b] for b in range(B))))
         return np.stack(W).swapaxes(1, 2) * np.sqrt(power)[:, None, None], deployed, rate, rms(t)
 
-    def rms(x):
+    def rms(x: Array) -> Array:
         return np.linalg.norm(x) / np.sqrt(max(len(x), 1))
 
     theta = np.ones(M, complex)
@@ -94,7 +100,7 @@ def admm(
     W = [w / np.linalg.norm(w) for w in W]
     a, t = sum(H(b, thetas[b]) @ W[b] for b in range(B)), np.zeros(len(edges) * M, complex)
     duals = np.zeros((B, len(t)), complex)
-    zetas, move = [np.mean(quadratic(b, auxiliaries(a)[1])[2]) for b in range(B)], None
+    zetas, move = [np.mean(quadratic(b, auxiliaries(a)[1])[2]) for b in range(B)], 0.0
     yield report()
 
     for index in range(rounds):
@@ -131,7 +137,7 @@ def admm(
         yield report()
 
 
-def arrays(channels, draw):
+def arrays(channels: Any, draw: int) -> tuple[Array, ...]:
     """The positional arguments of `admm` for one draw of a `Channels`."""
     links = [x[draw].numpy().astype(complex) for x in (channels.direct, channels.bs_irs, channels.irs_ue)]
     vectors = [x.numpy().astype(float) for x in (channels.power, channels.noise, channels.weights)]

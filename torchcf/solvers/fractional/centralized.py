@@ -10,8 +10,8 @@ from torchcf.model.problem import Problem
 from torchcf.model.rates import sum_rate, superpose
 from torchcf.model.surrogate import fit_at
 from torchcf.settings import Natural
-from torchcf.solvers import sweep
-from torchcf.solvers.fractional import Fractional
+from torchcf.solvers.fractional import refit
+from torchcf.solvers.fractional.base import Fractional
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import summand, summed_cascade
@@ -45,7 +45,7 @@ class Centralized(Fractional):
     def step(self, state: State, index: int, ring: Ring) -> State:
         a, phi, precoders, summands = state.a, torch.zeros_like(state.a), [], []
         for b, (links, w) in enumerate(zip(state.stations, state.w, strict=True)):
-            (_, w), a = sweep.activate(b, sweep.Station(links.frozen(state.theta), w), a)
+            (_, w), a = refit.activate(b, refit.Station(links.frozen(state.theta), w), a)
             phi = torch.baddbmm(phi, links.direct, w)
             precoders.append(w)
             summands.append(summand(links, w))

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
-from torchcf.steps.lbfgs import Search, advance
-from torchcf.steps.objective import Objective
+from torchcf.solvers.uplink.lbfgs import Search, advance
+from torchcf.solvers.uplink.objective import Objective
 from torchcf.steps.phases import nearest_level, phasor
 from torchcf.tensors import choose
 

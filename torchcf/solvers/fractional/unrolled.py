@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from torchcf.model.problem import Problem
 from torchcf.settings import Count, Natural, NonNegative
-from torchcf.solvers.admm import ADMM
-from torchcf.solvers.fractional import Fractional, Start, View
+from torchcf.solvers.fractional.admm import ADMM
+from torchcf.solvers.fractional.base import Fractional, Start, View
+from torchcf.solvers.fractional.policy import Policy
+from torchcf.solvers.fractional.relay import Relay
 from torchcf.solvers.loop import Run
-from torchcf.solvers.policy import Policy
-from torchcf.solvers.relay import Relay
 from torchcf.solvers.solution import Design
 from torchcf.steps.station import Constants
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcf.model.problem import Problem
 from torchcf.model.rates import signal, sinr, sum_rate
 from torchcf.model.surrogate import best_fit
-from torchcf.solvers.fractional import Fractional, Start, View
+from torchcf.solvers.fractional.base import Fractional, Start, View
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Network, Ring
 from torchcf.solvers.solution import Design

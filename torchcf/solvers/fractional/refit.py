@@ -26,7 +26,7 @@ def activate(_: int, station: Station, a: Tensor) -> tuple[Station, Tensor]:
     return Station(links, new), torch.baddbmm(a, links.direct, new - w)
 
 
-class Sweep:
+class Refit:
     """The message is a alone: K² symbols a hop."""
 
     patience = 2

@@ -1,6 +1,6 @@
 import torch
 
-from torchcf.steps.lbfgs import Point, Search, advance
+from torchcf.solvers.uplink.lbfgs import Point, Search, advance
 
 
 def test_each_draw_descends_to_the_minimum_of_its_own_rosenbrock_valley():

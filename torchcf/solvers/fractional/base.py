@@ -9,10 +9,10 @@ from torch import Tensor
 from torchcf.model.problem import Problem
 from torchcf.settings import Count, Natural, NonNegative
 from torchcf.solvers.base import Solver
+from torchcf.solvers.fractional.refit import Refit
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Network, Ring, raise_gain
 from torchcf.solvers.solution import Design
-from torchcf.solvers.sweep import Sweep
 from torchcf.steps.cascade import Curvature
 from torchcf.steps.local import START_STEPS, matched, nulling
 from torchcf.steps.phases import quantize
@@ -101,8 +101,8 @@ class Fractional(Solver):
 
         refit = min(-(-self.rounds // 6), _MOST_REFIT_ROUNDS)
         joint = rounded(self._jointly(problem, self.rounds - refit, run.seeing(rounded)))
-        state = Sweep().init(problem, run.ring, joint.theta, joint.w)
-        return deployed(iterate(Sweep(), state, refit, self.tolerance, run.seeing(deployed), after=joint))
+        state = Refit().init(problem, run.ring, joint.theta, joint.w)
+        return deployed(iterate(Refit(), state, refit, self.tolerance, run.seeing(deployed), after=joint))
 
     def _jointly(self, problem: Problem, rounds: int, run: Run) -> Design:
         return iterate(self, self.init(problem, run.ring), rounds, self.tolerance, run)
@@ -110,5 +110,5 @@ class Fractional(Solver):
     def _without_irs(self, problem: Problem, run: Run) -> Design:
         theta = problem.ones()
         w = torch.stack([self._first_precoder(links, theta) for links in problem.stations()], 1)
-        state = Sweep().init(problem, run.ring, theta, w)
-        return iterate(Sweep(), state, self.rounds, self.tolerance, run)
+        state = Refit().init(problem, run.ring, theta, w)
+        return iterate(Refit(), state, self.rounds, self.tolerance, run)

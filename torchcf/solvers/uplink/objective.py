@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchcf.model.problem import Problem
 from torchcf.model.rates import sum_rate, superpose
-from torchcf.steps.lbfgs import Point
+from torchcf.solvers.uplink.lbfgs import Point
+from torchcf.solvers.uplink.structure import structured_precoder
 from torchcf.steps.phases import phasor
-from torchcf.steps.structure import structured_precoder
 from torchcf.tensors import NEGLIGIBLE, choose, energy, widen
 
 _SHARPNESS = 4.0

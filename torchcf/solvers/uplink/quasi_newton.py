@@ -11,12 +11,12 @@ from torchcf.model.problem import Problem
 from torchcf.model.rates import sum_rate, superpose
 from torchcf.settings import Count, Natural, NonNegative
 from torchcf.solvers.base import Solver
-from torchcf.solvers.descent import Descent, LocalSearch, State, fix_phases
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import raise_gain
 from torchcf.solvers.solution import Design
+from torchcf.solvers.uplink.descent import Descent, LocalSearch, State, fix_phases
+from torchcf.solvers.uplink.objective import Objective
 from torchcf.steps.local import START_STEPS
-from torchcf.steps.objective import Objective
 from torchcf.steps.phases import quantize
 from torchcf.tensors import NEGLIGIBLE, generator, take, widen
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcf.model.rates import interference, signal
-from torchcf.solvers.fractional import View
+from torchcf.solvers.fractional.base import View
 from torchcf.steps.station import Constants
 from torchcf.tensors import NEGLIGIBLE, abs2, generator
 

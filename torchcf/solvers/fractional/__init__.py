@@ -1,0 +1,1 @@
+"""The paper's family: fractional programming by W steps and MM steps, on narrow networks."""

@@ -1,0 +1,1 @@
+"""The quasi-Newton solver, on the dual uplink."""
