@@ -11,6 +11,8 @@ from torchcf.tensors import unit
 
 Scalar = Tensor | float
 """A constant of an update: a number, or one value a draw as (S,1)."""
+Spring = tuple[Tensor, Tensor]
+"""(κ, p) of the term κ‖θ‖² − 2 Re(θ^H p), which ties a copy of θ to its neighbours."""
 
 
 def is_zero(constant: Scalar) -> bool:
@@ -30,7 +32,7 @@ def phase_step(
     zeta: Tensor,
     sizes: Sequence[Tensor | None],
     momentum: Scalar = 0.0,
-    spring: tuple[Tensor, Tensor] | None = None,
+    spring: Spring | None = None,
     share: Tensor | None = None,
 ) -> Tensor:
     """Lower ‖target − θ^H x‖² + κ‖θ‖² − 2 Re(θ^H p) over |θ_m| = 1, where `spring` is (κ, p).

@@ -10,7 +10,7 @@ from torchcf.model.problem import Problem
 from torchcf.model.rates import interference, signal
 from torchcf.model.surrogate import Fit
 from torchcf.steps.cascade import Cascade, Curvature, curvature
-from torchcf.steps.phases import Scalar, is_zero, lifted, phase_step
+from torchcf.steps.phases import Scalar, Spring, is_zero, lifted, phase_step
 from torchcf.steps.precoder import precoder_step
 from torchcf.tensors import abs2
 
@@ -58,7 +58,7 @@ def improve_phases(
     fit: Fit,
     constants: Constants,
     kind: Curvature,
-    spring: tuple[Tensor, Tensor] | None = None,
+    spring: Spring | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The next θ and its ζ, when the paths that θ does not steer add up to `rest`."""
     weighted, target = cascade.scaled(fit.gain), fit.error(rest)

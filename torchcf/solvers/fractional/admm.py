@@ -18,14 +18,21 @@ from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Network, Ring
 from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import curvature, own_cascade
-from torchcf.steps.phases import is_zero
+from torchcf.steps.phases import Spring, is_zero
 from torchcf.steps.station import Constants, assumed_disturbance, improve_phases, improve_precoder
 from torchcf.tensors import abs2, unit
 
 _graph = lru_cache(Graph.build)
 
-_FIRST_RHO, _LEAST_RHO = 0.03, 0.001  # as shares of the ceiling
+_FIRST_RHO, _LEAST_RHO = 0.03, 0.001
+"""As shares of the ceiling. A low start lets θ move before the copies bind; the floor keeps ρ ten doublings away."""
 _RESIDUAL_PER_MOVE = 0.3
+"""Copies that differ by a fraction of a round's move still agree on its direction, and do not hold it back."""
+
+Residuals = tuple[Tensor, ...]
+"""t: θ_b − θ_l for each edge (b, l), each (S,M)."""
+Ends = tuple[list[int], list[int]]
+"""The edges of which a station is the earlier end, and those of which it is the later."""
 
 
 class Station(NamedTuple):
@@ -42,7 +49,7 @@ class Station(NamedTuple):
 
 
 class Message(NamedTuple):
-    t: tuple[Tensor, ...]  # θ_b − θ_l for each edge (b, l), each (S,M)
+    t: Residuals
     phi: Tensor  # the direct part of a
     psi: Tensor  # the reflected part
     rho: Tensor | None  # for automatic ρ: this round's value
@@ -110,48 +117,52 @@ class ADMM(Fractional):
         return ring.circulate(partial(self.activate, index, _graph(self.graph, ring.size)), state, message)
 
     def activate(self, index: int, graph: Graph, b: int, own: Station, message: Message) -> tuple[Station, Message]:
-        """The update of BS `b` in round `index`. It reads nothing but its own data and the message."""
+        """The four steps of BS `b` in round `index`. They read nothing but its own data and the message."""
         links, a = own.links, message.phi + message.psi
         view = View(index, b, graph.size, links, own.w, a, message.psi, own.theta, own.last_theta)
-        constants = self._constants(view)
-        phi, psi = message.phi - own.phi, message.psi - own.psi
+        constants, rho = self._constants(view), self._rho(index, message, own.dual_rate)
+        phi, psi = message.phi - own.phi, message.psi - own.psi  # the other stations' signals
+        theta, h, aimed = _look_ahead(own, message.t, graph, b, a, phi + psi, constants)
 
-        theta = _leap(own, message.t, graph, b, constants)
-        h, unwanted = links.direct + own.reflection, assumed_disturbance(a, constants)
-        if theta is not own.theta:
-            h = links.channel(theta)
-            a = torch.baddbmm(phi + psi, h, own.w)
-        fit = best_fit(signal(a), unwanted, links.weights)
-        w = improve_precoder(links, h, own.w, own.last_w, a, fit, constants)
-        own_phi, cascade = torch.bmm(links.direct, w), own_cascade(links, w)
+        # 1. γ and ξ
+        fit = best_fit(signal(aimed), assumed_disturbance(a, constants), links.weights)
+
+        # 2. W_b
+        w = improve_precoder(links, h, own.w, own.last_w, aimed, fit, constants)
+        own_phi = torch.bmm(links.direct, w)
         phi = phi + own_phi
 
-        # The later end of an edge updates λ_e after its step, and the earlier end before its next step:
-        # t_e does not move in between, so their copies stay equal.
-        earlier, later = graph.ends[b]
-        degree, rho = len(earlier) + len(later), self._rho(index, message, own.dual_rate)
-        ahead, behind = _total(message.t, earlier, theta), _total(message.t, later, theta)
-        dual = torch.addcmul(own.dual, own.dual_rate, ahead) if self.dual == "round" else own.dual
-        half_rho, neighbours = rho * (0.5 * constants.rho), torch.add(behind - ahead, own.theta, alpha=degree)
-        spring = degree * half_rho, torch.sub(half_rho * neighbours, dual, alpha=0.5)
-
-        theta, zeta = improve_phases(cascade, theta, phi + psi, fit, constants, self.curvature, spring)
+        # 3. θ_b
+        dual, spring = self._consensus(own, message.t, graph.ends[b], rho * (0.5 * constants.rho))
+        theta, zeta = improve_phases(own_cascade(links, w), theta, phi + psi, fit, constants, self.curvature, spring)
         theta = self._project(theta)
 
-        move, t, dual_rate = theta - own.theta, list(message.t), rho * constants.dual_step
-        for e in earlier:
-            t[e] = t[e] + move
-        for e in later:
-            t[e] = t[e] - move
-        dual = torch.addcmul(dual, dual_rate, _total(t, later, theta), value=-1)
-        if self.dual == "printed":
-            dual = torch.addcmul(dual, dual_rate, _total(t, earlier, theta))
+        # 4. λ
+        t, dual_rate = _moved(message.t, graph.ends[b], theta - own.theta), rho * constants.dual_step
+        dual = self._dual_step(dual, t, graph.ends[b], dual_rate)
 
         reflection = links.reflection(theta)
         own_psi = torch.bmm(reflection, w)
         total = None if message.zeta is None else message.zeta + zeta.mean(1, keepdim=True)
         own = Station(links, w, theta, own.w, own.theta, reflection, own_phi, own_psi, dual, dual_rate)
-        return own, Message(tuple(t), phi, psi + own_psi, message.rho, total)
+        return own, Message(t, phi, psi + own_psi, message.rho, total)
+
+    def _consensus(self, own: Station, t: Residuals, ends: Ends, half_rho: Tensor) -> tuple[Tensor, Spring]:
+        """A_b^T λ brought up to date, and the terms of ρ and λ in step 3.
+
+        The later end of an edge updates λ_e after its step, and the earlier end here, before its next step:
+        t_e does not move in between, so their copies stay equal.
+        """
+        ahead, behind = (_total(t, edges, own.theta) for edges in ends)
+        dual = torch.addcmul(own.dual, own.dual_rate, ahead) if self.dual == "round" else own.dual
+        degree = sum(map(len, ends))
+        neighbours = torch.add(behind - ahead, own.theta, alpha=degree)
+        return dual, (degree * half_rho, torch.sub(half_rho * neighbours, dual, alpha=0.5))
+
+    def _dual_step(self, dual: Tensor, t: Residuals, ends: Ends, rate: Tensor) -> Tensor:
+        earlier, later = ends
+        dual = torch.addcmul(dual, rate, _total(t, later, dual), value=-1)
+        return torch.addcmul(dual, rate, _total(t, earlier, dual)) if self.dual == "printed" else dual
 
     def progress(self, state: Network) -> tuple[Tensor, Tensor]:
         message = state.message
@@ -185,21 +196,35 @@ def _balanced(head: Station, message: Message, ceiling: Tensor) -> Tensor:
     return (message.rho * factor[:, None]).clamp(_LEAST_RHO * ceiling, ceiling)
 
 
-def _leap(own: Station, t: tuple[Tensor, ...], graph: Graph, b: int, constants: Constants) -> Tensor:
-    """The θ that the W step aims at. In the classical update, the station's copy as it stands."""
+def _look_ahead(
+    own: Station, t: Residuals, graph: Graph, b: int, a: Tensor, others: Tensor, constants: Constants
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The θ that the W step aims at, with its H_b and a. Only a learned solver looks beyond its copy as it stands."""
     if all(map(is_zero, (constants.theta_momentum, constants.follow_previous, constants.follow_mean))):
-        return own.theta
+        return own.theta, own.links.direct + own.reflection, a
     previous = _offset(t, graph.offset(b, [(b - 1) % graph.size]), own.theta)
     mean = _offset(t, graph.offset(b, range(graph.size)), own.theta)
     drift = constants.theta_momentum * (own.theta - own.last_theta)
-    return unit(own.theta + drift + constants.follow_previous * previous + constants.follow_mean * mean)
+    theta = unit(own.theta + drift + constants.follow_previous * previous + constants.follow_mean * mean)
+    h = own.links.channel(theta)
+    return theta, h, torch.baddbmm(others, h, own.w)
 
 
-def _total(t: tuple[Tensor, ...] | list[Tensor], edges: list[int], like: Tensor) -> Tensor:
+def _moved(t: Residuals, ends: Ends, move: Tensor) -> Residuals:
+    """t once a station's copy has moved."""
+    moved, (earlier, later) = list(t), ends
+    for e in earlier:
+        moved[e] = t[e] + move
+    for e in later:
+        moved[e] = t[e] - move
+    return tuple(moved)
+
+
+def _total(t: Residuals, edges: list[int], like: Tensor) -> Tensor:
     return sum((t[e] for e in edges[1:]), t[edges[0]]) if edges else torch.zeros_like(like)
 
 
-def _offset(t: tuple[Tensor, ...], weights: dict[int, float], like: Tensor) -> Tensor:
+def _offset(t: Residuals, weights: dict[int, float], like: Tensor) -> Tensor:
     return sum((weight * t[e] for e, weight in weights.items()), torch.zeros_like(like))
 
 

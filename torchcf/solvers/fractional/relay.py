@@ -20,9 +20,13 @@ from torchcf.steps.station import assumed_disturbance, improve_phases, improve_p
 from torchcf.tensors import choose, tree_map, unit
 
 _FIRST_SOFTENING = 0.2
+"""Steps of fractional programming shrink as 1/SINR, so the first rounds see SINRs capped at 5."""
 _SOFTENING_KEPT, _SOFTENING_UNDONE = 0.87, 0.4
-_SOFTENING_KNEE = 300  # Above this SINR, a user is softened less: nulls matter more.
+"""Softening biases the optimum, so it must fade: by half in five good rounds, and faster once it has done harm."""
+_SOFTENING_KNEE = 300
+"""Above this SINR, a user is softened less: nulls matter more."""
 _MM_MOMENTUM = 0.7
+"""It carries a step over about three more, which the five MM steps of an activation can still correct."""
 
 
 class Station(NamedTuple):
@@ -30,7 +34,7 @@ class Station(NamedTuple):
     w: Tensor
     last_w: Tensor
     last_theta: Tensor  # as it arrived a round ago
-    leap: Tensor  # how far the next round extrapolates, from 0 to 1, (S,1); all BSs keep the same
+    reach: Tensor  # how far the next round extrapolates, from 0 to 1, (S,1); all BSs keep the same
     softening: Tensor  # likewise
 
 
@@ -91,9 +95,9 @@ class Relay(Fractional):
         old, activate = state.network, partial(self.activate, index, ring.size)
         if not self.extrapolation:
             return State(ring.circulate(activate, old, old.message), old.message)
-        # φ and U are linear in W, so BS 0 can leap on behalf of all. Each BS catches up when it is activated.
+        # φ and U are linear in W, so BS 0 can extrapolate on behalf of all. Each BS catches up when it is activated.
         head = old.stations[0]
-        ahead = tree_map(partial(_extrapolate, head.leap), old.message, state.last)
+        ahead = tree_map(partial(_extrapolate, head.reach), old.message, state.last)
         new = ring.circulate(activate, old, ahead._replace(theta=unit(ahead.theta)))
         with torch.no_grad():
             kept = new.message.rate(head.links) >= old.message.rate(head.links)
@@ -107,7 +111,7 @@ class Relay(Fractional):
         a = message.phi + reflected
         constants = self._constants(View(index, b, size, links, w, a, reflected, arrived, own.last_theta))
         if self.extrapolation:
-            w = _extrapolate(own.leap, w, own.last_w)
+            w = _extrapolate(own.reach, w, own.last_w)
             softening = constants.softening + own.softening * (1 + sinr(a) / _SOFTENING_KNEE).rsqrt()
             constants = constants._replace(softening=softening, mm_momentum=constants.mm_momentum + _MM_MOMENTUM)
 
@@ -138,12 +142,12 @@ class Relay(Fractional):
         return self._jointly(problem, self.rounds, run)
 
 
-def _extrapolate(leap: Tensor, now: Tensor, before: Tensor) -> Tensor:
-    return torch.addcmul(now, leap.view(-1, *[1] * (now.ndim - 1)), now - before)
+def _extrapolate(reach: Tensor, now: Tensor, before: Tensor) -> Tensor:
+    return torch.addcmul(now, reach.view(-1, *[1] * (now.ndim - 1)), now - before)
 
 
 def _settle(_: int, own: Station, kept: Tensor) -> tuple[Station, Tensor]:
     """Keep the round and grow bolder, or go back to the W before it and drop the momentum."""
     w, keep = choose(kept, own.w, own.last_w), kept[:, None]
     softening = torch.where(keep, own.softening * _SOFTENING_KEPT, own.softening * _SOFTENING_UNDONE)
-    return own._replace(w=w, leap=keep * (1 + own.leap) / 2, softening=softening), kept
+    return own._replace(w=w, reach=keep * (1 + own.reach) / 2, softening=softening), kept
