@@ -12,6 +12,14 @@ class StationError(RuntimeError):
     """Another process of a distributed run died or stopped answering."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the work. `status` is what a shell reports for that signal."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.status = 128 + signal
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     known = list(known)

@@ -1,6 +1,7 @@
 """Typed settings: dataclass fields that are checked and converted on construction."""
 
 import dataclasses
+import os
 import re
 from collections.abc import Mapping
 from functools import cache
@@ -13,21 +14,37 @@ from torchcf.errors import InputError, unknown
 T = TypeVar("T")
 
 
+POWER_EXAMPLE = "a power such as '20 dBm', '1 mW' or 0.1, in watts"
+
+
 def watts(power: Any) -> Any:
     """Read a power such as "-84 dBm", "1 mW" or "0.1W" as watts. A bare number is watts already."""
-    match = re.fullmatch(r"(.+?)\s*(dbm|dbw|mw|w)", str(power).strip().lower().replace("−", "-"))
-    if match is None:
+    if not isinstance(power, str):
         return power
-    number, unit = float(match[1]), match[2]
+    match = re.fullmatch(r"(.+?)\s*(dbm|dbw|mw|w|)", power.strip().lower().replace("−", "-"))
+    try:
+        number, unit = float(match[1] if match else ""), match[2] if match else ""
+    except ValueError:
+        raise ValueError(POWER_EXAMPLE) from None
     linear = 10 ** min(number / 10, 300) if unit.startswith("db") else number
     return linear / 1000 if "m" in unit else linear
 
 
-Finite = Annotated[float, Field(allow_inf_nan=False)]
+def _number(value: Any) -> Any:
+    """YAML reads yes, no, on and off as booleans, which Python would take for 1 and 0."""
+    if isinstance(value, bool):
+        raise ValueError("a number, not yes or no")
+    return value
+
+
+Finite = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_number)]
 Positive = Annotated[Finite, Field(gt=0)]
 NonNegative = Annotated[Finite, Field(ge=0)]
-Count = Annotated[int, Field(ge=1)]
-Natural = Annotated[int, Field(ge=0, lt=2**63)]
+Fraction = Annotated[NonNegative, Field(le=1)]
+Count = Annotated[Whole, Field(ge=1)]
+Natural = Annotated[Whole, Field(ge=0, lt=2**63)]
+Bits = Annotated[Whole, Field(ge=1, le=16)]
 Watts = Annotated[Positive, BeforeValidator(watts)]
 
 
@@ -49,7 +66,9 @@ def checked(name: str, value: Any, hint: Any) -> Any:
     try:
         return _adapter(hint).validate_python(value)
     except ValidationError as error:
-        reasons = (e["msg"].removeprefix("Input should be ") for e in error.errors()[:3])
+        reasons = [re.sub("^(Input should be|Value error,) ", "", e["msg"]) for e in error.errors()[:3]]
+        if name in ("power", "noise"):
+            reasons = [f"{POWER_EXAMPLE}, greater than 0"]
         raise InputError(f"{name} is {value!r}, but must be {', or '.join(dict.fromkeys(reasons))}") from None
 
 
@@ -62,8 +81,24 @@ def check_fields(settings: Any) -> None:
 
 def from_mapping(cls: type[T], values: Mapping[str, Any], kind: str = "key") -> T:
     """Build a settings dataclass from a mapping, refusing keys that it does not have."""
-    plain: type = cls
+    settings: type = cls
     for key in values:
-        if key not in _hints(plain):
-            raise unknown(kind, key, _hints(plain))
+        if key not in _hints(settings):
+            raise unknown(kind, key, _hints(settings))
+    for field in dataclasses.fields(settings):
+        if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
+            raise InputError(f"the {kind} {field.name!r} is missing")
     return cls(**values)
+
+
+def plain(value: Any) -> Any:
+    """`value` as JSON would give it back: tuples and arrays become lists, and paths and NumPy's numbers plain ones."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = dataclasses.asdict(value)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(part) for part in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torchcf.cli.parser import parse
-from torchcf.errors import InputError, StationError
+from torchcf.errors import InputError, Interrupted, StationError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,6 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(error, 2)
     except StationError as error:
         return _fail(error, 1)
+    except Interrupted as error:
+        return _fail(error, error.status)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
 

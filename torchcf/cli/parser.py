@@ -108,6 +108,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="default runs/<recipe>; a run there resumes")
     parser.add_argument("--channels", dest="file", metavar="FILE", help="train on this file instead of a scenario")
     parser.add_argument("--method", metavar="M", help="admm or relay")
+    parser.add_argument("--model", metavar="NAME|FILE", help="start from this model, such as general")
     parser.add_argument("--steps", metavar="N")
     parser.add_argument("--seed", metavar="N")
     parser.add_argument("--processes", metavar="N", help="for distributed data-parallel training")

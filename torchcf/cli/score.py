@@ -6,8 +6,7 @@ from torchcf.cli.options import memory_limit, read
 from torchcf.files.results import load_design
 from torchcf.model.audit import broken_constraints
 from torchcf.model.rates import WeightedSumRate
-from torchcf.settings import checked
-from torchcf.solvers.base import Bits
+from torchcf.settings import Bits, checked
 from torchcf.statistics import estimate
 
 

@@ -13,7 +13,7 @@ from torchcf.statistics import Estimate
 
 
 def run(options: Namespace) -> None:
-    changes = given(options, "out", "method", "steps", "seed", "processes", "device", "memory_limit")
+    changes = given(options, "out", "method", "model", "steps", "seed", "processes", "device", "memory_limit")
     if options.file:
         changes |= {"channels": options.file, "vary": {}}
     recipe = Recipe.from_file(options.config, **changes) if options.config else Recipe(**changes)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchcf.errors import InputError
-from torchcf.model.channels import Channels, as_tensor
+from torchcf.model.arguments import as_tensor
+from torchcf.model.channels import Channels
 from torchcf.settings import Count, checked
 
 

@@ -11,7 +11,8 @@ from torchcf.errors import InputError
 from torchcf.files.arrays import ArrayFile, write_arrays
 from torchcf.files.layout import locate, missing, read_ordered
 from torchcf.files.paths import PathLike
-from torchcf.model.channels import Sizes, as_tensor
+from torchcf.model.arguments import as_tensor
+from torchcf.model.channels import Sizes
 from torchcf.solvers.solution import Solution, Trace
 
 _DESIGN = {"w": "S,B,K,Nt", "theta": "S,M"}

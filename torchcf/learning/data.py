@@ -8,7 +8,7 @@ from torchcf.files.config import find_scenario
 from torchcf.learning.recipe import Recipe
 from torchcf.limits import check_memory
 from torchcf.model.channels import Channels
-from torchcf.model.scenario import with_estimate
+from torchcf.model.scenario import Scenario, with_estimate
 from torchcf.tensors import DTYPES, generator
 
 _READ = ("keys", "axes", "power", "noise")
@@ -16,7 +16,10 @@ _TRAINING, _VALIDATION, _TEST, _SPLIT = range(4)
 
 
 class Draws:
-    """Fresh draws of a recipe's scenario, or three parts of its channel file."""
+    """Fresh draws of a recipe's scenario, or three parts of its channel file.
+
+    `validation` and `test` hold one batch for each scene.
+    """
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe, self.dtype = recipe, DTYPES[recipe.precision]
@@ -28,29 +31,40 @@ class Draws:
                     self.scenario.replace(**{key: value})  # A bad value is refused now, not an hour in.
             most = recipe.validation_draws + recipe.test_draws + recipe.batch
             check_memory("the draws", self.scenario.footprint(most), recipe.memory_limit)
-            validation = self.scenario.draw(recipe.validation_draws, self._seed(_VALIDATION), dtype=self.dtype)
-            test = self.scenario.draw(recipe.test_draws, self._seed(_TEST), dtype=self.dtype)
+            self.validation = self._held_out(recipe.validation_draws, _VALIDATION)
+            self.test = self._held_out(recipe.test_draws, _TEST)
         else:
             validation, test, self.pool = self._split(recipe.channels)
-        self.validation = with_estimate(validation, recipe.csi_error, self._seed(_VALIDATION))
-        self.test = with_estimate(test, recipe.csi_error, self._seed(_TEST))
+            self.validation = [with_estimate(validation, recipe.csi_error, self._seed(_VALIDATION))]
+            self.test = [with_estimate(test, recipe.csi_error, self._seed(_TEST))]
 
     def batch(self, step: int, rank: int) -> Channels:
         seed = self._seed(_TRAINING, step, rank)
-        source = generator(seed)
-        if self.pool is not None:
-            channels = self.pool[torch.randperm(len(self.pool), generator=source)[: self.recipe.batch]]
-        else:
-            vary = self.recipe.vary.items()
-            changes = {key: values[int(torch.randint(len(values), (), generator=source))] for key, values in vary}
-            channels = self.scenario.replace(**changes).draw(self.recipe.batch, seed, dtype=self.dtype)
-        return with_estimate(channels, self.recipe.csi_error, seed)
+        if self.pool is None:
+            return self._draw(self._scene(seed), self.recipe.batch, seed)
+        order = torch.randperm(len(self.pool), generator=generator(seed))
+        return with_estimate(self.pool[order[: self.recipe.batch]], self.recipe.csi_error, seed)
+
+    def _held_out(self, draws: int, purpose: int) -> list[Channels]:
+        if not (scenes := self.recipe.scenes):
+            return [self._draw(self.scenario, draws, self._seed(purpose))]
+        seeds = (self._seed(purpose, scene) for scene in range(scenes))
+        return [self._draw(self._scene(seed), max(draws // scenes, 1), seed) for seed in seeds]
+
+    def _scene(self, seed: int) -> Scenario:
+        """The scenario with one of its values for each field that varies."""
+        source, vary = generator(seed), self.recipe.vary.items()
+        picks = {key: values[int(torch.randint(len(values), (), generator=source))] for key, values in vary}
+        return self.scenario.replace(**picks)
+
+    def _draw(self, scenario: Scenario, draws: int, seed: int) -> Channels:
+        return with_estimate(scenario.draw(draws, seed, dtype=self.dtype), self.recipe.csi_error, seed)
 
     def _seed(self, *keys: int) -> int:
         """Above 2^62, so that it is never a seed that someone picks for an experiment."""
         return 2**62 + int(torch.randint(2**62, (), generator=generator(self.recipe.seed, *keys)))
 
-    def _split(self, path: str) -> list[Channels]:
+    def _split(self, path: str | list[str]) -> list[Channels]:
         recipe = self.recipe
         for key in recipe.read.keys() - _READ:
             raise unknown("key of read", key, _READ)

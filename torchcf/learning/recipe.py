@@ -1,6 +1,8 @@
 """What to train, on what, and for how long."""
 
 import dataclasses
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -11,17 +13,9 @@ from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError
 from torchcf.files.config import read_config
 from torchcf.files.paths import PathLike
-from torchcf.model.scenario import PRESETS, Fraction, Scenario
-from torchcf.settings import Count, Natural, NonNegative, Positive, check_fields, from_mapping
+from torchcf.settings import Count, Fraction, Natural, NonNegative, Positive, check_fields, from_mapping, plain
 
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Scenario):
-        return dataclasses.asdict(value)
-    return str(value) if isinstance(value, Path) else value
-
-
-Plain = BeforeValidator(_plain)
+Plain = BeforeValidator(plain)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,15 +23,17 @@ class Recipe:
     """A training run. The defaults train a small `admm` on `strong-irs`. docs/training.md lists the fields."""
 
     method: Literal["admm", "relay"] = "admm"
-    solver: dict[str, Any] = field(default_factory=dict)
+    solver: Annotated[dict[str, Any], Plain] = field(default_factory=dict)
+    model: Annotated[str | None, Plain] = None
 
     scenario: Annotated[str | dict[str, Any], Plain] = "strong-irs"
-    vary: dict[str, Annotated[list[Any], Field(min_length=1)]] = field(default_factory=dict)
-    channels: Annotated[str | None, Plain] = None
-    read: dict[str, Any] = field(default_factory=dict)
+    vary: Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]], Plain] = field(default_factory=dict)
+    channels: Annotated[str | list[str] | None, Plain] = None
+    read: Annotated[dict[str, Any], Plain] = field(default_factory=dict)
     csi_error: Fraction = 0.0
     validation_draws: Count = 256
     test_draws: Count = 512
+    scenes: Natural = 0
 
     steps: Count = 175
     batch: Count = 32
@@ -59,12 +55,46 @@ class Recipe:
         check_fields(self)
         if self.channels and self.vary:
             raise InputError("vary changes a scenario, and cannot change the channels of a file: remove one")
+        if self.scenes and not self.vary:
+            raise InputError("scenes are picked from the values in vary, which has none: add some, or remove scenes")
+        if self.processes > 1 and ":" in self.device and not self.device.startswith("cpu"):
+            kind = self.device.partition(":")[0]
+            raise InputError(f"{self.device} is one device, but processes is {self.processes}: use --device {kind}")
 
     @classmethod
     def from_file(cls, path: PathLike, **changes: Any) -> "Recipe":
         """Read a recipe. The input files that it names are relative to it; `out` defaults to runs/<its name>."""
-        values = read_config(path)
-        for key in ("channels", "scenario"):
-            if isinstance(name := values.get(key), str) and (key == "channels" or Path(name).suffix):
-                values[key] = name if name in PRESETS else str(Path(path).parent / name)
-        return from_mapping(cls, {"out": f"runs/{Path(path).stem}"} | values | changes, "recipe key")
+        values, folder = {"out": f"runs/{Path(path).stem}"} | read_config(path), Path(path).parent
+        if (folder / "last.ckpt").exists() and Path(str(values["out"])).name == folder.resolve().name:
+            values["out"] = str(folder)  # A run's own recipe resumes it from any working folder.
+        return from_mapping(cls, inputs_from(folder, values) | changes, "recipe key")
+
+    def stored(self) -> dict[str, Any]:
+        """The fields as the run's folder keeps them, with the input files relative to it."""
+        out = Path(self.out).resolve()
+
+        def relative(path: Path) -> Path:
+            return Path(os.path.relpath(path.resolve(), out)) if path.resolve().drive == out.drive else path.resolve()
+
+        return _with_inputs(dataclasses.asdict(self), relative)
+
+
+def inputs_from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
+    """Stored fields with their input files found: in `folder` or, failing that, in the working folder."""
+
+    def found(path: Path) -> Path:
+        beside = (folder.resolve() if ".." in path.parts else folder) / path
+        return path if path.exists() and not beside.exists() else beside
+
+    return _with_inputs(values, found)
+
+
+def _with_inputs(values: dict[str, Any], change: Callable[[Path], Path]) -> dict[str, Any]:
+    """`values` with `change` applied to every input file. Presets and shipped models have no suffix."""
+
+    def changed(name: Any) -> Any:
+        if isinstance(name, list):
+            return [changed(part) for part in name]
+        return os.path.normpath(change(Path(name))) if isinstance(name, str) and Path(name).suffix else name
+
+    return values | {key: changed(values[key]) for key in ("channels", "scenario", "model") if key in values}

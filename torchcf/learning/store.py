@@ -20,7 +20,7 @@ from torchcf.solvers.registry import UNROLLED
 MODEL_VERSION = 1
 SHIPPED = Path(__file__).with_name("models")
 
-_FIXED = ("mm_steps", "hidden")
+_FIXED = ("mm_steps", "hidden", "general")
 
 
 class Snapshot(NamedTuple):
@@ -41,6 +41,28 @@ class Snapshot(NamedTuple):
         with replacing(writable(path, [".safetensors"])) as file:
             file.write(safetensors.torch.save(self.tensors, {"torchcf": self.header}))
 
+    def model(self, path: Path, method: str | None = None, **options: Any) -> Unrolled:
+        """The solver that these values stand for. Errors name `path`."""
+        with readable(path, "a torchcf model"):
+            header = json.loads(self.header)
+            if header["format_version"] > MODEL_VERSION:
+                raise InputError(
+                    f"{path} has model version {header['format_version']}, which is newer: upgrade torchcf"
+                )
+            settings = {"general": False} | header["settings"]
+            kind, layers = UNROLLED[settings.pop("method")], len(self.tensors["table"])
+            if method not in (None, kind.name):
+                raise InputError(f"{path} is a model of {kind.name}, not of {method}: use --method {kind.name}")
+            for name in _FIXED:
+                if options.get(name, settings[name]) != settings[name]:
+                    raise InputError(f"{name} is {settings[name]} in this model, and only training can change it")
+            if not all(torch.isfinite(x).all() for x in self.tensors.values()):
+                raise InputError(f"{path} holds NaN or Inf: train the model again")
+            model = from_mapping(kind, settings | options | {"rounds": layers}, f"{kind.name} option")
+            model.policy.load_state_dict(self.tensors)
+        model.rounds = min(checked("rounds", options.get("rounds", layers), Count), layers)
+        return model.requires_grad_(False)
+
     @classmethod
     def read(cls, path: Path) -> "Snapshot":
         with readable(path, "a torchcf model or checkpoint"):
@@ -59,29 +81,12 @@ def load_model(source: PathLike, method: str | None = None, **options: Any) -> U
     """A trained solver, with gradients to its parameters switched off.
 
     Args:
-        source: a shipped model ("paper" or "strong-irs"), a .safetensors file, or a checkpoint of `train`.
+        source: a shipped model ("general", "paper" or "strong-irs"), a .safetensors file, or a checkpoint of `train`.
         method: "admm" or "relay". A shipped model needs it; a file is checked against it.
         options: solver options to change, such as `bits`. `rounds` can only lower the number of layers.
     """
     path = _find(source, method)
-    snapshot = Snapshot.read(path)
-    with readable(path, "a torchcf model"):
-        header = json.loads(snapshot.header)
-        if header["format_version"] > MODEL_VERSION:
-            raise InputError(f"{path} has model version {header['format_version']}, which is newer: upgrade torchcf")
-        settings = header["settings"]
-        kind, layers = UNROLLED[settings.pop("method")], len(snapshot.tensors["table"])
-        if method not in (None, kind.name):
-            raise InputError(f"{path} is a model of {kind.name}, not of {method}: use --method {kind.name}")
-        for name in _FIXED:
-            if options.get(name, settings[name]) != settings[name]:
-                raise InputError(f"{name} is {settings[name]} in this model, and only training can change it")
-        if not all(torch.isfinite(x).all() for x in snapshot.tensors.values()):
-            raise InputError(f"{path} holds NaN or Inf: train the model again")
-        model = from_mapping(kind, settings | options | {"rounds": layers}, f"{kind.name} option")
-        model.policy.load_state_dict(snapshot.tensors)
-    model.rounds = min(checked("rounds", options.get("rounds", layers), Count), layers)
-    return model.requires_grad_(False)
+    return Snapshot.read(path).model(path, method, **options)
 
 
 def _find(source: PathLike, method: str | None) -> Path:

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchcf.errors import InputError
-from torchcf.settings import watts
+from torchcf.errors import InputError, unknown
+from torchcf.model.arguments import as_tensor, common_draws, flags, levels, with_draws
+from torchcf.settings import Count, checked
 
 LINKS = ("direct", "bs_irs", "irs_ue")
+
+_BY_DRAW = (*LINKS, "served", "side")
+_COMMON = ("power", "antenna_power", "noise", "weights")
 
 
 class Sizes(NamedTuple):
@@ -32,20 +36,27 @@ class Sizes(NamedTuple):
 class Channels:
     """S draws of a network of B base stations (BS), K users, Nt antennas and M reflecting elements.
 
-    User k receives Σ_b (h_bk^H + θ^H diag(v_k^H) G_b) w_bj from stream j. Arguments are tensors or
-    arrays; one without the S axis holds for every draw. All follow the device and precision of `direct`.
+    User k receives Σ_b (h_bk^H + v_k^H Φ G_b) w_bj from stream j, where a passive surface has Φ = diag(conj θ).
+    A wide network also has F subcarriers and Nr antennas a user, each with such a row of its own. Arguments are
+    tensors or arrays; one without the S axis holds for every draw. All follow the device and precision of `direct`.
 
     Args:
-        direct: h_bk, (S,B,K,Nt).
-        bs_irs: G_b, (S,B,M,Nt), all surfaces stacked. Omit it and `irs_ue` when there is no IRS.
-        irs_ue: v_k, (S,K,M), or (S,B,K,M) for one per BS.
-        power: the limit of each BS, scalar or (B), in watts or as text such as "20 dBm".
-        noise: at each user, scalar or (K), likewise.
+        direct: h_bk, (S,B,K,Nt); wide, (S,F,B,K,Nr,Nt) with all six axes.
+        bs_irs: G_b, (S,B,M,Nt) or (S,F,B,M,Nt), all surfaces stacked. Omit it and `irs_ue` when there is no IRS.
+        irs_ue: v_k, (S,K,M) or (S,F,K,Nr,M). For one per BS, (S,B,K,M) or (S,F,B,K,Nr,M).
+        power: the limit of each BS over all subcarriers, scalar or (B), in watts or as text such as "20 dBm".
+        noise: at one antenna of each user on one subcarrier, scalar or (K), likewise.
         weights: ω_k, (K). Default 1.
         served: (S,B,K); where false, w_bk is 0. Default all true.
-        estimate: what solvers see in place of these channels. Rates are still those of the truth.
+        estimate: channels whose links solvers see in place of these. Rates are still those of the truth.
+        antenna_power: a limit for each antenna instead of `power`, scalar or (B,Nt).
+        streams: D for each user. Default min(Nr, B·Nt).
+        side: (S,K), for a STAR surface: 0 where it reflects to the user, and 1 where it transmits.
 
-    Index it like a sequence of draws: `channels[:8]`, `channels[3]`.
+    Example:
+        >>> channels = Channels(torch.ones(10, 2, 3, 4), power="20 dBm", noise="-90 dBm")
+        >>> channels[:8].sizes
+        Sizes(draws=8, stations=2, users=3, antennas=4, elements=0)
     """
 
     def __init__(
@@ -54,58 +65,106 @@ class Channels:
         bs_irs: Any = None,
         irs_ue: Any = None,
         *,
-        power: Any,
+        power: Any = None,
         noise: Any,
         weights: Any = None,
         served: Any = None,
         estimate: Channels | None = None,
+        antenna_power: Any = None,
+        streams: int | None = None,
+        side: Any = None,
     ) -> None:
-        if (bs_irs is None) != (irs_ue is None):
-            raise InputError("bs_irs and irs_ue go together: give both, or neither when there is no IRS")
-        h = as_tensor("direct", direct)
-        dtype = torch.complex64 if h.dtype in (torch.complex64, torch.float32) else torch.complex128
-        h = _drawn("direct", h.to(dtype), "B,K,Nt", (None, None, None))
-        _, stations, users, antennas = h.shape
-        if h.numel() == 0:
-            raise InputError(f"direct has shape {tuple(h.shape)}: it needs a draw, a BS, a user and an antenna")
-        g, v = h.new_zeros(1, stations, 0, antennas), h.new_zeros(1, users, 0)
-        if bs_irs is not None:
-            g = _drawn("bs_irs", as_tensor("bs_irs", bs_irs).to(h), "B,M,Nt", (stations, None, antennas))
-            v = as_tensor("irs_ue", irs_ue).to(h)
-            if v.ndim == 4:
-                v = _drawn("irs_ue", v, "B,K,M", (stations, users, g.shape[2]))
-            else:
-                v = _drawn("irs_ue", v, "K,M", (users, g.shape[2]))
-        mask = None if served is None else _mask(served, stations, users).to(h.device)
-        draws = _common_draws(direct=h, bs_irs=g, irs_ue=v, served=mask)
+        h, g, v, known = _links(direct, bs_irs, irs_ue)
+        stations, users, antennas = known["B"], known["K"], known["Nt"]
+        if served is not None:
+            served = flags("served", served, "B,K", known, "true and false, or 1 and 0").to(h.device)
+        if side is not None:
+            side = flags("side", side, "K", known, "0, to reflect, and 1, to transmit").to(h.device).long()
+        draws = common_draws(direct=h, bs_irs=g, irs_ue=v, served=served, side=side)
+        self.direct, self.bs_irs, self.irs_ue = (x.expand(draws, *x.shape[1:]) for x in (h, g, v))
+        self.served: Tensor | None = None if served is None else served.expand(draws, -1, -1)
+        self.side: Tensor | None = None if side is None else side.expand(draws, -1)
 
-        self.direct = h.expand(draws, *h.shape[1:])
-        self.bs_irs = g.expand(draws, *g.shape[1:])
-        self.irs_ue = v.expand(draws, *v.shape[1:])
-        self.served = None if mask is None else mask.expand(draws, -1, -1)
-        self.power = _vector("power", power, stations, "BS", h)
-        self.noise = _vector("noise", noise, users, "user", h)
-        self.weights = _vector("weights", 1.0 if weights is None else weights, users, "user", h)
+        if (power is None) == (antenna_power is None):
+            raise InputError("give power, a limit for each BS, or antenna_power, one for each antenna, and not both")
+        self.power: Any = None if power is None else levels("power", power, (stations,), "a BS", h)
+        self.antenna_power: Tensor | None = None
+        if antenna_power is not None:
+            self.antenna_power = levels("antenna_power", antenna_power, (stations, antennas), "an antenna", h)
+        self.noise = levels("noise", noise, (users,), "a user", h)
+        self.weights = levels("weights", 1.0 if weights is None else weights, (users,), "a user", h)
+        self._streams: int | None = checked("streams", streams, Count | None)
+        if self.streams > min(self.user_antennas, stations * antennas):
+            most = f"Nr = {self.user_antennas} and B·Nt = {stations * antennas}"
+            raise InputError(f"streams is {streams}, more than there are antennas to carry them: {most}")
         self.estimate = estimate
-        if estimate is not None and estimate.sizes != self.sizes:
-            raise InputError(f"the estimate has {estimate.sizes}, but the channels have {self.sizes}")
+
+    @property
+    def estimate(self) -> Channels | None:
+        """What solvers see. Only its links are stored, so it always has the powers, weights and masks of the truth."""
+        if self._estimated is None:
+            return None
+        seen = copy.copy(self)
+        vars(seen).update(self._estimated, _estimated=None)
+        return seen
+
+    @estimate.setter
+    def estimate(self, seen: Channels | None) -> None:
+        if seen is not None and not isinstance(seen, Channels):
+            raise InputError(f"the estimate must be Channels, not {type(seen).__name__}")
+        if seen is not None and (seen.sizes, seen.direct.shape) != (self.sizes, self.direct.shape):
+            raise InputError(f"the estimate has {seen.describe()}, but the channels have {self.describe()}")
+        self._estimated = None if seen is None else {name: getattr(seen, name).to(self.direct) for name in LINKS}
+
+    @property
+    def wide(self) -> bool:
+        """Whether the arrays have the axes F and Nr, as results then do."""
+        return self.direct.ndim == 6
 
     @property
     def sizes(self) -> Sizes:
         """(draws, stations, users, antennas, elements). With no IRS, elements is 0."""
-        draws, stations, users, antennas = self.direct.shape
-        return Sizes(draws, stations, users, antennas, self.bs_irs.shape[2])
+        stations, users = self.direct.shape[2:4] if self.wide else self.direct.shape[1:3]
+        return Sizes(len(self.direct), stations, users, self.direct.shape[-1], self.bs_irs.shape[-2])
+
+    @property
+    def subcarriers(self) -> int:
+        """F."""
+        return self.direct.shape[1] if self.wide else 1
+
+    @property
+    def user_antennas(self) -> int:
+        """Nr."""
+        return self.direct.shape[4] if self.wide else 1
+
+    @property
+    def streams(self) -> int:
+        """D."""
+        return self._streams or min(self.user_antennas, self.sizes.stations * self.sizes.antennas)
+
+    def describe(self) -> str:
+        """The sizes in words."""
+        more = f", F = {self.subcarriers} subcarriers, Nr = {self.user_antennas} antennas a user, D = {self.streams}"
+        return f"{self.sizes}{more * self.wide}"
 
     def __len__(self) -> int:
         return len(self.direct)
 
-    def __getitem__(self, draws: int | slice | Tensor) -> Channels:
-        index = [draws] if isinstance(draws, int) else draws
-        return self._map(lambda name, x: x[index] if name in (*LINKS, "served") else x)
+    def __getitem__(self, draws: Any) -> Channels:
+        """Some draws, by a number, a slice, a list of numbers or a mask. The draw axis always stays."""
+        if not isinstance(draws, slice):
+            index = torch.as_tensor(draws.copy() if hasattr(draws, "strides") else draws)
+            if isinstance(draws, tuple) or index.ndim > 1 or (index.dtype == torch.bool and not index.ndim):
+                raise InputError("channels are indexed by draw alone: for one BS, see Channels.station")
+            draws = index.reshape(-1) if index.numel() else index.long()
+        return self._map(lambda name, x: x[draws] if name in _BY_DRAW else x)
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{name}={size}" for name, size in self.sizes._asdict().items())
-        return f"Channels({sizes}, dtype={self.direct.dtype}, device={self.direct.device})"
+        sizes = self.sizes._asdict()
+        if self.wide:
+            sizes |= {"subcarriers": self.subcarriers, "user_antennas": self.user_antennas, "streams": self.streams}
+        listed = ", ".join(f"{name}={size}" for name, size in sizes.items())
+        return f"Channels({listed}, dtype={self.direct.dtype}, device={self.direct.device})"
 
     def to(self, device: torch.device | torch.dtype | str | None = None, dtype: torch.dtype | None = None) -> Channels:
         """The same channels on another device, or as complex64 or complex128."""
@@ -114,84 +173,80 @@ class Channels:
         dtype = dtype or self.direct.dtype
         if dtype not in (torch.complex64, torch.complex128):
             raise InputError(f"dtype is {dtype}, but must be torch.complex64 or torch.complex128")
-        kinds = dict.fromkeys(LINKS, dtype) | {"served": torch.bool}
-        return self._map(lambda name, x: x.to(device=device, dtype=kinds.get(name, dtype.to_real())))
+        kinds = dict.fromkeys(LINKS, dtype) | dict.fromkeys(_COMMON, dtype.to_real())
+        return self._map(lambda name, x: x.to(device=device, dtype=kinds.get(name, x.dtype)))
 
     def replace(self, **changes: Any) -> Channels:
-        """A copy with some arguments changed, as in `channels.replace(power="10 dBm")`."""
-        return Channels(**(vars(self) | changes))
+        """A copy with some arguments changed, as in `replace(power="10 dBm")`. A new kind of limit ends the old."""
+        kept: dict[str, Any] = {name: getattr(self, name) for name in (*_BY_DRAW, *_COMMON, "estimate")}
+        kept["streams"] = self._streams
+        for name in changes.keys() - kept:
+            raise unknown("argument of Channels", name, kept)
+        if any(changes.get(name) is not None for name in ("power", "antenna_power")):
+            kept |= {"power": None, "antenna_power": None}
+        return Channels(**kept | changes)
 
     def station(self, index: int) -> Channels:
         """A copy of what one BS knows, as a network with B = 1."""
+        links = dict.fromkeys(LINKS if self.irs_ue.ndim == self.direct.ndim else LINKS[:2], 2 if self.wide else 1)
+        axes = links | {"served": 1, "power": 0, "antenna_power": 0}
+        return self._map(lambda name, x: x.narrow(axes[name], index, 1).clone() if name in axes else x)
 
-        def own(name: str, x: Tensor) -> Tensor:
-            if name in ("noise", "weights") or (name == "irs_ue" and x.ndim == 3):
-                return x
-            return x.narrow(0 if name == "power" else 1, index, 1).clone()
+    def _map(self, change: Callable[..., Tensor], *others: Channels) -> Channels:
+        """Channels with `change(name, own tensor, those of the others)` in place of each tensor."""
 
-        return self._map(own)
+        def mapped(names: Sequence[str], sources: list[Any]) -> dict[str, Tensor]:
+            return {n: change(n, *(source[n] for source in sources)) for n in names if sources[0][n] is not None}
 
-    def _map(self, change: Callable[[str, Tensor], Tensor]) -> Channels:
-        changed = copy.copy(self)
-        for name, value in vars(self).items():
-            if value is not None:
-                setattr(changed, name, value._map(change) if name == "estimate" else change(name, value))
+        changed, every = copy.copy(self), [self, *others]
+        vars(changed).update(mapped((*_BY_DRAW, *_COMMON), list(map(vars, every))))
+        changed._estimated = self._estimated and mapped(LINKS, [part._estimated for part in every])
         return changed
 
 
-def as_tensor(name: str, value: Any) -> Tensor:
-    """A tensor of finite numbers, from anything like an array."""
-    if not isinstance(value, Tensor):
-        try:
-            array = np.asarray(value)
-            value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be an array of numbers, but is {value!r:.60}") from None
-    if not value.is_meta and not value.isfinite().all():
-        place = tuple((~value.isfinite()).nonzero()[0].tolist())
-        raise InputError(f"{name} holds NaN or Inf, first at index {place}: a dead link is written as 0")
-    return value
+def _links(direct: Any, bs_irs: Any, irs_ue: Any) -> tuple[Tensor, Tensor, Tensor, dict[str, int]]:
+    """The three links, each with a draw axis, and the sizes that they agree on."""
+    if (bs_irs is None) != (irs_ue is None):
+        raise InputError("bs_irs and irs_ue go together: give both, or neither when there is no IRS")
+    given = as_tensor("direct", direct)
+    if given.ndim not in (3, 4, 6):
+        shapes = "(S,B,K,Nt) or (B,K,Nt) or, with subcarriers and user antennas, (S,F,B,K,Nr,Nt)"
+        raise InputError(f"direct has shape {tuple(given.shape)}, but must be {shapes}")
+    if given.numel() == 0:
+        raise InputError(f"direct has shape {tuple(given.shape)}: it needs a draw, a BS, a user and an antenna")
+    f, rows = ("F,", "K,Nr") if given.ndim == 6 else ("", "K")
+    dtype = torch.complex64 if given.dtype in (torch.complex64, torch.float32) else torch.complex128
+    h = with_draws("direct", given.to(dtype), f"{f}B,{rows},Nt", {})
+    known = dict(zip(f"{f}B,{rows},Nt".split(","), h.shape[1:], strict=True))
+    if bs_irs is None:
+        g, v = (h.new_zeros(1, *(known.get(a, 0) for a in axes.split(","))) for axes in (f"{f}B,M,Nt", f"{f}{rows},M"))
+        return h, g, v, known
+
+    g, v = as_tensor("bs_irs", bs_irs).to(h), as_tensor("irs_ue", irs_ue).to(h)
+    if given.ndim == g.ndim == v.ndim == 3 and len(given) == len(v) > 1:
+        raise InputError(
+            f"the first axis, of {len(v)}, is ambiguous: it would be BSs in direct but draws in irs_ue. "
+            "For draws of one BS, pass direct[:, None] and bs_irs[:, None]; for BSs, direct[None]"
+        )
+    if f and g.ndim == 4 and len(h) == len(g) > 1:
+        raise InputError(f"bs_irs has shape {tuple(g.shape)}, which is ambiguous: give it as (S,F,B,M,Nt)")
+    g = with_draws("bs_irs", g, f"{f}B,M,Nt", known)
+    v = with_draws("irs_ue", v, f"{f}{'B,' * (v.ndim == h.ndim)}{rows},M", known | {"M": g.shape[-2]})
+    return h, g, v, known
 
 
-def _drawn(name: str, x: Tensor, axes: str, sizes: tuple[int | None, ...]) -> Tensor:
-    """`x` with a leading draw axis, once its other axes are seen to have the given sizes."""
-    drawn = x[None] if x.ndim == len(sizes) else x
-    if drawn.ndim != len(sizes) + 1 or any(n not in (None, m) for n, m in zip(sizes, drawn.shape[1:], strict=True)):
-        known = [f"{axis}={n}" for axis, n in zip(axes.split(","), sizes, strict=True) if n is not None]
-        detail = f" with {', '.join(known)}" if known else ""
-        raise InputError(f"{name} has shape {tuple(x.shape)}, but must be (S,{axes}) or ({axes}){detail}")
-    return drawn
+def _collate(batch: list[Channels], **_: Any) -> Channels:
+    """Lets a DataLoader join draws into a batch."""
+
+    def joined(name: str, first: Tensor, *others: Tensor) -> Tensor:
+        if name in _COMMON and not all(torch.equal(first, other) for other in others):
+            raise InputError(f"draws that differ in {name} cannot share a batch")
+        return first if name in _COMMON else torch.cat([first, *others])
+
+    forms = {(part._streams, *(value is None for value in vars(part).values())) for part in batch}
+    if len(forms) > 1:
+        raise InputError("draws that differ in their streams, or in which arrays they have, cannot share a batch")
+    return batch[0]._map(joined, *batch[1:])
 
 
-def _common_draws(**arrays: Tensor | None) -> int:
-    counts = {name: len(x) for name, x in arrays.items() if x is not None and len(x) != 1}
-    if len(set(counts.values())) > 1 or 0 in counts.values():
-        raise InputError(f"the arrays must hold the same number of draws, but hold {counts}")
-    return max(counts.values(), default=1)
-
-
-def _mask(served: Any, stations: int, users: int) -> Tensor:
-    mask = _drawn("served", as_tensor("served", served), "B,K", (stations, users))
-    if mask.dtype != torch.bool and ((mask != 0) & (mask != 1)).any():
-        raise InputError("served must hold only true and false, or 1 and 0")
-    return mask != 0
-
-
-def _vector(name: str, value: Any, length: int, owner: str, like: Tensor) -> Tensor:
-    if isinstance(value, str):
-        try:
-            value = [float(watts(part)) for part in value.split(",")]
-        except ValueError:
-            raise InputError(f"{name} is {value!r}, but must be a power such as '20 dBm' or '0.1 W'") from None
-    x = as_tensor(name, value)
-    if x.numel() not in (1, length) or x.numel() != max(x.shape, default=1):
-        raise InputError(f"{name} has shape {tuple(x.shape)}, but must be one number or {length}, one a {owner}")
-    if x.is_complex() and (x.imag != 0).any():
-        raise InputError(f"{name} must be real")
-    x = x.real.to(like.dtype.to_real()).reshape(-1)
-    if not x.is_meta:
-        if name == "weights" and (x < 0).any():
-            raise InputError(f"weights must not be negative, but one is {x.min():g}")
-        if name != "weights" and (x <= 0).any():
-            raise InputError(f"{name} must be above 0 watts, but is {x.min():g}: if that is dBm, convert it")
-    return x.to(like.device).expand(length)
+default_collate_fn_map[Channels] = _collate  # The way that the documentation of default_collate gives.

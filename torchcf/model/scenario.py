@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import torch
 from pydantic import Field
@@ -11,11 +11,22 @@ from torch import Tensor
 
 from torchcf.errors import InputError, unknown
 from torchcf.model.channels import LINKS, Channels
-from torchcf.settings import Count, Finite, Natural, NonNegative, Positive, Watts, check_fields, checked, from_mapping
+from torchcf.settings import (
+    Count,
+    Finite,
+    Fraction,
+    Natural,
+    NonNegative,
+    Positive,
+    Watts,
+    check_fields,
+    checked,
+    from_mapping,
+)
 from torchcf.tensors import abs2, generator
 
 Sites = tuple[Annotated[tuple[Finite, ...], Field(min_length=2, max_length=3)], ...]
-Fraction = Annotated[NonNegative, Field(le=1)]
+Taps = Annotated[tuple[tuple[NonNegative, Finite], ...], Field(min_length=1)]
 
 PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "strong-irs": {"irs_ue_gain_db": 0.0}}
 
@@ -61,9 +72,22 @@ class Scenario:
     rician_factor: NonNegative = 1.0
     csi_error: Fraction = 0.0
 
+    subcarriers: Count = 1
+    bandwidth: Positive = 20e6
+    delay_profile: Taps = ((0.0, 0.0), (50e-9, -3.0), (150e-9, -8.0), (300e-9, -15.0))
+    user_antennas: Count = 1
+    streams: Count | None = None
+    antenna_limits: bool = False
+    side: Literal["alternate", "random"] | tuple[Annotated[Natural, Field(le=1)], ...] | None = None
+
+    shadowing_db: NonNegative = 0.0
+    blockage: Fraction = 0.0
+    weight_spread_db: NonNegative = 0.0
+    irs_ue_per_station: bool = False
+
     def __post_init__(self) -> None:
         check_fields(self)
-        owners = {"power": "stations", "noise": "users", "weights": "users"}
+        owners = {"power": "stations", "noise": "users", "weights": "users", "side": "users"}
         owners |= {f"{kind}_sites": f"{kind}s" for kind in ("station", "user", "surface")}
         for name, owner in owners.items():
             value, count = getattr(self, name), getattr(self, owner)
@@ -72,6 +96,8 @@ class Scenario:
         for kind in ("antenna", "element"):
             if getattr(self, f"{kind}s") % getattr(self, f"{kind}_rows"):
                 raise InputError(f"{kind}_rows must divide {kind}s, which is {getattr(self, f'{kind}s')}")
+        if (self.streams or 1) > min(self.user_antennas, self.stations * self.antennas):
+            raise InputError(f"streams is {self.streams}, more than user_antennas or than all BSs' antennas")
 
     @classmethod
     def preset(cls, name: str, /, **changes: Any) -> "Scenario":
@@ -86,8 +112,10 @@ class Scenario:
 
     def footprint(self, draws: int) -> int:
         """Roughly how many complex numbers `draw` holds at its peak."""
-        elements = self.surfaces * self.elements
-        return 4 * draws * (self.stations * self.antennas * (self.users + elements) + self.users * elements)
+        elements, rows = self.surfaces * self.elements, self.users * self.user_antennas
+        heard = rows * elements * (self.stations if self.irs_ue_per_station else 1)
+        layers = self.subcarriers + (len(self.delay_profile) if self.subcarriers > 1 else 0)
+        return 4 * draws * layers * (self.stations * self.antennas * (rows + elements) + heard)
 
     def draw(
         self,
@@ -109,23 +137,44 @@ class Scenario:
         fixed = self.surface_sites if surface_sites is None else surface_sites
         surfaces = self._place(fixed, (draws, self.surfaces), generator(seed, 1))
 
-        gain, _ = self._path(stations, users, self.direct_gain_db, self.direct_exponent)
-        direct = gain[..., None] * _gaussian((*gain.shape, self.antennas), generator(seed, 2))
+        # Every link is drawn wide, as (S,F,…). A narrow network loses the axes F and Nr at the end.
+        gain, _ = self._path(stations, users, self.direct_gain_db, self.direct_exponent, generator(seed, 6))
+        fading = self._fading((*gain.shape, self.user_antennas, self.antennas), generator(seed, 2), 1)
+        direct = gain[:, None, :, :, None, None] * fading
         served = None
         if self.serving is not None:
             served = gain.argsort(dim=1, descending=True, stable=True).argsort(dim=1) < self.serving
 
-        gain, way = self._path(stations, surfaces, self.bs_irs_gain_db, self.bs_irs_exponent)
-        arrival = self._steering(-way, self.elements, self.element_rows)
-        departure = self._steering(way, self.antennas, self.antenna_rows)
-        bs_irs = self._rician(gain, arrival[..., None] * departure[..., None, :].conj(), generator(seed, 3))
+        gain, way = self._path(stations, surfaces, self.bs_irs_gain_db, self.bs_irs_exponent, generator(seed, 7))
+        sight = self._sight(way, self.antennas, self.antenna_rows)
+        bs_irs = self._rician(gain, sight, generator(seed, 3), -1).flatten(3, 4)
 
-        gain, way = self._path(users, surfaces, self.irs_ue_gain_db + self.reflection_db, self.irs_ue_exponent)
-        irs_ue = self._rician(gain, self._steering(-way, self.elements, self.element_rows), generator(seed, 4))
+        gain_db = self.irs_ue_gain_db + self.reflection_db
+        gain, way = self._path(users, surfaces, gain_db, self.irs_ue_exponent, generator(seed, 8))
+        sight = self._sight(way, self.user_antennas, 1)
+        if self.irs_ue_per_station:
+            gain, sight = gain[:, None], sight[:, None].expand(-1, self.stations, *sight.shape[1:])
+        irs_ue = self._rician(gain, sight, generator(seed, 4), 1).flatten(-3, -2).mT
 
-        links = direct, bs_irs.flatten(2, 3), irs_ue.flatten(2, 3)
-        channels = Channels(*links, power=self.power, noise=self.noise, weights=self.weights, served=served)
+        if self.subcarriers == self.user_antennas == 1 and not self.antenna_limits:
+            direct, bs_irs, irs_ue = direct[:, 0, ..., 0, :], bs_irs[:, 0], irs_ue[:, 0, ..., 0, :]
+        channels = Channels(direct, bs_irs, irs_ue.contiguous(), served=served, **self._terms(draws, seed))
         return with_estimate(channels, self.csi_error, seed, self.elements).to(device, dtype)
+
+    def _terms(self, draws: int, seed: int) -> dict[str, Any]:
+        """The arguments of `Channels` beside the links and the mask."""
+        spread = self.weight_spread_db * torch.randn(self.users, generator=generator(seed, 9), dtype=torch.float64)
+        weights = spread.new_tensor(self.weights or 1.0) * 10 ** (spread / 10)
+        side: Any = self.side
+        if side == "alternate":
+            side = torch.arange(self.users) % 2
+        elif side == "random":
+            side = torch.randint(2, (draws, self.users), generator=generator(seed, 10))
+        terms = {"noise": self.noise, "weights": weights, "streams": self.streams, "side": side}
+        if not self.antenna_limits:
+            return terms | {"power": self.power}
+        shares = spread.new_tensor(self.power).reshape(-1, 1) / self.antennas
+        return terms | {"antenna_power": shares.expand(self.stations, self.antennas)}
 
     def _place(self, sites: Sites | Tensor | None, shape: tuple[int, int], source: torch.Generator) -> Tensor:
         if sites is not None:
@@ -138,11 +187,21 @@ class Scenario:
         offset = torch.polar(radius * area.sqrt(), 2 * math.pi * turn)
         return _points(self.distance + torch.view_as_real(offset))
 
-    def _path(self, starts: Tensor, ends: Tensor, gain_db: float, exponent: float) -> tuple[Tensor, Tensor]:
+    def _path(
+        self, starts: Tensor, ends: Tensor, gain_db: float, exponent: float, source: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
         """The mean amplitude (S,I,J) and direction (S,I,J,3) from each start to each end."""
         way = ends.unsqueeze(-3) - starts.unsqueeze(-2)
         length = way.square().sum(-1).clamp_min(self.min_distance**2).sqrt()
-        return 10 ** (gain_db / 20) * length ** (-exponent / 2), torch.nn.functional.normalize(way, dim=-1)
+        shadow = 10 ** (self.shadowing_db * torch.randn(length.shape, generator=source, dtype=length.dtype) / 20)
+        clear = torch.rand(length.shape, generator=source, dtype=length.dtype) >= self.blockage
+        gain = 10 ** (gain_db / 20) * length ** (-exponent / 2) * shadow * clear
+        return gain, torch.nn.functional.normalize(way, dim=-1)
+
+    def _sight(self, way: Tensor, count: int, rows: int) -> Tensor:
+        """The line of sight (…,N,count) to a surface from an array of `count` antennas."""
+        arrival = self._steering(-way, self.elements, self.element_rows)
+        return arrival[..., None] * self._steering(way, count, rows)[..., None, :].conj()
 
     def _steering(self, way: Tensor, count: int, rows: int) -> Tensor:
         """The response of an array whose rows run along y and are stacked along z."""
@@ -150,10 +209,20 @@ class Scenario:
         phase = 2 * math.pi * self.spacing * (way[..., 1:2] * (index % columns) + way[..., 2:] * (index // columns))
         return torch.complex(phase.cos(), phase.sin())
 
-    def _rician(self, gain: Tensor, sight: Tensor, source: torch.Generator) -> Tensor:
-        gain = gain.reshape(*gain.shape, *[1] * (sight.ndim - gain.ndim))
-        mixed = math.sqrt(self.rician_factor) * sight + _gaussian(sight.shape, source)
-        return gain / math.sqrt(1 + self.rician_factor) * mixed
+    def _rician(self, gain: Tensor, sight: Tensor, source: torch.Generator, sign: int) -> Tensor:
+        """(S,F,…). The line of sight comes with no delay, so it is the same on every subcarrier."""
+        mixed = math.sqrt(self.rician_factor) * sight[:, None] + self._fading(sight.shape, source, sign)
+        return gain[:, None, ..., None, None] / math.sqrt(1 + self.rician_factor) * mixed
+
+    def _fading(self, shape: tuple[int, ...], source: torch.Generator, sign: int) -> Tensor:
+        """Rayleigh fading of power 1, with F after the draw axis. `sign` is −1, or 1 for a link stored conjugated."""
+        if self.subcarriers == 1:
+            return _gaussian(shape, source)[:, None]
+        delays, levels = torch.tensor(self.delay_profile, dtype=torch.float64).T
+        offsets = torch.arange(self.subcarriers, dtype=torch.float64) - (self.subcarriers - 1) / 2
+        turns = sign * 2 * math.pi * self.bandwidth / self.subcarriers * offsets[:, None] * delays
+        response = torch.polar((levels * math.log(10) / 10).softmax(0).sqrt().expand_as(turns), turns)
+        return torch.einsum("ft,ts...->sf...", response, _gaussian((len(delays), *shape), source))
 
 
 def with_estimate(channels: Channels, error: float, seed: int, elements: int | None = None) -> Channels:

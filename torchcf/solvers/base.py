@@ -5,23 +5,20 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 import torch
-from pydantic import Field
 from torch import Tensor, nn
 
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels, Sizes
 from torchcf.model.problem import Problem, normalise, to_physical
 from torchcf.model.rates import superpose, user_rates
-from torchcf.settings import Count, check_fields, checked
+from torchcf.settings import Bits, Count, check_fields, checked
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Solution, Trace
 from torchcf.tensors import join, leaves, tree_map
-
-Bits = Annotated[int, Field(ge=1, le=16)]
 
 OVERFLOW = "the signal-to-noise ratios overflow: check the units, as `torchcf inspect` does, or use double precision"
 

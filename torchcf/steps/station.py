@@ -33,6 +33,24 @@ class Constants(NamedTuple):
     follow_mean: Scalar = 0.0  # before the W step, towards the mean θ of all BSs
 
 
+CLASSICAL = Constants(mm_sizes=())
+"""For a W step alone."""
+
+
+class View(NamedTuple):
+    """What a station knows when it is activated; a learned solver sets its constants from this."""
+
+    round: int
+    position: int
+    stations: int
+    links: Problem
+    w: Tensor
+    a: Tensor
+    reflected: Tensor  # the part of a that comes through the IRS
+    theta: Tensor
+    last_theta: Tensor  # a round earlier
+
+
 def assumed_disturbance(a: Tensor, constants: Constants) -> Tensor:
     """The interference plus noise (S,K) that γ and ξ are fitted to."""
     unwanted = interference(a) + constants.regularization

@@ -13,13 +13,13 @@ from torchcf.model.problem import Problem
 from torchcf.model.rates import signal, sum_rate
 from torchcf.model.surrogate import best_fit, fit_at
 from torchcf.settings import Natural, Positive
-from torchcf.solvers.fractional.base import Fractional, View
+from torchcf.solvers.fractional.base import Fractional
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Network, Ring
 from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import curvature, own_cascade
 from torchcf.steps.phases import Spring, is_zero
-from torchcf.steps.station import Constants, assumed_disturbance, improve_phases, improve_precoder
+from torchcf.steps.station import Constants, View, assumed_disturbance, improve_phases, improve_precoder
 from torchcf.tensors import abs2, unit
 
 _graph = lru_cache(Graph.build)

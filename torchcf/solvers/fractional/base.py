@@ -1,7 +1,7 @@
 """The frame of the methods that alternate W steps and MM steps on the surrogate f."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -16,25 +16,11 @@ from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import Curvature
 from torchcf.steps.local import START_STEPS, matched, nulling
 from torchcf.steps.phases import quantize
-from torchcf.steps.station import Constants
+from torchcf.steps.station import Constants, View
 
 Start = Literal["mrt", "rzf", "ones"]
 
 _MOST_REFIT_ROUNDS = 10
-
-
-class View(NamedTuple):
-    """What a station knows when it is activated; a learned solver sets its constants from this."""
-
-    round: int
-    position: int
-    stations: int
-    links: Problem
-    w: Tensor
-    a: Tensor
-    reflected: Tensor  # the part of a that comes through the IRS
-    theta: Tensor
-    last_theta: Tensor  # a round earlier
 
 
 @dataclass(eq=False, kw_only=True)
@@ -110,5 +96,9 @@ class Fractional(Solver):
     def _without_irs(self, problem: Problem, run: Run) -> Design:
         theta = problem.ones()
         w = torch.stack([self._first_precoder(links, theta) for links in problem.stations()], 1)
-        state = Refit().init(problem, run.ring, theta, w)
-        return iterate(Refit(), state, self.rounds, self.tolerance, run)
+        method, rounds = self._precoder_steps()
+        return iterate(method, method.init(problem, run.ring, theta, w), rounds, self.tolerance, run)
+
+    def _precoder_steps(self) -> tuple[Refit, int]:
+        """The iteration that finds W where there is no θ to find, and its limit on rounds."""
+        return Refit(), self.rounds

@@ -44,8 +44,8 @@ class Centralized(Fractional):
 
     def step(self, state: State, index: int, ring: Ring) -> State:
         a, phi, precoders, summands = state.a, torch.zeros_like(state.a), [], []
-        for b, (links, w) in enumerate(zip(state.stations, state.w, strict=True)):
-            (_, w), a = refit.activate(b, refit.Station(links.frozen(state.theta), w), a)
+        for links, w in zip(state.stations, state.w, strict=True):
+            (_, w, _), a = refit.activate(refit.Station(links.frozen(state.theta), w, w), a)
             phi = torch.baddbmm(phi, links.direct, w)
             precoders.append(w)
             summands.append(summand(links, w))

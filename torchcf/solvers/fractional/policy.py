@@ -5,15 +5,17 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchcf.model.rates import interference, signal
-from torchcf.solvers.fractional.base import View
-from torchcf.steps.station import Constants
+from torchcf.model.rates import interference, signal, sinr
+from torchcf.steps.station import Constants, View
 from torchcf.tensors import NEGLIGIBLE, abs2, generator
 
 _KNOTS = 4
-_FEATURES = 11
+"""Places on the ring that have a row of the table: one for each BS of the presets. Others lie between them."""
+_FEATURES, _GENERAL_FEATURES = 11, 20
 _PER_USER = 4
 _SCALARS = 7
+_BOUND = 3
+"""Of every raw output, so that no scene, however strange, scales a step by more than e³ = 20."""
 
 
 class Policy(nn.Module):
@@ -28,25 +30,27 @@ class Policy(nn.Module):
 
     BY_ROUND = ("table", "dual_steps", "counts", "network.rounds")
 
-    def __init__(self, rounds: int, mm_steps: int, hidden: int, seed: int) -> None:
+    def __init__(self, rounds: int, mm_steps: int, hidden: int, seed: int, general: bool) -> None:
         super().__init__()
-        outputs, source = _PER_USER + _SCALARS + mm_steps, generator(seed)
+        self.general, features = general, _GENERAL_FEATURES if general else _FEATURES
+        self.per_user, self.most_steps = _PER_USER + general, mm_steps
+        outputs, source = self.per_user + _SCALARS + mm_steps, generator(seed)
         self.table = nn.Parameter(torch.zeros(rounds, _KNOTS, outputs))
         self.dual_steps = nn.Parameter(torch.zeros(rounds))
         self.counts = nn.Parameter(torch.full((rounds,), float(mm_steps)), requires_grad=False)
         self.steps = [mm_steps] * rounds
         self.network = nn.ParameterDict()
         if hidden:
-            self.network["sense"] = torch.randn(_FEATURES, hidden, generator=source) / _FEATURES**0.5
+            self.network["sense"] = torch.randn(features, hidden, generator=source) / features**0.5
             self.network["rounds"] = torch.randn(rounds, hidden, generator=source) / 2
             self.network["mix"] = torch.randn(2 * hidden, hidden, generator=source) / (2 * hidden) ** 0.5
             self.network["act"] = torch.zeros(hidden, outputs)
-        self.tap = nn.Identity()  # Every raw output (S,K,·) passes through, for hooks to see.
+        self.outputs = nn.Identity()  # Every raw output (S,K,·) passes through, for hooks to see.
         self.register_load_state_dict_post_hook(_recount)
 
     def recount(self) -> None:
         with torch.no_grad():
-            most = self.table.shape[2] - _PER_USER - _SCALARS
+            most = self.most_steps
             self.steps = [math.ceil(count) for count in self.counts.clamp_(min(0.01, most), most).tolist()]
 
     def forward(self, view: View) -> Constants:
@@ -55,19 +59,25 @@ class Policy(nn.Module):
         rows = self.table[view.round].to(like)
         y = rows[knot].lerp(rows[knot + 1], place * (_KNOTS - 1) - knot).expand(*like.shape, -1)
         if self.network:
-            y = y + self._correction(_features(view, place), view.round)
-        y = self.tap(3 * (y / 3).tanh())
+            features = _features(view, place)
+            if self.general:
+                features = torch.cat([features, _scene_features(view)], 2)
+            y = y + self._correction(features, view.round)
+        y = self.outputs(_BOUND * (y / _BOUND).tanh())
 
         noise, softening, relaxation, boost = y[..., :_PER_USER].unbind(2)
-        scalars, sizes = y[..., _PER_USER:].mean(1).split([_SCALARS, y.shape[2] - _PER_USER - _SCALARS], 1)
+        scalars, sizes = y[..., self.per_user :].mean(1).split([_SCALARS, self.most_steps], 1)
         mm_momentum, w_momentum, theta_momentum, rho, previous, mean, size = scalars.split(1, 1)
+        softening = torch.where(softening < 0, -softening, softening)  # abs has no slope at the start, 0.
+        if self.general:  # SINRs span ten decades over the scenes, so it also learns how softening falls with them.
+            softening = softening * (1 + sinr(view.a).detach()).pow(-(2 * y[..., _PER_USER] - 1).sigmoid())
         steps = self.steps[view.round]
         return Constants(
             mm_sizes=(size + sizes).exp().split(1, 1)[:steps],
             mm_momentum=mm_momentum.tanh(),
             mm_share=self.counts[view.round].to(like) - (steps - 1),
             regularization=noise.exp(),
-            softening=torch.where(softening < 0, -softening, softening),  # abs has no slope at the start, 0.
+            softening=softening,
             relaxation=relaxation.expm1(),
             w_momentum=w_momentum,
             theta_momentum=theta_momentum,
@@ -90,7 +100,7 @@ def _recount(policy: Policy, _: object) -> None:
 
 
 def _features(view: View, place: float) -> Tensor:
-    """(S,K,F): ratios and logarithms of what the station holds and of the message."""
+    """(S,K,·): ratios and logarithms of what the station holds and of the message, scaled to lie about 0 ± 1."""
     links, weights = view.links, view.links.weights
     users, antennas = links.direct.shape[1:]
     wanted, unwanted, reflected = signal(view.a), interference(view.a), signal(view.reflected)
@@ -107,3 +117,25 @@ def _features(view: View, place: float) -> Tensor:
     ]
     constants = (2 * place - 1, 4 / view.stations - 1, math.tanh(math.log(users / antennas)))
     return torch.stack([x.expand_as(weights) for x in columns] + [torch.full_like(weights, x) for x in constants], 2)
+
+
+def _scene_features(view: View) -> Tensor:
+    """(S,K,·): what tells unlike scenes apart. They are measurements, so no gradient passes through them."""
+    links, weights = view.links, view.links.weights
+    users, antennas = links.direct.shape[1:]
+    with torch.no_grad():
+        h = links.channel(view.theta)
+        gain, own = abs2(h).sum(2), abs2((h * view.w.mT).sum(2))
+        wanted, caused = abs2(signal(view.a)), interference(view.a.mT)
+        strength = wanted.log1p()
+        columns = [
+            gain.log1p() / 4 - 1,
+            4 * own / (own + wanted + NEGLIGIBLE) - 1,
+            (strength - strength.mean(1, keepdim=True)) / 2,
+            caused.log1p() / 2,
+            abs2(links.direct).sum(2) / (gain + abs2(links.direct).sum(2) + NEGLIGIBLE) * 4 - 1,
+            torch.zeros_like(gain) if links.served is None else links.served[:, 0] - 1,
+        ]
+    load = math.tanh(math.log(users / (view.stations * antennas)) + 1)
+    constants = (math.log1p(links.elements) / 2 - 2, load, float(links.irs_ue_per_station))
+    return torch.stack([*columns, *(torch.full_like(weights, x) for x in constants)], 2)

@@ -10,13 +10,13 @@ from torch import Tensor
 from torchcf.model.problem import Problem
 from torchcf.model.rates import signal, sinr, sum_rate
 from torchcf.model.surrogate import best_fit
-from torchcf.solvers.fractional.base import Fractional, Start, View
+from torchcf.solvers.fractional.base import Fractional, Start
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Network, Ring
 from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import summand, summed_cascade
 from torchcf.steps.phases import is_zero
-from torchcf.steps.station import assumed_disturbance, improve_phases, improve_precoder
+from torchcf.steps.station import View, assumed_disturbance, improve_phases, improve_precoder
 from torchcf.tensors import choose, tree_map, unit
 
 _FIRST_SOFTENING = 0.2

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from torchcf.model.problem import Problem
 from torchcf.settings import Count, Natural, NonNegative
 from torchcf.solvers.fractional.admm import ADMM
-from torchcf.solvers.fractional.base import Fractional, Start, View
+from torchcf.solvers.fractional.base import Fractional, Start
 from torchcf.solvers.fractional.policy import Policy
+from torchcf.solvers.fractional.refit import Refit
 from torchcf.solvers.fractional.relay import Relay
 from torchcf.solvers.loop import Run
 from torchcf.solvers.solution import Design
-from torchcf.steps.station import Constants
+from torchcf.steps.station import Constants, View
 
 
 @dataclass(eq=False, kw_only=True)
@@ -24,22 +25,29 @@ class Unrolled(Fractional):
         rounds: the number of layers. Lowering it later runs the first layers alone.
         hidden: the width of the network that adapts the constants to each draw; 0 learns fixed constants.
         seed: of the network's first weights.
+        general: the network reads more of the scene, and steers `admm` also where there are no phases to find.
     """
 
     rounds: Count = 6
     tolerance: NonNegative = 0.0
     hidden: Natural = 32
     seed: Natural = 0
+    general: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.policy = Policy(self.rounds, self.mm_steps, self.hidden, self.seed)
+        self.policy = Policy(self.rounds, self.mm_steps, self.hidden, self.seed, self.general)
 
     def _constants(self, view: View) -> Constants:
         return self.policy(view)
 
     def _jointly(self, problem: Problem, rounds: int, run: Run) -> Design:
         return super()._jointly(problem, min(rounds, len(self.policy.steps)), run)
+
+    def _precoder_steps(self) -> tuple[Refit, int]:
+        if not self.general:
+            return super()._precoder_steps()
+        return Refit(self._constants), min(self.rounds, len(self.policy.steps))
 
 
 @dataclass(eq=False, kw_only=True)

@@ -1,0 +1,77 @@
+"""Users' arrays and numbers as checked tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcf.errors import InputError
+from torchcf.settings import POWER_EXAMPLE, watts
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A tensor of finite numbers, from anything like an array."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"{name} must be an array of numbers, but is {value!r:.60}") from None
+    try:
+        finite = value.is_meta or bool(value.isfinite().all())
+    except RuntimeError as error:
+        raise InputError(f"{name} cannot be read, as under vmap: put a batch on the draw axis instead") from error
+    if not finite:
+        place = tuple((~value.isfinite()).nonzero()[0].tolist())
+        raise InputError(f"{name} holds NaN or Inf, first at index {place}: a dead link is written as 0")
+    return value
+
+
+def with_draws(name: str, x: Tensor, axes: str, known: dict[str, int]) -> Tensor:
+    """`x` with a leading draw axis, once its other `axes` are seen to have the `known` sizes."""
+    names = axes.split(",")
+    drawn = x[None] if x.ndim == len(names) else x
+    if drawn.ndim != len(names) + 1 or any(known.get(a, n) != n for a, n in zip(names, drawn.shape[1:], strict=True)):
+        sizes = ", ".join(f"{axis}={known[axis]}" for axis in names if axis in known)
+        detail = f" with {sizes}" if sizes else ""
+        raise InputError(f"{name} has shape {tuple(x.shape)}, but must be (S,{axes}) or ({axes}){detail}")
+    return drawn
+
+
+def common_draws(**arrays: Tensor | None) -> int:
+    """The length of the draw axis, on which a length of 1 stands for all."""
+    counts = {name: len(x) for name, x in arrays.items() if x is not None and len(x) != 1}
+    if len(set(counts.values())) > 1 or 0 in counts.values():
+        raise InputError(f"the arrays must hold the same number of draws, but hold {counts}")
+    return max(counts.values(), default=1)
+
+
+def flags(name: str, value: Any, axes: str, known: dict[str, int], meaning: str) -> Tensor:
+    """An array of zeros and ones as booleans, with a draw axis."""
+    x = with_draws(name, as_tensor(name, value), axes, known)
+    if x.dtype != torch.bool and ((x != 0) & (x != 1)).any():
+        raise InputError(f"{name} must hold only {meaning}")
+    return x != 0
+
+
+def levels(name: str, value: Any, shape: tuple[int, ...], owner: str, like: Tensor) -> Tensor:
+    """Powers or weights of the given shape, from one number or from one for each `owner`."""
+    if isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(x, str) for x in value)):
+        try:
+            value = [float(watts(part)) for part in (value.split(",") if isinstance(value, str) else value)]
+        except (ValueError, TypeError):
+            raise InputError(f"{name} is {value!r}, but must be {POWER_EXAMPLE}") from None
+    x = as_tensor(name, value)
+    if x.numel() != 1 and [n for n in x.shape if n != 1] != [n for n in shape if n != 1]:
+        count = "×".join(map(str, shape))
+        raise InputError(f"{name} has shape {tuple(x.shape)}, but must be one number or {count}, one {owner}")
+    if x.is_complex() and (x.imag != 0).any():
+        raise InputError(f"{name} must be real")
+    x = x.real.to(like.dtype.to_real()).reshape(shape if x.numel() > 1 else 1)
+    if not x.is_meta:
+        if name == "weights" and (x < 0).any():
+            raise InputError(f"weights must not be negative, but one is {x.min():g}")
+        if name != "weights" and (x <= 0).any():
+            raise InputError(f"{name} must be above 0 watts, but is {x.min():g}: if that is dBm, convert it")
+    return x.to(like.device).expand(shape)
