@@ -7,15 +7,13 @@ import torch
 from torch import Tensor
 
 import torchcf
-from torchcf.model.problem import normalise
-from torchcf.steps.phases import phasor, quantize
+from torchcf.model.surfaces.base import quantize
+from torchcf.tensors import phasor
 
 
 def refitted_rates(channels: torchcf.Channels, theta: Tensor, starts: int = 1) -> Tensor:
     """The sum-rate (S) of the best W for a fixed θ."""
-    rows = normalise(channels).channel(theta)
-    fixed = torchcf.Channels(rows.conj(), power=1, noise=1, weights=channels.weights, served=channels.served)
-    return torchcf.QuasiNewton(starts=starts)(fixed).sum_rate
+    return torchcf.QuasiNewton(starts=starts)(channels, theta=theta).sum_rate
 
 
 def rounded_rates(channels: torchcf.Channels, bits: int) -> Tensor:

@@ -13,7 +13,8 @@ from pymanopt.manifolds import ComplexCircle, Product, Sphere
 from pymanopt.optimizers import ConjugateGradient
 
 import torchcf
-from torchcf.model.problem import from_physical, normalise
+from torchcf.model.links import from_physical
+from torchcf.model.problem import normalise
 
 Array = NDArray[Any]
 
@@ -26,7 +27,7 @@ class Draw:
         self.direct = problem.direct[0].transpose(0, 1).flatten(1).numpy(force=True)  # (K,B·Nt)
         self.bs_irs = problem.bs_irs[0].transpose(0, 1).flatten(1).numpy(force=True)  # (M,B·Nt)
         self.irs_ue, self.weights = problem.irs_ue[0].numpy(force=True), problem.weights[0].numpy(force=True)
-        w = from_physical(start.w, channels)[0].contiguous().numpy(force=True)
+        w = from_physical(start.w, channels).reshape(problem.direct[0].mT.shape).contiguous().numpy(force=True)
         self.start = [start.theta[0].numpy(force=True), *w.view(float)]
 
     def cost(self, *point: Array) -> float:

@@ -2,7 +2,8 @@
 
 import argparse
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,15 +20,23 @@ from torchcf.statistics import Estimate, estimate
 _TUNING_SEED, _TEST_SEED = 1000, 1001
 _ROUNDS, _LEARNED = 6, ("admm", "relay")
 _SHIFTS: dict[str, dict[str, Any]] = {
-    **{f"{dbm} dBm".replace("-", "−"): {"power": f"{dbm} dBm"} for dbm in (-20, -10, 10, 30, 50)},
-    "B = 2": {"stations": 2},
-    "B = 8": {"stations": 8},
+    "`strong-irs`": {},
+    "`paper`": {"irs_ue_gain_db": -32},
+    "no IRS": {"surfaces": 0},
+    "−20 dBm": {"power": "-20 dBm"},
+    "50 dBm": {"power": "50 dBm"},
     "B = 16": {"stations": 16},
     "K = 2": {"users": 2},
-    "K = 8": {"users": 8},
     "K = 8, Nt = 2": {"users": 8, "antennas": 2},
-    "N = 4": {"elements": 4},
-    "N = 64": {"elements": 64},
+    "masks, own v, no direct path": {"serving": 2, "irs_ue_per_station": True, "direct_gain_db": -200},
+    "shadowed, blocked, weighted": {"shadowing_db": 10, "blockage": 0.2, "weights": (2, 1, 1, 0.5)},
+}
+_MORE_SHIFTS: dict[str, dict[str, Any]] = {
+    **{f"{dbm} dBm": {"power": f"{dbm} dBm"} for dbm in (-10, 10, 30)},
+    **{f"B = {count}": {"stations": count} for count in (2, 8)},
+    **{f"N = {count}": {"elements": count} for count in (4, 64)},
+    "K = 8": {"users": 8},
+    "no IRS, 30 dBm": {"surfaces": 0, "power": "30 dBm"},
 }
 
 
@@ -35,33 +44,31 @@ def _mean(rates: Tensor) -> Estimate:
     return estimate(rates.numpy(force=True))
 
 
-def learning(draws: int, device: torch.device) -> str:
-    """The classical solvers are tuned anew for each row, on other draws. The models are not retrained."""
+def learning(draws: int, device: torch.device, shifts: dict[str, dict[str, Any]] | None = None) -> str:
+    """The general models against classical solvers that are tuned anew for each row, on other draws."""
 
-    def row(label: str, model: str, scenario: torchcf.Scenario) -> Iterator[str]:
+    def row(label: str, scenario: torchcf.Scenario) -> Iterator[str]:
         print(label, file=sys.stderr)
         tuning = scenario.draw(max(draws // 8, 2), _TUNING_SEED, device=device)
-        test, rates = scenario.draw(draws, _TEST_SEED, device=device), []
+        test = scenario.draw(draws, _TEST_SEED, device=device)
         yield label
         for method in _LEARNED:
-            learned = torchcf.load_model(model, method)(test).sum_rate
+            learned = torchcf.load_model("general", method)(test).sum_rate
             tuned = torchcf.solve(test, **torchcf.tune(tuning, method, rounds=_ROUNDS)).sum_rate
-            rates += [learned, tuned]
-            yield from (f"{_mean(learned):.2f}", f"{_mean(tuned):.2f}", f"{_mean(learned - tuned):+.3f}")
-        rates.append(torchcf.QuasiNewton(starts=4)(test).sum_rate)
-        yield f"{_mean(torch.stack(rates).amax(0)):.2f}"
+            yield from (f"{learned.mean():.2f}", f"{_mean(100 * (learned - tuned) / tuned.mean()):+.2f} %")
+        yield f"{torchcf.QuasiNewton()(test).sum_rate.mean():.2f}"
 
-    preset = torchcf.Scenario.preset
-    cases = [(f"`{name}`", name, preset(name)) for name in ("paper", "strong-irs")]
-    cases += [(label, "strong-irs", preset("strong-irs", **changes)) for label, changes in _SHIFTS.items()]
-    cases.append(("on `paper`", "strong-irs", preset("paper")))
-    columns = [name for method in _LEARNED for name in (f"Learned `{method}`", f"Tuned `{method}`", "Gain")]
-    return table(["Channels", *columns, "Best known"], [list(row(*case)) for case in cases])
+    scenarios = {label: torchcf.Scenario.preset("strong-irs", **x) for label, x in (shifts or _SHIFTS).items()}
+    columns = [name for method in _LEARNED for name in (f"`{method}`", "Over tuned")]
+    return table(["Channels", *columns, "`quasi-newton`"], [list(row(*case)) for case in scenarios.items()])
 
 
 def network(draws: int, device: torch.device) -> str:
     """What the network adds. Train the recipes fixed-admm and fixed-relay first."""
-    shifts = {"0 dBm": {}, **{label: _SHIFTS[label] for label in ("−10 dBm", "30 dBm", "B = 8", "K = 8", "N = 64")}}
+    shifts = {
+        "0 dBm": {},
+        **{label: _MORE_SHIFTS[label] for label in ("-10 dBm", "30 dBm", "B = 8", "K = 8", "N = 64")},
+    }
     tests = [torchcf.Scenario.preset("strong-irs", **x).draw(draws, _TEST_SEED, device=device) for x in shifts.values()]
     rows = []
     for method in _LEARNED:
@@ -84,7 +91,12 @@ def few_bits(draws: int, device: torch.device) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    tables = {"learning": learning, "network": network, "bits": few_bits}
+    tables: dict[str, Callable[[int, torch.device], str]] = {
+        "learning": learning,
+        "more": partial(learning, shifts=_MORE_SHIFTS),
+        "network": network,
+        "bits": few_bits,
+    }
     parser = argparse.ArgumentParser(prog="python -m eval.tables", description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--draws", default=512, help="default %(default)s; tuning and bits take an eighth as many")

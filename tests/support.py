@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests import scorer
 from torchcf import Channels, Scenario
 
 ROOT = Path(__file__).parents[1]
@@ -38,29 +39,38 @@ def uneven(draws=3, stations=3, users=3, antennas=2, elements=5, seed=0, own_v=F
     )
 
 
+def wide(draws=2, subcarriers=3, stations=2, users=3, user_antennas=2, antennas=3, elements=4, seed=0, **more):
+    """As `uneven`, with delay taps. `more` has own_v, masked, antenna_limits, and arguments of `Channels`."""
+
+    def link(*shape, seed):
+        return torch.tensor(np.fft.fft(gaussian(draws, 2, *shape, seed=seed).numpy(), subcarriers, axis=1)) / 2**0.5
+
+    own_v, masked, antenna_limits = (more.pop(name, False) for name in ("own_v", "masked", "antenna_limits"))
+    narrow = uneven(draws, stations, users, seed=seed, masked=masked)
+    limits = {"antenna_power": 0.2 + gaussian(stations, antennas).abs()} if antenna_limits else {"power": narrow.power}
+    terms = {"noise": narrow.noise, "weights": narrow.weights, "served": narrow.served, "side": np.arange(users) % 2}
+    return Channels(
+        link(stations, users, user_antennas, antennas, seed=seed),
+        0.5 * link(stations, elements, antennas, seed=seed + 1),
+        link(*[stations] * own_v, users, user_antennas, elements, seed=seed + 2),
+        **limits | terms | more,
+    )
+
+
 def literal_rates(channels, w, theta):
-    """Each user's rate, straight from the signal model."""
-    h, G, v, w = (x.numpy(force=True).astype(complex) for x in (channels.direct, channels.bs_irs, channels.irs_ue, w))
-    rows = h.conj()
-    if theta is not None:
-        v = np.broadcast_to(v if v.ndim == 4 else v[:, None], (*h.shape[:3], G.shape[2]))
-        rows = rows + np.einsum("sm,sbkm,sbmn->sbkn", theta.numpy(force=True).conj(), v.conj(), G)
-    power = abs(np.einsum("sbkn,sbjn->skj", rows, w)) ** 2
-    others = (power * (1 - np.eye(h.shape[2]))).sum(2)
-    return np.log2(1 + np.einsum("skk->sk", power) / (others + channels.noise.numpy()))
+    return scorer.rates(channels, w, None if theta is None else theta.conj())
 
 
 def assert_sound(channels, solution, bits=None):
-    """The solution meets every constraint, and its rates are those of its w and θ."""
-    w, theta = solution.w.detach(), solution.theta
+    """The solution meets every constraint, and its rates are those of its w and its surface."""
+    w, phi, surface = solution.w.detach(), solution.phi, solution.settings.get("surface", {"kind": "passive"})
     assert w.dtype == channels.direct.dtype
-    assert (w.abs().square().sum((2, 3)) <= channels.power * (1 + 1e-5)).all()
-    if channels.served is not None:
-        assert not w[~channels.served].any()
-    if theta is not None:
-        assert (theta.abs() - 1).abs().max() < 1e-6
-        assert not bits or (theta ** (2**bits) - 1).abs().max() < 1e-4
-    rates, tolerance = literal_rates(channels, w, theta), 1e-8 if w.dtype == torch.complex128 else 2e-2
+    assert max(scorer.excesses(channels, w, phi, surface).values()) <= 1e-5
+    if phi is not None:
+        assert torch.equal(solution.theta, phi.conj()) if phi.ndim == 2 else solution.theta is None
+        assert surface["kind"] != "passive" or (phi.abs() - 1).abs().max() < 1e-6
+        assert not bits or (phi.sgn() ** (2**bits) - 1).abs().max() < 1e-4
+    rates, tolerance = scorer.rates(channels, w, phi, surface), 1e-8 if w.dtype == torch.complex128 else 2e-2
     assert np.isfinite(rates).all()
     np.testing.assert_allclose(solution.rates.detach(), rates, atol=tolerance)
     np.testing.assert_allclose(solution.sum_rate.detach(), rates @ channels.weights.numpy(), atol=4 * tolerance)

@@ -10,7 +10,7 @@ import pytest
 import torchcf
 from tests.support import ROOT
 from torchcf.cli.parser import parse
-from torchcf.experiments.study import Study
+from torchcf.experiments.paper.study import Study
 from torchcf.solvers.registry import SOLVERS, UNROLLED
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

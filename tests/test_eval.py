@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+import torch
 
 from eval import benchmark, tables
 from tests.support import drawn, gaussian
-from torchcf import RZF
+from torchcf import RZF, solve
 
 
 def test_the_manifold_baseline_has_the_right_cost_and_gradient():
@@ -30,11 +31,10 @@ def test_the_benchmark_puts_equal_rates_beside_the_reference_and_the_solver(tmp_
     assert float(literal[2]) == float(ours[2]) > 0
 
 
-def test_the_learning_table_states_the_gain_of_its_own_columns(monkeypatch, capsys):
-    monkeypatch.setattr(tables, "_SHIFTS", {})
+def test_the_learning_table_states_the_gain_over_the_tuned_solver(monkeypatch, capsys):
+    monkeypatch.setattr(tables, "_SHIFTS", {"two users": {"users": 2}})
     monkeypatch.setattr(tables.torchcf, "tune", lambda _, method, rounds: {"method": method, "rounds": rounds}, False)
     tables.main(["learning", "--draws", "4"])
-    for line in capsys.readouterr().out.strip().splitlines()[2:]:
-        learned, tuned, gain, *_, best = (float(cell.split("±")[0]) for cell in line.split("|")[2:-1])
-        assert gain == pytest.approx(learned - tuned, abs=0.011)
-        assert best >= learned
+    cells = [float(cell.split("±")[0]) for cell in capsys.readouterr().out.strip().splitlines()[2].split("|")[2:-1]]
+    tuned = solve(drawn(4, 1001, dtype=torch.complex64, users=2), "admm", rounds=6).sum_rate.mean().item()
+    assert cells[1] == pytest.approx(100 * (cells[0] / tuned - 1), abs=0.06)

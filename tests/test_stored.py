@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from tests.support import ROOT, assert_sound
 from torchcf import Recipe, load_channels, load_model, load_solution
-from torchcf.experiments.study import Study
+from torchcf.experiments.paper.study import Study
 from torchcf.files.config import read_config
 
 V1 = ROOT / "tests" / "stored" / "v1"

@@ -2,6 +2,7 @@
 from .distributed.station import solve_station as solve_station
 from .errors import InputError as InputError
 from .errors import StationError as StationError
+from .experiments.own.compare import compare as compare
 from .files.adapters import from_deepmimo as from_deepmimo
 from .files.adapters import from_sionna as from_sionna
 from .files.channels import load_channels as load_channels
@@ -14,9 +15,16 @@ from .learning.store import save_model as save_model
 from .learning.training import train as train
 from .learning.tuning import tune as tune
 from .model.channels import Channels as Channels
+from .model.objectives import Objective as Objective
 from .model.rates import SINR as SINR
 from .model.rates import WeightedSumRate as WeightedSumRate
 from .model.scenario import Scenario as Scenario
+from .model.surfaces import STAR as STAR
+from .model.surfaces import Active as Active
+from .model.surfaces import BeyondDiagonal as BeyondDiagonal
+from .model.surfaces import Lossy as Lossy
+from .model.surfaces import Passive as Passive
+from .model.surfaces import Surface as Surface
 from .model.surrogate import AugmentedLagrangian as AugmentedLagrangian
 from .model.surrogate import Surrogate as Surrogate
 from .solvers.fractional.admm import ADMM as ADMM

@@ -1,5 +1,7 @@
 """What the machine can do: its memory limit and its devices."""
 
+import os
+
 import torch
 
 from torchcf.defaults import MEMORY_LIMIT
@@ -16,10 +18,18 @@ def check_memory(what: str, numbers: float, limit: float = MEMORY_LIMIT) -> None
         )
 
 
+def check_device(device: torch.device) -> None:
+    if device.type == "mps":
+        raise InputError("torch has no complex `solve` or `inv`, nor double precision, on mps: use --device cpu")
+
+
 def find_device(name: str | torch.device) -> torch.device:
-    """The device of that name, once it is seen to compute."""
+    """The device of that name, once it is seen to compute. Under torchrun, "cuda" is the GPU of the local rank."""
     try:
         device = torch.device(name)
+        check_device(device)
+        if device == torch.device("cuda") and "LOCAL_RANK" in os.environ and torch.cuda.device_count():
+            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
         torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError):
         raise InputError(f"the device {str(name)!r} is not available here: use --device cpu") from None

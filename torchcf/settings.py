@@ -93,7 +93,9 @@ def from_mapping(cls: type[T], values: Mapping[str, Any], kind: str = "key") -> 
 
 def plain(value: Any) -> Any:
     """`value` as JSON would give it back: tuples and arrays become lists, and paths and NumPy's numbers plain ones."""
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+    if isinstance(getattr(value, "settings", None), dict):  # A surface or a solver.
+        value = value.settings
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = dataclasses.asdict(value)
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -102,3 +104,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return [plain(part) for part in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+Plain = BeforeValidator(plain)

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcf.errors import InputError
+
 T = TypeVar("T")
 
 DTYPES = {"single": torch.complex64, "double": torch.complex128}
@@ -33,14 +35,36 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     return torch.bmm(a, b)
 
 
+def multiply(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b for stacks (S,F,·,·), without the bookkeeping that broadcasting costs."""
+    return product(a.flatten(0, 1), b.flatten(0, 1)).view(*a.shape[:3], b.shape[3])
+
+
+def phasor(angle: Tensor) -> Tensor:
+    return torch.complex(angle.cos(), angle.sin())
+
+
 def unit(z: Tensor) -> Tensor:
     """z/|z|, and 1 where z is 0, so that the result is always a phase."""
     return (z + z.logical_not()).sgn()
 
 
 def widen(x: Tensor) -> Tensor:
-    """`x` in double precision, where its device has that. Small ill-conditioned systems need it."""
-    return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
+    """`x` in double precision. Small ill-conditioned systems need it."""
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
+
+
+def differentiate(
+    function: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor | None, what: str
+) -> tuple[Tensor, Tensor]:
+    """`function(x)`, and the gradient of its product with `direction`, or of its sum. It works in any grad mode."""
+    with torch.inference_mode(False), torch.enable_grad():
+        x = x.detach().clone().requires_grad_()
+        y = function(x)
+        if not isinstance(y, Tensor) or not y.requires_grad:
+            raise InputError(f"{what} is not differentiable: compute it with torch, from the tensor that it is given")
+        (slope,) = torch.autograd.grad(y, x, torch.ones_like(y) if direction is None else direction.to(y.dtype))
+    return y.detach(), slope
 
 
 def generator(*keys: int) -> torch.Generator:
@@ -85,4 +109,6 @@ def join(trees: Sequence[T]) -> T:
 
 def choose(condition: Tensor, chosen: T, otherwise: T) -> T:
     """Draw by draw, `chosen` where `condition` (S) holds."""
+    if len(condition) == 1 and condition.is_cpu and not torch.is_grad_enabled():
+        return chosen if condition else otherwise  # One draw is bound by the number of operations.
     return tree_map(lambda x, y: torch.where(condition.view(-1, *[1] * (x.ndim - 1)), x, y), chosen, otherwise)

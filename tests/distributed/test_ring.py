@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from tests.distributed.station import cases
 from tests.support import drawn, loopback, torchrun
-from torchcf import ADMM, InputError, QuasiNewton, load_solution, save_channels, solve, solve_station
+from torchcf import ADMM, Centralized, InputError, QuasiNewton, load_solution, save_channels, solve, solve_station
 
 
 def test_four_processes_match_the_batched_solver_and_send_what_they_report(tmp_path):
@@ -70,6 +70,8 @@ def test_the_others_end_with_a_message_when_a_station_fails(tmp_path, fault, ext
 
 def test_what_cannot_run_on_a_ring_is_refused():
     with pytest.raises(InputError, match="all channels in one place"):
-        solve_station(QuasiNewton(), drawn().station(0))
+        solve_station(Centralized(), drawn().station(0))
+    with pytest.raises(InputError, match="active surface couples all BSs"):
+        solve_station(QuasiNewton(surface="active,power=1,noise=1"), drawn().station(0))
     with pytest.raises(InputError, match="channels of one BS"):
         solve_station(ADMM(), drawn())

@@ -1,4 +1,5 @@
 import csv
+import json
 import re
 
 import numpy as np
@@ -9,16 +10,17 @@ from tests.support import drawn, scalars, torchrun
 from torchcf import solve
 from torchcf.cli import main
 from torchcf.experiments import sweep
-from torchcf.experiments.claims import judge
-from torchcf.experiments.figures import Results
-from torchcf.experiments.study import Study
+from torchcf.experiments.paper.claims import judge
+from torchcf.experiments.paper.figures import Results
+from torchcf.experiments.paper.study import Study
 from torchcf.files.config import write_config
 
 TINY = {
     "presets": ["strong-irs"], "draws": 3, "seed": 4, "rounds": 3, "traced_rounds": 5, "powers": [0, 10],
     "antennas": [8], "elements": [16], "users": [4], "wide_powers": [0], "stations": [4],
+    "wide_antennas": [8, 64],
 }  # fmt: skip
-FIGURES = "convergence power antennas elements users backhaul beyond-power beyond-backhaul learned"
+FIGURES = "convergence power antennas elements users backhaul beyond-power beyond-backhaul learned beyond-symbols"
 
 
 @pytest.fixture(scope="module")
@@ -66,8 +68,9 @@ def test_the_report_is_self_contained_and_gives_both_verdicts(run):
 @pytest.mark.parametrize(("zf", "holds"), [(1, True), (3, False)])
 def test_a_verdict_follows_the_measurement(zf, holds):
     def outcome(job):
-        values = np.full((3, job.rounds + 1) if job.traced else 3, zf if job.method == "Local ZF" else 2.0)
-        return {"sum_rate": values, "symbols": values}
+        options = json.loads(job.options)
+        values = np.full(3, zf if options["method"] == "zf" else 2.0)
+        return {"sum_rate": values, "symbols": values, "trace_sum_rate": np.full((3, options["rounds"] + 1), 2.0)}
 
     claims = judge(Results(Study(**TINY), "paper", outcome))
     assert [claim.holds for claim in claims if "local ZF" in claim.claim] == [holds] * 2

@@ -29,14 +29,21 @@ def test_brief_training_raises_the_validation_rate(tmp_path, method):
     model, logged = train(recipe), scalars(tmp_path)
     rates = logged["validation/sum_rate"]
     assert rates[-1] > rates[0] + 0.05
-    assert logged["validation/classical_sum_rate"][0] <= rates[0] + 0.5
     assert len(logged["train/sum_rate"]) == len(logged["train/residual"]) == 12
     assert len(logged["by_layer/sum_rate"]) == len(logged["by_layer/residual"]) == 2
-    assert method == "relay" or logged["rho_factor/layer_1"][-1] != logged["rho_factor/layer_1"][0] == 1
+    assert len(logged) <= 10
 
-    draws = Draws(recipe)
-    assert model(draws.validation).sum_rate.mean().item() == pytest.approx(max(rates), abs=1e-4)
-    assert_close(load_model(tmp_path / "last.ckpt")(draws.test).w, model(draws.test).w)
+    # Curves that belong on one chart share a tag, each in a run of its own.
+    classical, layers = scalars(tmp_path / "classical"), [scalars(tmp_path / f"layers/{n}") for n in (1, 2)]
+    assert classical.keys() <= logged.keys()
+    assert len(classical["validation/sum_rate"]) == len(rates)
+    assert classical["validation/sum_rate"][0] <= rates[0] + 0.5
+    assert layers[1]["layers/sum_rate"] == rates != layers[0]["layers/sum_rate"]
+    assert method == "relay" or layers[0]["layers/rho_factor"][-1] != layers[0]["layers/rho_factor"][0] == 1
+
+    (validation,), (test,) = Draws(recipe).validation, Draws(recipe).test
+    assert model(validation).sum_rate.mean().item() == pytest.approx(max(rates), abs=1e-4)
+    assert_close(load_model(tmp_path / "last.ckpt")(test).w, model(test).w)
     assert_sound(other := drawn(users=6, antennas=2), model(other))
 
 
@@ -80,7 +87,7 @@ def test_training_validation_and_test_draws_never_overlap(tmp_path):
     save_channels(tmp_path / "c.npz", drawn(30))
     for draws in (Draws(tiny(tmp_path)), Draws(tiny(tmp_path, channels=tmp_path / "c.npz"))):
         training = {x for step in range(20) for x in draws.batch(step, 0).direct[:, 0, 0, 0].tolist()}
-        parts = training, *(set(part.direct[:, 0, 0, 0].tolist()) for part in (draws.validation, draws.test))
+        parts = training, *(set(part.direct[:, 0, 0, 0].tolist()) for part in (*draws.validation, *draws.test))
         assert len(set.union(*parts)) == sum(map(len, parts))
         assert not torch.equal(draws.batch(0, 0).direct, draws.batch(0, 1).direct)
 

@@ -1,9 +1,10 @@
 import pytest
 import torch
+from torch.autograd import forward_ad
 from torch.testing import assert_close
 
-from tests.support import drawn, gaussian, uneven
-from torchcf import ADMM, QuasiNewton, UnrolledADMM, UnrolledRelay, load_model, solve
+from tests.support import drawn, gaussian, uneven, wide
+from torchcf import ADMM, InputError, QuasiNewton, UnrolledADMM, UnrolledRelay, load_model, solve
 from torchcf.defaults import METHODS
 
 LINKS = ("direct", "bs_irs", "irs_ue")
@@ -84,3 +85,81 @@ def test_a_result_without_gradients_can_enter_a_graph():
     outputs = solution.w, solution.theta, solution.residual, solution.trace.sum_rate
     sum((scale * x).abs().sum() for x in outputs).backward()
     assert scale.grad.item() == pytest.approx(sum(x.abs().sum().item() for x in outputs))
+
+
+def scaled_rate(method, **options):
+    """The sum-rate as a function of one real number that moves the channels."""
+    channels, way = uneven(1, stations=2), gaussian(1, 2, 3, 2, seed=5)
+    options |= {"tolerance": 1e-13} if method == "quasi-newton" else {"rounds": 3}
+    return lambda t: solve(channels.replace(direct=channels.direct + t * way), method, **options).sum_rate.sum()
+
+
+def twice_backward(f, t):
+    (slope,) = torch.autograd.grad(f(t.requires_grad_()), t, create_graph=True)
+    return torch.autograd.grad(slope, t)[0]
+
+
+def dual_number(f, t):
+    with forward_ad.dual_level(), torch.no_grad():
+        return forward_ad.unpack_dual(f(forward_ad.make_dual(t, torch.ones_like(t)))).tangent
+
+
+MODES = {
+    "grad": (1, True, lambda f, t: torch.func.grad(f)(t)),
+    "jacrev": (1, True, lambda f, t: torch.func.jacrev(f)(t)),
+    "dual number": (1, False, dual_number),
+    "jvp": (1, False, lambda f, t: torch.func.jvp(f, (t,), (torch.ones_like(t),))[1]),
+    "jacfwd": (1, False, lambda f, t: torch.func.jacfwd(f)(t)),
+    "twice backward": (2, False, twice_backward),
+    "grad of grad": (2, False, lambda f, t: torch.func.grad(torch.func.grad(f))(t)),
+    "hessian": (2, False, lambda f, t: torch.func.hessian(f)(t)),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script", "ignore:There is a performance drop")
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("method", METHODS)
+def test_each_mode_of_differentiation_is_right_or_refused(method, mode):
+    (order, offered, derivative), f, t = MODES[mode], scaled_rate(method), torch.zeros((), dtype=torch.float64)
+    if not offered and method in METHODS[:4]:
+        with pytest.raises(InputError, match="first derivatives in reverse mode alone"):
+            derivative(f, t)
+        return
+    up, middle, down = (f(t + step).item() for step in (1e-4, 0, -1e-4))
+    expected = (up - down) / 2e-4 if order == 1 else (up - 2 * middle + down) / 1e-8
+    assert derivative(f, t).item() == pytest.approx(expected, rel=2e-3)
+
+
+def test_vmap_is_refused_with_a_reason():
+    with pytest.raises(InputError, match="draw axis"):
+        torch.func.vmap(scaled_rate("mrt"))(torch.zeros(2, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("channels", [uneven(1, antennas=3), wide(1, users=2, antenna_limits=True)])
+@pytest.mark.parametrize("objective", ["sum-rate", "proportional"])
+def test_the_gradient_in_given_phases_is_that_of_the_best_precoder(channels, objective):
+    def value(angle):
+        return solve(channels, theta=torch.exp(1j * angle), objective=objective, tolerance=1e-14).objective.sum()
+
+    angle, way = gaussian(2, 1, channels.sizes.elements).real
+    (slope,) = torch.autograd.grad(value(angle := angle.clone().requires_grad_()), angle)
+    expected = (value(angle.detach() + 1e-3 * way) - value(angle.detach() - 1e-3 * way)) / 2e-3
+    assert (slope * way).sum().item() == pytest.approx(expected.item(), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"objective": "min-rate"}, "not smooth"),
+        ({"objective": "proportional"}, "`objective` alone"),
+        ({"surface": "active,power=1,noise=0.1"}, "active surface"),
+        ({"estimate": True}, "under an estimate"),
+    ],
+)
+def test_quasi_newton_refuses_the_gradients_that_a_fixed_w_would_get_wrong(options, message):
+    channels = with_links(uneven(), leaves(uneven()))
+    if options.get("estimate"):
+        channels, options = channels.replace(estimate=channels.replace(direct=2 * channels.direct)), {}
+    solution = solve(channels, rounds=3, **options)
+    with pytest.raises(InputError, match=message):
+        solution.sum_rate.sum().backward()

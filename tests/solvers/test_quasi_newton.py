@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from eval.exhaustive import exhaustive_rates, rounded_rates
-from tests.support import assert_sound, drawn
+from tests.support import assert_sound, drawn, gaussian
 from torchcf import Channels, QuasiNewton, solve
 from torchcf.defaults import METHODS
 
@@ -57,3 +57,22 @@ def test_few_bits_come_near_exhaustive_search(bits, elements):
 def test_few_bits_beat_one_rounding_with_a_refit():
     channels = drawn(8)
     assert QuasiNewton(bits=1)(channels).sum_rate.mean() > rounded_rates(channels, 1).mean() + 0.1
+
+
+def test_twelve_rounds_send_few_symbols_whatever_the_antennas():
+    counts = {int(QuasiNewton(rounds=12, tolerance=0)(drawn(1, antennas=n)).symbols) for n in (2, 8, 64)}
+    assert len(counts) == 1
+    assert counts.pop() <= 10_000
+    assert not QuasiNewton(rounds=2)(drawn(stations=1)).symbols.any()
+
+
+@pytest.mark.parametrize("channels", [drawn(stations=16, antennas=1, power="20 dBm"), drawn(users=12, antennas=2)])
+def test_it_returns_the_best_design_that_it_has_seen(channels):
+    rates = QuasiNewton(rounds=60, tolerance=0)(channels, trace=True).trace.sum_rate
+    assert rates.diff().min() > -1e-8
+    assert (rates[:, -1] > rates[:, 0]).all()
+
+
+def test_with_more_users_than_antennas_it_is_level_with_wmmse():
+    channels = Channels(gaussian(32, 1, 8, 4, seed=3), power=1000, noise=1)
+    assert solve(channels).sum_rate.mean() >= 0.995 * solve(channels, "centralized", rounds=600).sum_rate.mean()

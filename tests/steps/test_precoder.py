@@ -4,7 +4,8 @@ from torch.testing import assert_close
 
 from tests.support import gaussian, uneven
 from torchcf import Surrogate
-from torchcf.model.problem import from_physical, normalise, to_physical
+from torchcf.model.links import from_physical, to_physical
+from torchcf.model.problem import normalise
 from torchcf.model.rates import superpose
 from torchcf.model.surrogate import fit_at
 from torchcf.steps.precoder import Ridge, multiplier_by_solves, multiplier_by_spectrum
@@ -20,7 +21,7 @@ def test_w_step_meets_the_kkt_conditions_of_f(antennas, loudness, limited):
     )
     w = loudness * gaussian(3, 3, 3, antennas, seed=7)
     auxiliaries, problem = Surrogate().auxiliaries(channels, w, None), normalise(channels)
-    links, own = problem.stations()[1], from_physical(w, channels)
+    links, own = problem.stations()[1], from_physical(w, channels).reshape(3, 3, antennas, 3)
     a = superpose(problem.direct, own)
     own[:, 1] = improve_precoder(links, links.direct, own[:, 1], own[:, 1], a, fit_at(a, links.weights), Constants(()))
 

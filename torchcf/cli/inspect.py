@@ -4,19 +4,23 @@ from argparse import Namespace
 
 from torch import Tensor
 
-from torchcf.cli.options import read
-from torchcf.model.audit import decibels, link_gains, reflected_share, unit_warnings, user_snrs
+from torchcf.cli.options import load, remarks
+from torchcf.model.audit import decibels, link_gains, reflected_share, station_powers, user_snrs
 from torchcf.solvers.local import MRT
 
 
 def run(options: Namespace) -> None:
-    channels = read(options)
+    channels, note = load(options)
     rows = {
-        "sizes": str(channels.sizes),
-        "power": _levels(1e3 * channels.power, "dBm"),
+        "sizes": channels.describe(),
+        "power": _levels(1e3 * station_powers(channels), "dBm"),
         "noise": _levels(1e3 * channels.noise, "dBm"),
         "weights": ", ".join(f"{weight:.3g}" for weight in channels.weights.tolist()),
     }
+    if channels.antenna_power is not None:
+        rows["antenna power"] = _levels(1e3 * channels.antenna_power.flatten(), "dBm")
+    if channels.side is not None:
+        rows["side"] = f"{channels.side.float().mean():.0%} of the users are behind the surface"
     if channels.served is not None:
         rows["served"] = f"{channels.served.float().mean():.0%} of BS-user pairs"
     if channels.estimate is not None:
@@ -30,8 +34,8 @@ def run(options: Namespace) -> None:
         rows["IRS share"] = "{:.1%} of the signal with random phases, {:.1%} with phases aligned".format(*shares)
     for name, text in rows.items():
         print(f"{name:<15}{text}")
-    for note in unit_warnings(channels):
-        print(f"warning: the units look wrong: {note}")
+    for line in remarks(channels, note):
+        print(line)
 
 
 def _levels(powers: Tensor, unit: str) -> str:

@@ -4,14 +4,19 @@ from argparse import Namespace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchcf.cli.parser import SOLVER_FLAGS
 from torchcf.defaults import MEMORY_LIMIT
-from torchcf.files.channels import load_channels
-from torchcf.files.config import find_scenario
+from torchcf.distributed.group import is_first
+from torchcf.errors import InputError
+from torchcf.files.channels import Loaded, read_channels
+from torchcf.files.config import find_scenario, read_config
 from torchcf.limits import check_memory, find_device
+from torchcf.model.audit import unit_warnings
 from torchcf.model.channels import Channels
 from torchcf.settings import Count, checked
+from torchcf.statistics import estimate
 from torchcf.tensors import DTYPES
 
 
@@ -31,13 +36,34 @@ def device(options: Namespace) -> torch.device:
 def reading(options: Namespace) -> dict[str, Any]:
     """The arguments of `load_channels` that say how a file is laid out."""
     layout = {"keys": dict(options.key), "axes": dict(options.axes)}
-    return {name: value for name, value in layout.items() if value} | given(options, "power", "noise")
+    return {name: value for name, value in layout.items() if value} | given(options, "formula", "power", "noise")
+
+
+def check_no_reading(options: Namespace, mend: str) -> None:
+    if reading(options):
+        raise InputError(f"--formula, --key, --axes, --power and --noise describe a channel file: {mend}")
+
+
+def load(options: Namespace, **changes: Any) -> Loaded:
+    dtype = DTYPES[getattr(options, "precision", None) or "double"]
+    common = {"path": options.files, "dtype": dtype, "device": device(options), "memory_limit": memory_limit(options)}
+    return read_channels(**common | reading(options) | changes)
+
+
+def remarks(channels: Channels, note: str) -> list[str]:
+    return [note] * bool(note) + [f"warning: the units look wrong: {doubt}" for doubt in unit_warnings(channels)]
 
 
 def read(options: Namespace, **changes: Any) -> Channels:
-    dtype = DTYPES[getattr(options, "precision", "double")]
-    common = {"path": options.file, "dtype": dtype, "device": device(options), "memory_limit": memory_limit(options)}
-    return load_channels(**common | reading(options) | changes)
+    """The channels of the command's files. The first process prints what it took them for."""
+    channels, note = load(options, **changes)
+    if is_first():
+        print(f"Read {channels.describe()}", *remarks(channels, note), sep="\n", flush=True)
+    return channels
+
+
+def config(options: Namespace) -> dict[str, Any]:
+    return {str(key): x for key, x in read_config(options.config).items()} if options.config else {}
 
 
 def drawn(options: Namespace) -> Channels:
@@ -55,3 +81,21 @@ def solver_options(options: Namespace) -> dict[str, Any]:
     if "-" in values.get("graph", ""):
         values["graph"] = [edge.split("-") for edge in values["graph"].split(",")]
     return values
+
+
+def split_off(pairs: list[tuple[str, str]], names: list[str]) -> tuple[dict[str, str], dict[str, str]]:
+    """The values of --key or --axes for the channels, and those for the arrays with these `names`."""
+    return {key: x for key, x in pairs if key not in names}, {key: x for key, x in pairs if key in names}
+
+
+def objective_lines(name: str, values: Any, left_out: Tensor | None) -> list[str]:
+    """What is printed of an objective other than the sum-rate."""
+    if name == "sum-rate":
+        return []
+    lines = [f"mean objective ({name}) {estimate(values.numpy(force=True)):.4f}"]
+    if left_out is not None and left_out.any():
+        users, draws = left_out.any(0).nonzero()[:, 0].tolist(), int(left_out.any(1).sum())
+        lines.append(
+            f"warning: users {users} are left out of it in {draws} draws: they have weight 0, or cannot be reached"
+        )
+    return lines

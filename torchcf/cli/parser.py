@@ -10,6 +10,8 @@ from torchcf.errors import InputError
 from torchcf.version import VERSION
 
 SOLVER_FLAGS = {
+    "surface": ("KIND", "passive, lossy, active, star or beyond-diagonal, with any keys: beyond-diagonal,group=4"),
+    "objective": ("NAME", "sum-rate, min-rate or proportional"),
     "bits": ("U", "phases of U bits (default: continuous)"),
     "starts": ("N", "quasi-newton: keep the best of N starts"),
     "tolerance": ("T", "stop a draw when its rate moves by less than T, relatively; 0 runs every round"),
@@ -20,6 +22,7 @@ SOLVER_FLAGS = {
     "graph": ("GRAPH", "admm: ring, path, star, complete, or edges such as 0-1,1-2,1-3"),
     "dual": ("NAME", "admm: round, or printed as in the paper"),
 }
+_FORMATS = ".npz, .npy, .mat, .h5 or .pt; the variables of several are pooled"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,7 +39,13 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         if re.match(r"-[\d.]", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
             word = f"{joined.pop()}={word}"
         joined.append(word)
-    return _build().parse_args(joined)
+    parser = _build()
+    options, rest = parser.parse_known_args(joined)
+    if rest and (not hasattr(options, "files") or options.command == "train" or any(w.startswith("-") for w in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:  # argparse ends a list of files at the first flag.
+        options.files += rest
+    return options
 
 
 def _build() -> argparse.ArgumentParser:
@@ -47,6 +56,7 @@ def _build() -> argparse.ArgumentParser:
         ("reproduce", "remake the paper's figures and write a report", _reproduce),
         ("draw", "draw channels from a scenario", _draw),
         ("solve", "find precoders and phases for a channel file", _solve),
+        ("compare", "plot methods against each other, on the same draws", _compare),
         ("inspect", "print the sizes and link budgets of a channel file", _inspect),
         ("score", "rate anyone's w and theta; the status is 1 if they break a constraint", _score),
         ("train", "train an unrolled solver", _train),
@@ -66,6 +76,10 @@ def _reproduce(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="the config.yaml of a run, to remake or change it")
     parser.add_argument("--draws", metavar="S", help="draws a point")
     parser.add_argument("--seed", metavar="N")
+    _jobs(parser)
+
+
+def _jobs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--jobs", metavar="N", help="worker processes (default: one a core, eight at most)")
 
 
@@ -76,13 +90,17 @@ def _draw(parser: argparse.ArgumentParser) -> None:
 
 
 def _solve(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help=".npz, .mat or .pt; under torchrun, {rank} in it names each BS's own file")
+    _files(parser, "+", f"{_FORMATS}; under torchrun, {{rank}} in a name gives each BS its own file")
     parser.add_argument("--out", metavar="FILE", required=True, help=".npz or .mat")
     parser.add_argument("--method", metavar="M", help=f"{', '.join(METHODS)} (default {METHODS[0]})")
     parser.add_argument("--rounds", metavar="N", help="the most rounds that may run")
-    parser.add_argument("--model", metavar="NAME|FILE", help="a learned admm or relay: paper, strong-irs or yours")
+    parser.add_argument(
+        "--model", metavar="NAME|FILE", help="a learned admm or relay: general, paper, strong-irs or yours"
+    )
     parser.add_argument("--config", metavar="FILE", help="solver options, as `tune` writes them; flags win")
-    parser.add_argument("--seed", metavar="N", help="quasi-newton: of the random starts")
+    parser.add_argument("--seed", metavar="N", help="of the random starts, and of --theta random")
+    parser.add_argument("--warm", metavar="RESULT", help="go on from an earlier result")
+    parser.add_argument("--theta", metavar="FILE|random", help="keep these phases, and find W")
     parser.add_argument("--chunk", metavar="S", help="draws solved at once")
     wait = f"under torchrun, seconds to wait for another BS (default {STATION_TIMEOUT:g})"
     parser.add_argument("--timeout", metavar="S", type=float, default=STATION_TIMEOUT, help=wait)
@@ -91,14 +109,38 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     _reading(parser)
 
 
+def _compare(parser: argparse.ArgumentParser) -> None:
+    _files(parser, "*", "the channels, unless there is a --scenario")
+    parser.add_argument("--scenario", metavar="NAME|FILE", help="paper, strong-irs or a config file")
+    parser.add_argument("--config", metavar="FILE", help="a study file; flags win")
+    parser.add_argument("--out", metavar="DIR", default="runs/compare", help="default %(default)s; a run there resumes")
+    curve = "a curve: a method with any options (relay,rounds=6), random-phases, no-irs, or a result file"
+    parser.add_argument("--method", dest="methods", action="append", metavar="M", help=curve)
+    varied = "a scenario field or a solver option, as in power=0dBm,10dBm or surface.group=2,4"
+    parser.add_argument("--vary", action="append", type=_pair, metavar="KEY=A,B", help=varied)
+    plots = "mean (default), cdf, rounds, symbols or time; it can be given again"
+    parser.add_argument("--plot", dest="plots", action="append", metavar="NAME", help=plots)
+    parser.add_argument("--metric", metavar="NAME", help="sum-rate, min-rate or proportional (default: the objective)")
+    parser.add_argument("--baseline", metavar="LABEL", help="for the paired differences (default: the first curve)")
+    parser.add_argument("--draws", metavar="S", help="default 100, or all of a file")
+    parser.add_argument("--seed", metavar="N", help="of the draws and of random phases")
+    parser.add_argument("--rounds", metavar="N", help="the most rounds of every method")
+    parser.add_argument("--precision", choices=["single", "double"], help="default double")
+    _jobs(parser)
+    _solver(parser)
+    _reading(parser)
+
+
 def _inspect(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help=".npz, .mat or .pt")
+    _files(parser, "+", _FORMATS)
     _reading(parser)
 
 
 def _score(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="channels", help=".npz, .mat or .pt")
-    parser.add_argument("result", help="a file with w (S,B,K,Nt), in root watts, and theta (S,M)")
+    _files(parser, "+", "the channels, and last a file with w (S,B,K,Nt), in root watts, and phi or theta (S,M)")
+    parser.add_argument("--config", metavar="FILE", help="the surface and the objective, as for solve")
+    for name in ("surface", "objective"):
+        parser.add_argument(f"--{name}", metavar=SOLVER_FLAGS[name][0], help=SOLVER_FLAGS[name][1])
     parser.add_argument("--bits", metavar="U", help="also check that the phases have U bits")
     _reading(parser)
 
@@ -106,7 +148,9 @@ def _score(parser: argparse.ArgumentParser) -> None:
 def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="a recipe (default: a small admm on strong-irs)")
     parser.add_argument("--out", metavar="DIR", help="default runs/<recipe>; a run there resumes")
-    parser.add_argument("--channels", dest="file", metavar="FILE", help="train on this file instead of a scenario")
+    parser.add_argument(
+        "--channels", dest="files", nargs="+", metavar="FILE", help="train on these instead of a scenario"
+    )
     parser.add_argument("--method", metavar="M", help="admm or relay")
     parser.add_argument("--model", metavar="NAME|FILE", help="start from this model, such as general")
     parser.add_argument("--steps", metavar="N")
@@ -116,7 +160,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
 
 
 def _tune(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", nargs="?", help="channels to tune on (default: draws of --scenario)")
+    _files(parser, "*", "channels to tune on (default: draws of --scenario)")
     parser.add_argument("--out", metavar="FILE", default="runs/tuned.yaml", help="for `solve --config` (%(default)s)")
     parser.add_argument("--logs", metavar="DIR", help="for TensorBoard (default: beside the config)")
     parser.add_argument("--method", metavar="M", default="admm", help="admm (default), relay or centralized")
@@ -128,6 +172,10 @@ def _tune(parser: argparse.ArgumentParser) -> None:
     _precision(parser)
     _solver(parser)
     _reading(parser)
+
+
+def _files(parser: argparse.ArgumentParser, count: str, summary: str) -> None:
+    parser.add_argument("files", nargs=count, metavar="FILE", help=summary)
 
 
 def _scenario(parser: argparse.ArgumentParser, draws: int) -> None:
@@ -150,6 +198,7 @@ def _solver(parser: argparse.ArgumentParser) -> None:
 def _reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading your own files")
     pairs: dict[str, Any] = {"action": "append", "type": _pair, "default": []}
+    group.add_argument("--formula", metavar="TEXT", help="your K-by-Nt channel, as in \"hd' + hr'*diag(phi)*G\"")
     group.add_argument("--key", metavar="ARRAY=NAME", help="another variable name, as in direct=Hd", **pairs)
     group.add_argument("--axes", metavar="ARRAY=ORDER", help="another axis order, as in direct=K,Nt,B,S", **pairs)
     group.add_argument("--power", metavar="P", type=_power, help="as 20dBm or 0.1W; one a BS with commas")

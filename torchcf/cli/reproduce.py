@@ -3,8 +3,8 @@
 from argparse import Namespace
 
 from torchcf.cli.options import device, given, memory_limit
-from torchcf.experiments.reproduce import reproduce
-from torchcf.experiments.study import QUICK, Study
+from torchcf.experiments.paper.reproduce import reproduce
+from torchcf.experiments.paper.study import QUICK, Study
 from torchcf.files.config import read_config
 from torchcf.limits import check_memory
 from torchcf.settings import Count, checked, from_mapping

@@ -1,70 +1,84 @@
 """`torchcf solve`, alone or as one BS under torchrun."""
 
+import itertools
 import signal
 from argparse import Namespace
 from typing import Any, NoReturn
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
-from torchcf.cli.options import given, memory_limit, read, solver_options
+from torchcf.cli.options import config, given, memory_limit, objective_lines, read, solver_options, split_off
 from torchcf.defaults import METHODS
 from torchcf.distributed.group import launched
 from torchcf.distributed.station import solve_station
 from torchcf.errors import InputError, StationError
-from torchcf.files.arrays import WRITABLE
-from torchcf.files.config import read_config
+from torchcf.files.arrays import WRITABLE, ArrayFile
+from torchcf.files.designs import NAMES, read_coefficients
+from torchcf.files.layout import missing
 from torchcf.files.paths import writable
-from torchcf.files.results import save_solution
-from torchcf.learning.store import load_model
-from torchcf.limits import check_memory
+from torchcf.files.results import load_solution, save_solution
+from torchcf.learning.store import find_solver
 from torchcf.model.channels import Channels
-from torchcf.solvers.base import OVERFLOW, Solver
-from torchcf.solvers.registry import make_solver
+from torchcf.settings import Natural, checked
+from torchcf.solvers.base import OVERFLOW, Solver, check_solve_size
+from torchcf.solvers.given import random_phases
 from torchcf.solvers.solution import Solution
 from torchcf.statistics import estimate
 
 
 def run(options: Namespace) -> None:
     rank, size = launched()
-    files = [options.file.replace("{rank}", str(b)) for b in range(size)]
-    out = writable(options.out, WRITABLE, [*files, options.config])
+    files = [[name.replace("{rank}", str(b)) for name in options.files] for b in range(size)]
+    out = writable(options.out, WRITABLE, [*itertools.chain(*files), options.config, options.theta])
     solver, model = _solver(options)
-    channels = read(options, path=files[rank])
-    if size > 1 and "{rank}" not in options.file:
+    (keys, theta_keys), (axes, theta_axes) = (split_off(pairs, NAMES) for pairs in (options.key, options.axes))
+    channels = read(options, path=files[rank], keys=keys, axes=axes)
+    if size > 1 and files[0] == files[1]:
         if channels.sizes.stations != size:
-            raise InputError(f"{options.file} has {channels.sizes.stations} BSs: start that many processes, not {size}")
+            raise InputError(f"the channels have {channels.sizes.stations} BSs: start that many processes, not {size}")
         channels = channels.station(rank)
-    _check_size(solver, channels, options)
+    solver.to(channels.direct.device)._check(channels, size if size > 1 else None)
+    check_solve_size(solver, channels, memory_limit(options))
+    warm = options.warm and load_solution(options.warm, memory_limit=memory_limit(options))
+    extras = {"warm": warm, "theta": _theta(options, solver, channels, theta_keys, theta_axes), "chunk": options.chunk}
 
     with torch.no_grad(), tqdm(total=len(channels), unit="draw", delay=0.5, disable=rank > 0) as bar:
         if size > 1:
             signal.signal(signal.SIGTERM, _stop)
-            solution = solve_station(
-                solver, channels, timeout=options.timeout, chunk=options.chunk, progress=bar.update
-            )
+            solution = solve_station(solver, channels, timeout=options.timeout, progress=bar.update, **extras)
         else:
-            solution = solver(channels, chunk=options.chunk, progress=bar.update)
+            solution = solver(channels, progress=bar.update, **extras)
     if not solution.sum_rate.isfinite().all():
         raise InputError(OVERFLOW)
     if rank == 0:
-        solution.settings.update(model)
+        solution.settings.update(model | given(options, "warm", "theta"))
         save_solution(out, solution)
+        untrained = model and solver.name == "admm" and not getattr(solver, "general", True)
+        if untrained and (solution.phi is None or options.theta):
+            print("warning: with no phases to find, this model runs the classical steps: --model general has its own")
         print(*_summary(solution), f"Wrote {out}", sep="\n")
 
 
 def _solver(options: Namespace) -> tuple[Solver, dict[str, Any]]:
-    values = {str(key): x for key, x in read_config(options.config).items()} if options.config else {}
-    values |= given(options, "method", "rounds", "model", "seed") | solver_options(options)
-    if (model := values.pop("model", None)) is not None:
-        return load_model(str(model), **values), {"model": str(model)}
-    return make_solver(**{"method": METHODS[0]} | values), {}
+    values = config(options) | given(options, "method", "rounds", "model", "seed") | solver_options(options)
+    if options.theta == "random" and values.get("method", METHODS[0]) != METHODS[0]:
+        values.pop("seed", None)  # It is that of the phases.
+    model = {"model": str(values["model"])} if values.get("model") is not None else {}
+    return find_solver(**values), model
 
 
-def _check_size(solver: Solver, channels: Channels, options: Namespace) -> None:
-    draws, stations, users, antennas, elements = channels.sizes
-    results = 2 * draws * (stations * users * antennas + elements)
-    check_memory("this solve", 4 * solver._footprint(channels.sizes) + results, memory_limit(options))
+def _theta(options: Namespace, solver: Solver, channels: Channels, keys: Any, axes: Any) -> Tensor | None:
+    if options.theta is None:
+        return None
+    if options.theta == "random":
+        seed = getattr(solver, "seed", 0) if options.seed is None else checked("seed", options.seed, Natural)
+        return random_phases(channels, seed, solver.bits)
+    file = ArrayFile(options.theta, memory_limit(options))
+    if (phi := read_coefficients(file, channels, solver.surface, keys, axes).phi) is None:
+        raise missing(file, "theta")
+    return phi.conj()
 
 
 def _stop(*_: object) -> NoReturn:
@@ -79,6 +93,7 @@ def _summary(solution: Solution) -> list[str]:
         f"{solution.settings['method']}: mean sum-rate {rate:.4f} bit/s/Hz{interval}",
         f"{converged} of {draws} draws converged; {rounds:.1f} rounds on average",
     ]
+    lines += objective_lines(solution.settings["objective"], solution.objective, solution.left_out)
     if solution.symbols is not None and solution.residual is not None:
         symbols, residual = solution.symbols.double().mean(), solution.residual.mean()
         lines.append(f"{symbols:.0f} backhaul symbols a draw; residual {residual:.2g}")

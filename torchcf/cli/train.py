@@ -5,21 +5,22 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from torchcf.cli.options import given, reading
+from torchcf.cli.options import check_no_reading, given, read, reading
 from torchcf.distributed.group import is_first
-from torchcf.errors import InputError
 from torchcf.learning.recipe import Recipe
 from torchcf.statistics import Estimate
 
 
 def run(options: Namespace) -> None:
     changes = given(options, "out", "method", "model", "steps", "seed", "processes", "device", "memory_limit")
-    if options.file:
-        changes |= {"channels": options.file, "vary": {}}
+    if options.files:
+        changes |= {"channels": options.files if options.files[1:] else options.files[0], "vary": {}, "scenes": 0}
     recipe = Recipe.from_file(options.config, **changes) if options.config else Recipe(**changes)
-    if reading(options) and not recipe.channels:
-        raise InputError("--key, --axes, --power and --noise describe a channel file: add --channels FILE")
-    recipe = dataclasses.replace(recipe, read=recipe.read | reading(options))
+    if recipe.channels:
+        recipe = dataclasses.replace(recipe, read=recipe.read | reading(options))
+        read(options, path=recipe.channels, memory_limit=recipe.memory_limit, **recipe.read)
+    else:
+        check_no_reading(options, "add --channels FILE")
 
     from torchcf.learning.training import train  # Lightning is slow to load, and a bad recipe need not wait.
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from tqdm import tqdm
 
-from torchcf.cli.options import drawn, given, read, reading, solver_options
+from torchcf.cli.options import check_no_reading, drawn, given, read, solver_options
 from torchcf.errors import InputError
 from torchcf.files.config import write_config
 from torchcf.files.paths import writable, writable_folder
@@ -14,13 +14,13 @@ from torchcf.statistics import estimate
 
 
 def run(options: Namespace) -> None:
-    out = writable(options.out, [".yaml", ".yml"], [options.file, options.scenario])
+    out = writable(options.out, [".yaml", ".yml"], [*options.files, options.scenario])
     logs = writable_folder(options.logs or out.with_name(f"{out.stem}-trials"))
-    if options.file and options.scenario:
+    if options.files and options.scenario:
         raise InputError("give a channel file or --scenario, not both")
-    if reading(options) and not options.file:
-        raise InputError("--key, --axes, --power and --noise describe a channel file: name one")
-    channels = read(options) if options.file else drawn(options)
+    if not options.files:
+        check_no_reading(options, "name one")
+    channels = read(options) if options.files else drawn(options)
     searched, held = channels[::2], channels[1::2]
 
     budget = given(options, "rounds", "symbols", "milliseconds")

@@ -7,7 +7,7 @@ from datetime import timedelta
 
 import torch.distributed as dist
 
-from torchcf.errors import StationError
+from torchcf.errors import InputError, StationError
 
 
 def launched() -> tuple[int, int]:
@@ -33,6 +33,9 @@ def awaiting(whom: str, timeout: float) -> Iterator[None]:
 def joined(timeout: float) -> Iterator[None]:
     """The default process group: the caller's if it has one, and otherwise a gloo group for this block."""
     if dist.is_initialized():
+        if "cpu:" not in (backends := dist.get_backend_config()):
+            mend = 'start it with init_process_group("cpu:gloo,cuda:nccl")'
+            raise InputError(f"messages travel on the CPU, but the process group has only {backends}: {mend}")
         yield
         return
     with awaiting("another process", timeout):

@@ -1,7 +1,8 @@
 """The ring with one process a station. Messages travel from rank to rank as flat complex buffers."""
 
 from datetime import timedelta
-from typing import Any
+from functools import reduce
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -11,6 +12,8 @@ from torchcf.distributed.group import awaiting
 from torchcf.solvers.ring import Ring, Visit
 from torchcf.tensors import leaves, tree_map
 
+T = TypeVar("T")
+
 
 class ProcessRing(Ring):
     """Every rank runs the same solver code on its one station.
@@ -19,9 +22,27 @@ class ProcessRing(Ring):
     to expect, and never act on its values.
     """
 
-    def __init__(self, dtype: torch.dtype, timeout: float) -> None:
+    def __init__(self, timeout: float) -> None:
         super().__init__(dist.get_world_size())
-        self.rank, self.dtype, self.timeout = dist.get_rank(), dtype, timeout
+        self.rank, self.timeout = dist.get_rank(), timeout
+
+    def spread(self, message: T) -> T:
+        if self.rank:
+            message = self._receive(message)
+        if self.rank < self.size - 1:
+            self._send(message)
+        return super().spread(message)
+
+    def add_up(self, terms: T, peak: Tensor | None = None) -> tuple[T, Tensor | None]:
+        if self.rank != 1 % self.size:  # The sums start at BS 1, and end at BS 0.
+            earlier, highest = self._receive((terms, peak))
+            terms, peak = tree_map(torch.add, earlier, terms), tree_map(torch.maximum, highest, peak)
+        if self.rank:
+            self._send((terms, peak))
+        return super().add_up(terms, peak)
+
+    def pooled(self, term: Tensor) -> Tensor:
+        return self.gather(term).sum(0)
 
     def agree(self, flags: Tensor) -> Tensor:
         shared = flags.to("cpu", copy=True).contiguous()
@@ -44,16 +65,17 @@ class ProcessRing(Ring):
         if self.size == 1:
             return super()._carry(visit, stations, message)
         own, message = visit(self.rank, stations[0], self._receive(message) if self.rank else message)
-        buffer, successor = self._pack(message), (self.rank + 1) % self.size
-        self.finish(lambda: dist.isend(buffer, successor), f"BS {successor}")
+        self._send(message)
         return (own,), message if self.rank else self._receive(message)
 
-    def _pack(self, message: Any) -> Tensor:
-        return torch.cat([leaf.to("cpu", self.dtype).flatten() for leaf in leaves(message)]).resolve_conj()
+    def _send(self, message: Any) -> None:
+        dtype, successor = _common_type(message), (self.rank + 1) % self.size
+        buffer = torch.cat([leaf.to("cpu", dtype).flatten() for leaf in leaves(message)]).resolve_conj()
+        self.finish(lambda: dist.isend(buffer, successor), f"BS {successor}")
 
     def _receive(self, like: Any) -> Any:
         sizes, predecessor = [leaf.numel() for leaf in leaves(like)], (self.rank - 1) % self.size
-        buffer = torch.empty(sum(sizes), dtype=self.dtype)
+        buffer = torch.empty(sum(sizes), dtype=_common_type(like))
         self.finish(lambda: dist.irecv(buffer, predecessor), f"BS {predecessor}, or one before it,")
         parts = iter(buffer.split(sizes))
 
@@ -62,3 +84,7 @@ class ProcessRing(Ring):
             return (part if leaf.is_complex() else part.real).to(leaf)
 
         return tree_map(unpack, like)
+
+
+def _common_type(message: Any) -> torch.dtype:
+    return reduce(torch.promote_types, (leaf.dtype for leaf in leaves(message)), torch.complex64)

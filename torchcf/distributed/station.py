@@ -1,22 +1,26 @@
 """One base station's part in a distributed solve."""
 
+import dataclasses
 import hashlib
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchcf.defaults import STATION_TIMEOUT
 from torchcf.distributed.group import joined
 from torchcf.distributed.ring import ProcessRing
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
-from torchcf.model.problem import to_physical
-from torchcf.model.rates import superpose
+from torchcf.model.surfaces import Active
 from torchcf.settings import Positive, checked
 from torchcf.solvers.base import Solver
+from torchcf.solvers.given import Given
 from torchcf.solvers.loop import Run
 from torchcf.solvers.solution import Design, Solution
-from torchcf.tensors import join, tree_map
+from torchcf.tensors import tree_map
 
 
 def solve_station(
@@ -26,6 +30,8 @@ def solve_station(
     timeout: float = STATION_TIMEOUT,
     chunk: int | None = None,
     progress: Callable[[int], object] | None = None,
+    warm: Solution | None = None,
+    theta: Any = None,
 ) -> Solution:
     """Run a decentralized solver as the BS whose index is this process's rank. Every rank gets the solution.
 
@@ -35,39 +41,60 @@ def solve_station(
         timeout: seconds to wait for another BS before raising `StationError`.
         chunk: how many draws a message carries.
         progress: called with the number of draws in each finished chunk.
+        warm: an earlier result for the whole network, of which this BS uses its own part.
+        theta: phases to keep, the same on every rank.
     """
     timeout = checked("timeout", timeout, Positive)
+    if isinstance(solver.surface, Active):
+        raise InputError("an active surface couples all BSs, so it cannot run on the ring: run it as one process")
     if not solver.decentralized:
-        raise InputError(f"{solver.name} needs all channels in one place: run it as one process, or use relay")
+        raise InputError(f"{solver.name} needs all channels in one place: run it as one process, or use quasi-newton")
     if own.sizes.stations != 1:
         raise InputError(f"a station holds the channels of one BS, not of {own.sizes.stations}: see Channels.station")
     with joined(timeout), torch.no_grad():
-        ring, chunks = ProcessRing(own.direct.dtype, timeout), solver._chunks(own, chunk)
-        _check_agreement(ring, solver, own, len(chunks[0]))
-        parts = []
-        for part in chunks:
-            parts.append(_solve(solver, part, ring))
-            if progress:
-                progress(len(part))
-        return join(parts)
+        ring = ProcessRing(timeout)
+        given = solver._given(own, _own_part(warm, ring), theta, ring.size)
+        _check_agreement(ring, solver, own, given, solver._chunk(own, chunk))
+        return solver._in_chunks(own, given, chunk, progress, partial(_solve, solver, ring))
 
 
-def _solve(solver: Solver, own: Channels, ring: ProcessRing) -> Solution:
-    truth, seen = solver._problems(own)
-    design = solver._design(seen, Run(ring))
+def _solve(solver: Solver, ring: ProcessRing, own: Channels, given: Given) -> Solution:
+    truth, seen = solver._links(own, ring.size)
+    design = solver._run(seen, given, Run(ring))
     # The algorithm has ended. What follows only collects and scores its result, and is not backhaul.
-    design = Design(design.w, *tree_map(ring.agree, design[1:]))
-    a = ring.gather(superpose(truth.channel(design.theta), design.w)).sum(0)
-    w = ring.gather(to_physical(design.w, own)[:, 0]).transpose(0, 1)
-    return solver._solution(design, w, a, truth.weights)
+    solution = solver._solution(own, truth, Design(design.w, *tree_map(ring.agree, design[1:])), ring)
+    w = torch.cat(ring.gather(solution.w).unbind(), _station_axis(solution.w))
+    if solution.dual is None or design.dual is None:
+        return dataclasses.replace(solution, w=w)
+    prices = torch.cat(ring.gather(design.dual.prices).unbind(), 1)
+    return dataclasses.replace(solution, w=w, dual=solution.dual._replace(prices=prices))
 
 
-def _check_agreement(ring: ProcessRing, solver: Solver, own: Channels, chunk: int) -> None:
+def _station_axis(w: Tensor) -> int:
+    return 1 if w.ndim == 4 else 2
+
+
+def _own_part(warm: Any, ring: ProcessRing) -> Any:
+    if not isinstance(warm, Solution):
+        return warm
+    if (stations := warm.w.shape[_station_axis(warm.w)]) != ring.size:
+        raise InputError(f"the warm result has {stations} BSs, but the ring has {ring.size}")
+    dual = warm.dual and warm.dual._replace(prices=warm.dual.prices.tensor_split(ring.size, 1)[ring.rank])
+    return dataclasses.replace(warm, w=warm.w.narrow(_station_axis(warm.w), ring.rank, 1), dual=dual)
+
+
+def _check_agreement(ring: ProcessRing, solver: Solver, own: Channels, given: Given, chunk: int) -> None:
+    def listed(*tensors: Tensor | None) -> list[Any]:
+        return [None if x is None else x.tolist() for x in tensors]
+
+    shapes = own.direct.shape, own.irs_ue.shape, own.streams
     facts = {
         "solver settings": solver.settings,
-        "model": [parameter.tolist() for parameter in solver.parameters()],
-        "sizes, precision or chunk": (own.sizes, own.irs_ue.ndim, own.direct.dtype, chunk),
-        "noise or weights": (own.noise.tolist(), own.weights.tolist()),
+        "model": listed(*solver.parameters()),
+        "sizes, precision or chunk": (shapes, own.direct.dtype, chunk),
+        "noise or weights": listed(own.noise, own.weights),
+        "sides, kind of power limit, or having a mask": (listed(own.side), own.power is None, own.served is None),
+        "given phases or warm start": (listed(given.phi), given.warm and (listed(given.warm.phi), not given.warm.dual)),
     }
     digests = torch.tensor([list(hashlib.sha256(repr(fact).encode()).digest()) for fact in facts.values()])
     for name, by_rank in zip(facts, ring.gather(digests).unbind(1), strict=True):

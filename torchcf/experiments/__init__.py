@@ -1,1 +1,1 @@
-"""Sweeps, figures and the report."""
+"""Comparisons on the same draws: the jobs, their sharing among processes, and the figures."""

@@ -1,69 +1,152 @@
 """One solve of one point, and the cache that lets a run resume."""
 
 import hashlib
+import json
+import time
 import zipfile
-from functools import cache
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from torchcf.experiments.study import METHODS
-from torchcf.files.paths import replacing
-from torchcf.learning.store import load_model
-from torchcf.model.scenario import Scenario
-from torchcf.solvers.registry import make_solver
+from torchcf.defaults import MEMORY_LIMIT
+from torchcf.errors import InputError
+from torchcf.files.channels import load_channels
+from torchcf.files.paths import existing, replacing
+from torchcf.learning.store import find_solver
+from torchcf.model.audit import broken_constraints
+from torchcf.model.channels import Channels
+from torchcf.model.objectives import find_objective
+from torchcf.model.scenario import Scenario, with_estimate
+from torchcf.model.scores import score_design
+from torchcf.model.surfaces import Surface
+from torchcf.solvers.base import OVERFLOW, Solver
+from torchcf.solvers.given import random_phases
+from torchcf.tensors import DTYPES
 
 Outcome = dict[str, NDArray[Any]]
-"""sum_rate, residual and symbols: (S), or (S, rounds + 1) for a traced job."""
+"""What `assess` gives and, from a solver, its rounds, residual, symbols, seconds a draw, and any trace_…."""
+
+
+class Source(NamedTuple):
+    """Where draws come from: a scenario, or files."""
+
+    scenario: Scenario | None
+    draws: int | None  # of files, the first so many; None is all
+    seed: int
+    precision: str
+    files: tuple[str, ...] = ()
+    read: str = "{}"  # JSON: the arguments of `load_channels`
+    changes: str = "{}"  # JSON: those of `Channels.replace`
+    memory_limit: float = MEMORY_LIMIT
+
+    def channels(self, device: str) -> Channels:
+        dtype = DTYPES[self.precision]
+        if self.scenario is not None:
+            return self.scenario.draw(self.draws or 1, self.seed, dtype=dtype, device=device)
+        how = json.loads(self.read)
+        channels = load_channels(self.files, dtype=dtype, device=device, memory_limit=self.memory_limit, **how)
+        return channels[: self.draws].replace(**json.loads(self.changes))
 
 
 class Job(NamedTuple):
-    preset: str
-    scenario: Scenario
-    method: str
-    draws: int
-    seed: int
-    rounds: int
+    source: Source
+    options: str  # JSON: the keys of a config for `solve`, and "theta": "random"
     traced: bool = False
+    metric: str = "sum-rate"
+    drift: float | None = (
+        None  # start warm, from the converged result for h and v that have this correlation with the draws
+    )
 
-    def path(self, folder: Path) -> Path:
-        return folder / f"{hashlib.sha256(f'{self!r}{_package_digest()}'.encode()).hexdigest()[:24]}.npz"
+    def solver(self) -> Solver:
+        return find_solver(**{key: x for key, x in json.loads(self.options).items() if key != "theta"})
+
+    def path(self, folder: Path, device: str) -> Path:
+        """Results of other code, other inputs or another device are never resumed."""
+        model = json.loads(self.options).get("model", "")
+        inputs = [*self.source.files, *[model] * bool(Path(model).suffix)]
+        facts = self, torch.device(device).type, torch.__version__, _package_digest(), list(map(_file_digest, inputs))
+        return folder / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:24]}.npz"
 
 
 @cache
 def _package_digest() -> str:
-    """Results of other code or other models are never resumed."""
     root = Path(__file__).parents[1]
-    files = [path for part in ("model", "steps", "solvers") for path in (root / part).rglob("*.py")]
-    files += [*root.glob("learning/models/*.safetensors"), Path(__file__), Path(__file__).with_name("study.py")]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
+    files = sorted([*root.rglob("*.py"), *root.rglob("*.safetensors")])
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+def _file_digest(name: str) -> str:
+    status = existing(name).stat()
+    return _content_digest(Path(name).resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+@lru_cache
+def _content_digest(path: Path, *_: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def assess(
+    channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface, bits: int | None, metric: str
+) -> Outcome:
+    """Anyone's design: its rates (S,K), sum_rate (S), the `metric` as value (S), and the constraints that it breaks."""
+    scores = score_design(channels, w, phi, surface, find_objective(metric))
+    if not scores.sum_rate.isfinite().all():
+        raise InputError(OVERFLOW)
+    numbers = _arrays({"rates": scores.rates, "sum_rate": scores.sum_rate, "value": scores.objective})
+    return numbers | {"broken": np.array("; ".join(broken_constraints(channels, w, phi, surface, bits)))}
+
+
+def solved(solver: Solver, channels: Channels, job: Job) -> Outcome:
+    """On one thread, so that the numbers do not depend on how the work is shared."""
+    random = json.loads(job.options).get("theta") == "random"
+    with _one_thread(), torch.no_grad():
+        theta, warm = random_phases(channels, job.source.seed, solver.bits) if random else None, None
+        if job.drift is not None:
+            earlier = with_estimate(channels, 1 - job.drift**2, job.source.seed).estimate
+            assert earlier is not None
+            warm = find_solver(solver.name)(earlier.replace(bs_irs=channels.bs_irs))
+        started = time.perf_counter()
+        solution = solver(channels, trace=job.traced, theta=theta, warm=warm)
+        counts = _arrays({name: getattr(solution, name) for name in ("rounds", "residual", "symbols")})
+        counts["seconds"] = np.array((time.perf_counter() - started) / len(channels))
+        if solution.trace:
+            counts |= _arrays({f"trace_{name}": x for name, x in vars(solution.trace).items()})
+        return counts | assess(channels, solution.w, solution.phi, solver.surface, solver.bits, job.metric)
 
 
 def run_job(job: Job, folder: Path, device: str) -> None:
-    """Solve on one thread, so that the numbers do not depend on how the work is shared."""
-    options = dict(METHODS[job.method].options)
-    if options["method"] != "quasi-newton":
-        options |= {"rounds": job.rounds} | ({"tolerance": 0} if job.traced else {})
-    solver = load_model(job.preset, **options) if options.pop("learned", False) else make_solver(**options)
+    outcome: dict[str, Any] = solved(job.solver().to(device), job.source.channels(device), job)
+    with replacing(job.path(folder, device)) as file:
+        np.savez_compressed(file, **outcome)
+
+
+def cached(job: Job, folder: Path, device: str) -> Outcome | None:
+    """The outcome of a job, unless it is absent or damaged."""
+    try:
+        with job.path(folder, device).open("rb") as file, np.load(file) as archive:
+            return dict(archive)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+        return None
+
+
+def _arrays(tensors: dict[str, Tensor | None]) -> Outcome:
+    return {name: x.numpy(force=True).astype(float) for name, x in tensors.items() if x is not None}
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with torch.inference_mode():
-            solution = solver(job.scenario.draw(job.draws, job.seed, device=device), trace=job.traced)
+        yield
     finally:
         torch.set_num_threads(threads)
-    values = {name: getattr(solution.trace or solution, name) for name in ("sum_rate", "residual", "symbols")}
-    with replacing(job.path(folder)) as file:
-        np.savez(file, **{name: x.numpy(force=True) for name, x in values.items() if x is not None})
-
-
-def cached(job: Job, folder: Path) -> Outcome | None:
-    """The outcome of a job, unless it is absent or damaged."""
-    try:
-        with job.path(folder).open("rb") as file, np.load(file) as archive:
-            return {name: archive[name].astype(float) for name in archive}
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-        return None

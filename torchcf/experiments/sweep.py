@@ -4,26 +4,38 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
+from typing import Any
 
+import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
 from torchcf.distributed.group import awaiting, joined, launched
 from torchcf.errors import InputError
 from torchcf.experiments.jobs import Job, Outcome, cached, run_job
+from torchcf.files.config import write_config
+from torchcf.version import VERSION
+
+RUN_CONFIG = "For `torchcf "
+"""How the config of a run begins."""
 
 _RANK_TIMEOUT = 3600.0
+"""Seconds. Ranks meet only at the end, so one may wait for as long as another works."""
 
 
-def sweep(jobs: Sequence[Job], folder: Path, device: str, workers: int | None) -> dict[Job, Outcome] | None:
+def sweep(
+    jobs: Sequence[Job], folder: Path, device: str, workers: int | None, progress: bool = True
+) -> dict[Job, Outcome] | None:
     """The outcome of every job, from `folder` where it is there already. Ranks other than 0 get None."""
     rank, size = launched()
     own = jobs[rank::size]
-    pending = [job for job in own if cached(job, folder) is None]
-    with tqdm(total=len(own), initial=len(own) - len(pending), unit="solve", disable=rank > 0, mininterval=1) as bar:
+    pending = [job for job in own if cached(job, folder, device) is None]
+    with tqdm(
+        total=len(own), initial=len(own) - len(pending), unit="solve", disable=rank > 0 or not progress, mininterval=1
+    ) as bar:
         if size > 1:
             with joined(_RANK_TIMEOUT):
                 _run(pending, folder, device, workers or 1, bar.update)
@@ -33,10 +45,15 @@ def sweep(jobs: Sequence[Job], folder: Path, device: str, workers: int | None) -
             _run(pending, folder, device, workers or (min(_cores(), 8) if device == "cpu" else 1), bar.update)
     if rank:
         return None
-    outcomes = {job: outcome for job in jobs if (outcome := cached(job, folder))}
+    outcomes = {job: outcome for job in jobs if (outcome := cached(job, folder, device))}
     if len(outcomes) < len(jobs):
         raise InputError(f"results are missing from {folder}: all ranks must write to one shared --out folder")
     return outcomes
+
+
+def write_run_config(out: Path, command: str, values: Mapping[str, Any], device: str) -> None:
+    made = f"torchcf {VERSION}, torch {torch.__version__}, {device}"
+    write_config(out / "config.yaml", values, f"{RUN_CONFIG}{command} --config`. Made with {made}.")
 
 
 def _cores() -> int:

@@ -1,5 +1,6 @@
 """Channels from ray tracers. They write y = Hx, so h and v are the conjugates of their rows, and G is as it is."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,19 +12,40 @@ from torchcf.model.arguments import as_tensor
 from torchcf.model.channels import Channels
 from torchcf.settings import Count, checked
 
+_CFR = "pass the frequency response of Paths.cfr, not the (a, tau) of cir"
+_LEAST_COHERENCE = 0.5
+"""Neighbouring time steps of a channel are alike, with a correlation near 1. Two paths have one near 0."""
+_ENOUGH_LINKS = 16
+"""With fewer entries than this to a step, a correlation is mostly chance."""
 
-def from_sionna(direct: Any, bs_irs: Any = None, irs_ue: Any = None, **others: Any) -> Channels:
-    """Channels from Sionna's frequency responses. Every batch entry, time step and subcarrier is a draw.
+
+def from_sionna(
+    direct: Any,
+    bs_irs: Any = None,
+    irs_ue: Any = None,
+    *,
+    keep_subcarriers: bool = False,
+    keep_antennas: bool = False,
+    **others: Any,
+) -> Channels:
+    """Channels from Sionna's frequency responses. Every batch entry and time step is a draw.
 
     Each link is `[rx, rx_ant, tx, tx_ant, time, freq]`, with or without a batch axis in front. Call
     `Paths.cfr` with `normalize_delays=False`, or each link gets a phase of its own. A surface is an array that
-    receives in one trace and transmits in another; its elements reflect with the coefficients conj(θ).
+    receives in one trace and transmits in another; its elements reflect with the coefficients φ = conj(θ).
 
     Args:
-        direct: from the BSs to the users, who have one antenna each.
+        direct: from the BSs to the users.
         bs_irs: from the BSs to the surfaces.
         irs_ue: from the surfaces to the users.
+        keep_subcarriers: one θ serves all subcarriers, which share the power. Otherwise each is a draw.
+        keep_antennas: users may have several antennas. Either option makes the channels wide.
         others: `power`, `noise` and the other keywords of `Channels`.
+
+    Example:
+        >>> c = from_sionna(torch.ones(3, 2, 4, 8, 1, 64), keep_subcarriers=True, keep_antennas=True, power=1, noise=1)
+        >>> c.direct.shape
+        torch.Size([1, 64, 4, 3, 2, 8])
     """
     links = {"direct": direct, "bs_irs": bs_irs, "irs_ue": irs_ue}
     responses = {name: _response(name, x) for name, x in links.items() if x is not None}
@@ -31,16 +53,19 @@ def from_sionna(direct: Any, bs_irs: Any = None, irs_ue: Any = None, **others: A
         draws = torch.broadcast_shapes(*(x.shape[:3] for x in responses.values()))
     except RuntimeError:
         sizes = {name: tuple(x.shape[:3]) for name, x in responses.items()}
-        raise InputError(f"the links must agree in (batch, time, freq), but have {sizes}") from None
+        raise InputError(f"the links must agree in (batch, time, freq), but have {sizes}: {_CFR}") from None
     for name, response in responses.items():
-        x = response.expand(*draws, -1, -1, -1, -1).flatten(0, 2)  # (S, rx, rx_ant, tx, tx_ant)
+        x = response.expand(*draws, -1, -1, -1, -1).flatten(0, 1)  # (S, F, rx, rx_ant, tx, tx_ant)
+        x = x if keep_subcarriers else x.flatten(0, 1).unsqueeze(1)
         if name == "bs_irs":
-            links[name] = x.flatten(1, 2).transpose(1, 2)
-        elif x.shape[2] != 1:
-            raise InputError(f"users have one antenna, but {name} has rx_ant = {x.shape[2]}: select one")
+            x = x.flatten(2, 3).transpose(2, 3)
+        elif x.shape[3] != 1 and not keep_antennas:
+            raise InputError(f"{name} has rx_ant = {x.shape[3]}: pass keep_antennas=True, or select one antenna")
         else:
-            rows = x[:, :, 0].conj().resolve_conj()
-            links[name] = rows.transpose(1, 2) if name == "direct" else rows.flatten(2)
+            x = (x.permute(0, 1, 4, 2, 3, 5) if name == "direct" else x.flatten(4)).conj().resolve_conj()
+        if not (keep_subcarriers or keep_antennas):
+            x = x[:, 0] if name == "bs_irs" else x[:, 0, ..., 0, :]
+        links[name] = x
     return Channels(**links, **others)
 
 
@@ -54,14 +79,14 @@ def from_deepmimo(
 ) -> Channels:
     """Channels from DeepMIMO 4: one `[users, rx_ant, tx_ant, subcarriers]` array for each transmitter.
 
-    Every subcarrier in the arrays is a draw.
+    Every subcarrier in the arrays is a draw, unless `keep_subcarriers` is given.
 
     Args:
         direct: for each BS, to the users.
         bs_irs: for each BS, to the surfaces as its "users".
         irs_ue: for each surface, to the users.
         subcarriers: all subcarriers of the OFDM grid, not just the selected ones. DeepMIMO divides by its root.
-        others: `power`, `noise` and the other keywords of `Channels`.
+        others: `keep_subcarriers`, `keep_antennas` and the keywords of `Channels`, as for `from_sionna`.
     """
     scale = checked("subcarriers", subcarriers, Count) ** 0.5
 
@@ -78,11 +103,24 @@ def from_deepmimo(
 
 def _response(name: str, value: Any) -> Tensor:
     """As (batch, time, freq, rx, rx_ant, tx, tx_ant). Dr.Jit gives a pair of real and imaginary parts."""
-    x = (
-        torch.complex(*(as_tensor(name, part) for part in value))
-        if isinstance(value, tuple)
-        else as_tensor(name, value)
-    )
+    if isinstance(value, tuple):
+        parts = [as_tensor(name, part) for part in value if not isinstance(part, tuple | list)]
+        if len(parts) != 2 or parts[0].shape != parts[1].shape or any(part.is_complex() for part in parts):
+            raise InputError(f"{name} is a tuple, but not of a real and an imaginary part: {_CFR}")
+        value = torch.complex(*parts)
+    x = as_tensor(name, value)
     if x.ndim not in (6, 7):
         raise InputError(f"{name} has shape {tuple(x.shape)}, but must be [rx, rx_ant, tx, tx_ant, time, freq]")
+    if _holds_paths(x):
+        doubt = f"{name} has one frequency, and {x.shape[-2]} time steps as unrelated as paths are"
+        warnings.warn(f"{doubt}: if they are paths, {_CFR}", stacklevel=3)
     return (x if x.ndim == 7 else x[None]).permute(0, 5, 6, 1, 2, 3, 4)
+
+
+def _holds_paths(x: Tensor) -> bool:
+    """Whether `x` is the `a` of an impulse response, [..., paths, time], which has the shape of a response too."""
+    if x.shape[-1] != 1 or x.shape[-2] == 1 or x[..., 0, 0].numel() < _ENOUGH_LINKS or x.is_meta:
+        return False
+    phases = x[..., 0].sgn().flatten(0, -2)
+    turns = phases[:, 1:] * phases[:, :-1].conj()
+    return bool(turns.any()) and bool(turns.sum(0).abs().sum() < _LEAST_COHERENCE * turns.abs().sum())

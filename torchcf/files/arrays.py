@@ -1,178 +1,140 @@
-"""Named arrays in .npz, .mat and .pt files. Shapes are known before any data is read."""
+"""Named arrays in one file or several. Shapes are known before the data of an array is read."""
 
 import json
 import math
+import os
+import re
 import warnings
-import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import scipy.io
 import torch
 from numpy.typing import NDArray
 
 from torchcf.errors import InputError
+from torchcf.files.formats.hdf5 import read_hdf5
+from torchcf.files.formats.matlab import read_mat
+from torchcf.files.formats.numpy_files import read_npy, read_npz
+from torchcf.files.formats.torch_files import read_pt
+from torchcf.files.formats.variable import Shape, Variable, Variables, readable
 from torchcf.files.paths import PathLike, existing, replacing, writable
 from torchcf.limits import check_memory
+from torchcf.settings import plain
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 WRITABLE = (".npz", ".mat")
 
-Shape = tuple[int, ...]
+Paths = PathLike | Sequence[PathLike]
 
-
-@contextmanager
-def readable(path: Path, kind: str) -> Iterator[None]:
-    """Parsers fail on a damaged file in too many ways to list. This makes them one error."""
-    try:
-        yield
-    except (InputError, PermissionError):
-        raise
-    except Exception as error:
-        raise InputError(f"{path} is truncated, damaged or not {kind}: save or copy it again") from error
-
-
-def load_tensors(path: Path, memory_limit: float) -> Any:
-    """What `torch.save` wrote, if it is made of tensors and plain values. No code in the file runs."""
-    with readable(path, "a file of tensors and numbers alone"), warnings.catch_warnings(action="ignore"):
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                check_memory(str(path), sum(member.file_size for member in archive.infolist()) / 16, memory_limit)
-        return torch.load(path, map_location="cpu", weights_only=True)
+_READERS = {".npz": read_npz, ".npy": read_npy, ".mat": read_mat, ".pt": read_pt, ".pth": read_pt}
+_READERS |= {".h5": read_hdf5, ".hdf5": read_hdf5}
+_REAL_PART = re.compile(r"(?P<stem>.+?)[_.]?(?P<tag>(?<=[_.])re(al)?|Re(al)?)|(?P<head>re(al)?)_(?P<tail>.+)")
+_IMAGINARY = {"re": "im", "real": "imag", "Re": "Im", "Real": "Imag"}
 
 
 class ArrayFile:
-    """One file, by its suffix. `shapes` has every variable, with MATLAB's axes in MATLAB's order."""
+    """The variables of some files, pooled. A bare array has its file's name.
 
-    def __init__(self, path: PathLike, memory_limit: float) -> None:
-        self.path, self.memory_limit = existing(path), memory_limit
-        self.suffix = self.path.suffix.lower()
-        kinds = {".npz": _Npz, ".mat": _Mat, ".pt": _Pt, ".pth": _Pt}
-        if self.suffix not in kinds:
-            raise InputError(f"{self.path} must be a .npz, .mat or .pt file")
-        with readable(self.path, f"a {self.suffix} file"):
-            kind = _Mat73 if self.suffix == ".mat" and h5py.is_hdf5(self.path) else kinds[self.suffix]
-            self._source = kind(self.path, memory_limit)
-            self.shapes = self._source.shapes()
-        if (name := self.find("format_version")) and (version := self.read(name).max()) > FORMAT_VERSION:
-            raise InputError(f"{self.path} has format version {version}, which is newer: upgrade torchcf")
+    Attributes:
+        shapes: of every variable that holds numbers. A real and an imaginary part count as one variable.
+        bare: the names that came from a file's name.
+    """
 
-    def find(self, name: str) -> str | None:
-        """The variable of this name, in any letter case."""
-        matches = [name] if name in self.shapes else [key for key in self.shapes if key.lower() == name.lower()]
+    def __init__(self, paths: Paths, memory_limit: float) -> None:
+        listed = [existing(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+        self.path, self.memory_limit = " and ".join(map(str, listed)), memory_limit
+        self.variables: Variables = {}
+        self.bare: list[str] = []
+        self._origins: dict[str, list[Path]] = {}
+        for path in listed:
+            self._add(path)
+        self._parts = _pair_parts(self.variables)
+        self.shapes: dict[str, Shape] = {name: x.shape for name, x in self.variables.items() if not x.problem}
+        self.version = int(self.read("format_version").max()) if "format_version" in self.shapes else 0
+        if self.version > FORMAT_VERSION:
+            raise InputError(f"{self.path} has format version {self.version}, which is newer: upgrade torchcf")
+
+    def find(self, name: str, in_structs: bool = False) -> str | None:
+        """The variable of this name, in any letter case, or `in_structs` the field. A real part stands for its pair."""
+        name = name.replace("/", ".").strip(".")
+        if name in self._parts:
+            warnings.warn(f"{name} is only one part of a complex array, so both parts are read", stacklevel=2)
+            return self._parts[name]
+        matches = [name] if name in self.variables else [key for key in self.variables if key.lower() == name.lower()]
+        if in_structs and not matches:
+            matches = [key for key in self.variables if key.lower().endswith(f".{name.lower()}")]
         if len(matches) > 1:
             raise InputError(f"{self.path} has both {' and '.join(matches)}: choose one with --key")
         return matches[0] if matches else None
 
     def read(self, name: str) -> NDArray[Any]:
-        array = self._read(name)
-        if array.dtype.kind not in "biufc":
-            raise InputError(f"{name} in {self.path} is text, a cell, a struct or an object: save it as numbers")
+        if problem := self.variables[name].problem:
+            raise InputError(f"{name} in {self.path} is {problem}: save it as an array of numbers")
+        array, origins = self._read(name), self._origins.get(name, [])
+        if len(origins) > 1 and not np.array_equal(array, self._read(f"{origins[-1].stem}.{name}")):
+            raise InputError(f"{self.path} each have a {name}, and they differ: name one, as {origins[0].stem}.{name}")
         return array
 
     def settings(self) -> dict[str, Any]:
         """The settings that torchcf stored."""
-        with readable(self.path, "a torchcf result"):
-            return dict(json.loads(self._read("settings").item())) if "settings" in self.shapes else {}
+        if not self.version or "settings" not in self.variables:
+            return {}
+        with readable(Path(self.path), "a torchcf result"):
+            return dict(json.loads(self._read("settings").item()))
+
+    def _add(self, path: Path) -> None:
+        if (suffix := path.suffix.lower()) not in _READERS:
+            mend = f'. For text, try np.save("{path.stem}.npy", np.loadtxt("{path.name}", complex, delimiter=","))'
+            raise InputError(f"{path} must be a .npz, .npy, .mat, .h5 or .pt file{mend * (suffix in ('.csv', '.txt'))}")
+        with readable(path, f"a {suffix} file"):
+            variables = _READERS[suffix](path, self.memory_limit)
+        if "" in variables:
+            variables = {path.stem: variables[""]}
+            self.bare.append(path.stem)
+        for name, variable in variables.items():
+            self._origins.setdefault(name, []).append(path)
+            if name in self.variables:
+                self.variables[f"{self._origins[name][0].stem}.{name}"] = self.variables[name]
+                self.variables[f"{path.stem}.{name}"] = variable
+            else:
+                self.variables[name] = variable
 
     def _read(self, name: str) -> NDArray[Any]:
-        check_memory(f"{name} in {self.path}", math.prod(self.shapes[name]), self.memory_limit)
-        with readable(self.path, f"a {self.suffix} file"):
-            return self._source.read(name)
+        check_memory(f"{name} in {self.path}", math.prod(self.variables[name].shape), self.memory_limit)
+        with readable(Path(self.path), "of the kind that its suffix says"):
+            return self.variables[name].read()
 
 
-_OTHER = np.array(None)
+def _pair_parts(variables: Variables) -> dict[str, str]:
+    """Put one complex variable in place of pairs such as H_real and H_imag. It returns the new name of each part."""
+
+    def joined(real: Variable, imaginary: Variable) -> Variable:
+        return real._replace(read=lambda: real.read() + 1j * imaginary.read())
+
+    parts: dict[str, str] = {}
+    for name in list(variables):
+        if match := _REAL_PART.fullmatch(name):
+            whole, tag = (match["stem"], "tag") if match["stem"] else (match["tail"], "head")
+            twin = name[: match.start(tag)] + _IMAGINARY[match[tag]] + name[match.end(tag) :]
+            if whole not in variables and twin in variables and variables[twin].shape == variables[name].shape:
+                variables[whole] = joined(variables.pop(name), variables.pop(twin))
+                parts |= {name: whole, twin: whole}
+    return parts
 
 
-class _Source:
-    def __init__(self, path: Path, memory_limit: float) -> None:
-        self.path = path
+def write_arrays(path: PathLike, arrays: Mapping[str, Any], settings: Mapping[str, Any], version: int) -> None:
+    """Write tensors as .npz, or .mat of version 5, with `settings` as JSON.
 
-    def shapes(self) -> dict[str, Shape]:
-        raise NotImplementedError
-
-    def read(self, name: str) -> NDArray[Any]:
-        raise NotImplementedError
-
-
-class _Npz(_Source):
-    def shapes(self) -> dict[str, Shape]:
-        self.headers, npy = {}, np.lib.format
-        with zipfile.ZipFile(self.path) as archive:
-            for member in (name for name in archive.namelist() if name.endswith(".npy")):
-                with archive.open(member) as file:
-                    read = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
-                    self.headers[member.removesuffix(".npy")] = read(file)
-        return {name: header[0] for name, header in self.headers.items()}
-
-    def read(self, name: str) -> NDArray[Any]:
-        with np.load(self.path, allow_pickle=False) as archive:
-            return _OTHER if self.headers[name][2].hasobject else archive[name]
-
-
-class _Mat(_Source):
-    def shapes(self) -> dict[str, Shape]:
-        with self.path.open("rb") as file:
-            shapes = {name: shape for name, shape, _ in scipy.io.whosmat(file)}
-            # Variables cut off the end would otherwise just seem absent. Each starts with its length.
-            file.seek(126)
-            if order := {b"IM": "<u4", b"MI": ">u4"}.get(file.read(2)):
-                while tag := file.read(8):
-                    if file.seek(int(np.frombuffer(tag, order)[1]), 1) > self.path.stat().st_size:
-                        raise EOFError
-        return shapes
-
-    def read(self, name: str) -> NDArray[Any]:
-        with self.path.open("rb") as file:
-            value = scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
-        return value.toarray() if hasattr(value, "toarray") else value
-
-
-class _Mat73(_Source):
-    def shapes(self) -> dict[str, Shape]:
-        with h5py.File(self.path) as file:
-            names = [n for n in file if n[0] != "#" and isinstance(file.get(n, getlink=True), h5py.HardLink)]
-            shapes = {name: getattr(file[name], "shape", ())[::-1] for name in names}
-            return shapes | {name: (0, 0) for name in names if file[name].attrs.get("MATLAB_empty")}
-
-    def read(self, name: str) -> NDArray[Any]:
-        with h5py.File(self.path) as file:
-            item = file[name]
-            if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
-                return _OTHER
-            array, kind = np.asarray(item[()]).T, item.attrs.get("MATLAB_class")
-        if kind == b"char":
-            return np.array("".join(map(chr, array.flat)))
-        return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
-
-
-class _Pt(_Source):
-    def __init__(self, path: Path, memory_limit: float) -> None:
-        self.values = load_tensors(path, memory_limit)
-        if not isinstance(self.values, dict):
-            raise InputError(f"{path} must hold a dict of tensors, as in torch.save({{'direct': h, ...}}, path)")
-
-    def shapes(self) -> dict[str, Shape]:
-        return {str(k): tuple(v.shape if torch.is_tensor(v) else np.shape(v)) for k, v in self.values.items()}
-
-    def read(self, name: str) -> NDArray[Any]:
-        value = self.values[name]
-        if not torch.is_tensor(value):
-            return np.asarray(value)
-        return (value.float() if value.dtype == torch.bfloat16 else value).to_dense().numpy(force=True)
-
-
-def write_arrays(path: PathLike, arrays: Mapping[str, torch.Tensor | None], settings: Mapping[str, Any]) -> None:
-    """Write .npz, or .mat of version 5, with the format version and `settings` as JSON."""
+    `version` is the oldest format that holds them, so that earlier releases open what they can.
+    """
     path = writable(path, WRITABLE)
-    content: dict[str, Any] = {name: x.numpy(force=True) for name, x in arrays.items() if x is not None}
+    content: dict[str, Any] = {n: torch.as_tensor(x).numpy(force=True) for n, x in arrays.items() if x is not None}
     if path.suffix.lower() == ".mat" and max(x.nbytes for x in content.values()) >= 2**31:
         raise InputError(f"an array for {path} has over 2 GB, which MATLAB's version 5 cannot hold: write .npz")
-    content |= {"format_version": FORMAT_VERSION, "settings": json.dumps(settings)}
+    content |= {"format_version": version, "settings": json.dumps(plain(settings), default=repr)}
     with replacing(path) as file:
         if path.suffix.lower() == ".mat":
             scipy.io.savemat(file, content, oned_as="column")

@@ -1,95 +1,229 @@
 """Channel files."""
 
-import warnings
 from collections.abc import Mapping
-from difflib import get_close_matches
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from torchcf.defaults import MEMORY_LIMIT
-from torchcf.errors import InputError
-from torchcf.files.arrays import ArrayFile, write_arrays
-from torchcf.files.layout import locate, missing, read_ordered
+from torchcf.errors import InputError, unknown
+from torchcf.files import doubts
+from torchcf.files.arrays import ArrayFile, Paths, write_arrays
+from torchcf.files.cascaded import two_hops
+from torchcf.files.formula import Formula, assumed_formula, parse_formula
+from torchcf.files.layout import AXES, Order, Reading, arranged, locate, missing, orders, parse_order, unstacked
 from torchcf.files.paths import PathLike
-from torchcf.limits import find_device
+from torchcf.limits import check_memory, find_device
 from torchcf.model.channels import LINKS, Channels
+from torchcf.settings import Count, checked
 
-_LINK_FORMS = {"direct": "S,B,K,Nt", "bs_irs": "S,B,M,Nt", "irs_ue": "S,K,M | S,B,K,M"}
-_FORMS = _LINK_FORMS | {"served": "S,B,K"} | {f"{name}_estimate": form for name, form in _LINK_FORMS.items()}
-_VECTORS = {"power": "B", "noise": "K", "weights": "K"}
+_NARROW = {
+    "direct": "S,B,K,Nt | B,K,Nt",
+    "bs_irs": "S,B,M,Nt | B,M,Nt",
+    "irs_ue": "S,K,M | S,B,K,M | K,M",
+    "cascaded": "S,B,K,M,Nt | B,K,M,Nt",
+    "served": "S,B,K | B,K",
+}
+_WIDE = _NARROW | {
+    "direct": "S,F,B,K,Nr,Nt",
+    "bs_irs": "S,F,B,M,Nt | F,B,M,Nt",
+    "irs_ue": "S,F,K,Nr,M | S,F,B,K,Nr,M | F,K,Nr,M",
+    "cascaded": "S,F,B,K,Nr,M,Nt",
+}
+_ARRAYS = [*_NARROW, *(f"{name}_estimate" for name in LINKS)]
+_OTHERS = ["power", "antenna_power", "noise", "weights", "streams", "side"]
+_VECTOR_AXES = {"power": "B", "noise": "K", "weights": "K"}
+
+
+class Loaded(NamedTuple):
+    channels: Channels
+    note: str  # what an owner who named the arrays has to know of how they were read
 
 
 def load_channels(
-    path: PathLike,
+    path: Paths,
     *,
     keys: Mapping[str, str] | None = None,
-    axes: Mapping[str, str] | None = None,
+    axes: Mapping[str, Any] | None = None,
     power: Any = None,
     noise: Any = None,
     dtype: torch.dtype | None = None,
     device: torch.device | str = "cpu",
     memory_limit: float = MEMORY_LIMIT,
+    formula: str | None = None,
 ) -> Channels:
-    """Read channels from .npz, .mat (v5 to v7.3) or .pt.
+    """Read channels from .npz, .npy, .mat (MATLAB's or Octave's), .h5 or .pt.
 
     Args:
-        path: the file. Its variables are named as the arguments of `Channels`, in any letter case.
-        keys: other names, as in `{"direct": "Hd"}`.
-        axes: other axis orders, as in `{"direct": "K,Nt,B,S"}`. An axis that is left out has length 1.
+        path: a file, or a list of files whose variables are pooled. They are named as the arguments of `Channels`.
+        keys: other names, as in `{"direct": "Hd"}` or `{"direct": "ch.Hd"}`.
+        axes: other axis orders, as in `{"direct": "K,Nt,B,S"}`, and sizes that a stack leaves open, as `{"B": 2}`.
         power: in watts or as text such as "20 dBm". It takes the place of the file's.
         noise: likewise.
         dtype: by default complex64 if all links are stored in single precision, and complex128 otherwise.
         device: where the tensors go.
         memory_limit: in GB. A larger file is refused before it is read.
-    """
-    device, file = find_device(device), ArrayFile(path, memory_limit)
-    found = locate(file, [*_FORMS, *_VECTORS], keys or {})
-    given = {name: value for name, value in (("power", power), ("noise", noise)) if value is not None}
-    for name in ("direct", "power", "noise", *(LINKS if found.keys() & LINKS[1:] else ())):
-        if name not in found | given:
-            raise missing(file, name, f"give it with --{name}, or " if name in _VECTORS else "")
-    _warn_of_unused(file, found)
+        formula: your own expression for the K×Nt channel. It settles names, conjugates and how each matrix lies.
 
-    vectors = {name: file.read(found[name]) for name in _VECTORS if name in found.keys() - given} | given
-    # MATLAB's dropped axes can leave a shape open that the length of a vector settles.
-    known = {_VECTORS[name]: np.size(x) for name, x in vectors.items() if np.size(x) > 1}
-    try:
-        arrays = read_ordered(file, found, _FORMS, axes or {}, known)
-    except InputError:
-        if not known:
-            raise
-        arrays = read_ordered(file, found, _FORMS, axes or {}, {})  # If this fits, a vector is to blame.
+    Example:
+        channels = load_channels("lab.mat", formula="hd' + hr'*diag(phi)*G", power="20 dBm", noise="-90 dBm")
+    """
+    options = {"keys": keys, "axes": axes, "power": power, "noise": noise, "formula": formula}
+    return read_channels(path, dtype=dtype, device=device, memory_limit=memory_limit, **options).channels
+
+
+def read_channels(
+    path: Paths, *, dtype: torch.dtype | None, device: torch.device | str, memory_limit: float, **how: Any
+) -> Loaded:
+    """`load_channels`, with a note for the command line."""
+    device, file = find_device(device), ArrayFile(path, memory_limit)
+    formula = None if how.get("formula") is None else parse_formula(how["formula"])
+    keys, axes = dict(how.get("keys") or {}), dict(how.get("axes") or {})
+    found = _variables(file, keys, axes, formula)
+    others = _others(file, found, {name: how[name] for name in ("power", "noise") if how.get(name) is not None})
+
+    # Dropped axes and stacks can leave a size open that the length of a vector settles.
+    known = {axis: n for name, axis in _VECTOR_AXES.items() if (n := _length(others.get(name))) > 1}
+    known |= {AXES[name.lower()]: checked(name, axes.pop(name), Count) for name in list(axes) if name.lower() in AXES}
+    options, wide = _options(file, found, axes, formula)
+    reading = doubts.settle(file, found, options, known)
+    arrays = _arrays(file, found, reading, formula, wide)
+    doubts.warn_of_other_readings(file, found, options, reading, arrays, known)
+    doubts.warn_of_unused(file, found, arrays["direct"].shape, formula is not None)
 
     if dtype is None:
         single = all(arrays[name].dtype.char in "efF" for name in LINKS if name in arrays)
         dtype = torch.complex64 if single else torch.complex128
     arrays["direct"] = arrays["direct"].astype(np.complex64 if dtype == torch.complex64 else np.complex128)
     estimates = {name: arrays.pop(f"{name}_estimate") for name in LINKS if f"{name}_estimate" in arrays}
-    arguments: dict[str, Any] = arrays | vectors
-    channels = Channels(**arguments)
+    channels = Channels(**arrays, **others)
     if estimates:
-        channels = channels.replace(estimate=channels.replace(**estimates).to(dtype=channels.direct.dtype))
-    return channels.to(device, dtype)
+        channels.estimate = channels.replace(**estimates)
+    named = not formula and any(name in keys or name in axes or found.get(name, name) != name for name in _ARRAYS[:4])
+    return Loaded(channels.to(device, dtype), _note(found, reading, formula, named))
+
+
+def check_reading(read: Mapping[str, Any]) -> None:
+    """Refuse a key of a config's `read` that does not say how a file is laid out."""
+    for key in read.keys() - (known := ("formula", "keys", "axes", "power", "noise")):
+        raise unknown("key of read", key, known)
 
 
 def save_channels(path: PathLike, channels: Channels, settings: Mapping[str, Any] | None = None) -> None:
     """Write channels as .npz or .mat, with any `settings` that say where they came from."""
     links = LINKS if channels.sizes.elements else LINKS[:1]
-    arrays = {name: getattr(channels, name) for name in (*links, "served", *_VECTORS)}
-    if channels.estimate is not None:
-        arrays |= {f"{name}_estimate": getattr(channels.estimate, name) for name in links}
-    write_arrays(path, arrays, settings or {})
+    arrays = {name: getattr(channels, name) for name in (*links, "served", *_OTHERS)} | {"streams": channels._streams}
+    if (estimate := channels.estimate) is not None:
+        arrays |= {f"{name}_estimate": getattr(estimate, name) for name in links}
+    narrow = not channels.wide and channels.antenna_power is None and channels.side is None
+    write_arrays(path, arrays, settings or {}, 1 if narrow else 2)
 
 
-def _warn_of_unused(file: ArrayFile, found: Mapping[str, str]) -> None:
-    """A misnamed optional array would otherwise change the problem in silence."""
-    absent = [name for name in (*LINKS, "served", "weights") if name not in found]
-    for key in (key for key, shape in file.shapes.items() if key not in found.values() and all(shape)):
-        near = get_close_matches(key.lower(), absent, n=1, cutoff=0.75)
-        if not near and "bs_irs" in absent and sum(size > 1 for size in file.shapes[key]) > 1:
-            near = ["bs_irs"]
-        if near:
-            message = f"{key!r} in {file.path} is not used: if it is meant as {near[0]}, add --key {near[0]}={key}"
-            warnings.warn(message, stacklevel=3)
+def _variables(file: ArrayFile, keys: dict[str, str], axes: dict[str, Any], formula: Formula | None) -> dict[str, str]:
+    """The variable that holds each array, once it is seen that the links make a network."""
+    if formula:
+        if both := keys.keys() & LINKS:
+            raise InputError(f"the formula names the links: leave out --key {' and '.join(sorted(both))}")
+        keys = dict.fromkeys(LINKS, "none") | {link: factor.name for link, factor in formula.links.items()} | keys
+    elif len(file.variables) == len(file.bare) == 1 and not keys:
+        keys = {"direct": file.bare[0]}
+    found = locate(file, [*_ARRAYS, *_OTHERS], keys)
+    if "cascaded" in found and found.keys() & LINKS[1:]:
+        if "cascaded" in keys:
+            raise InputError("give the cascaded channel or the two hops bs_irs and irs_ue, not both")
+        del found["cascaded"]
+    if "bs_irs" in found and "irs_ue" not in found and "K" in str(axes.get("bs_irs", "")).upper():
+        found["cascaded"], axes["cascaded"] = found.pop("bs_irs"), axes.pop("bs_irs")
+    for name in LINKS[1:] if found.keys() & LINKS[1:] else ():
+        if name not in found:
+            raise missing(file, name, "if the other hop is cascaded with it, use --key cascaded=NAME; otherwise ")
+    if "direct" not in found:
+        if not found.keys() & {"bs_irs", "cascaded"}:
+            raise missing(file, "direct", "write your channel as --formula, or ")
+        if "direct" not in keys and (file.version or doubts.unused_matrices(file, found)):
+            raise missing(file, "direct", "if there is no direct link, say --key direct=none; otherwise ")
+    return {name: key for name, key in found.items() if name.removesuffix("_estimate") in found}
+
+
+def _others(file: ArrayFile, found: Mapping[str, str], given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `Channels` that have no axes to settle."""
+    others = {name: file.read(found[name]) for name in _OTHERS if name in found and name not in given} | given
+    for name in ("noise", *["power"] * ("antenna_power" not in others)):
+        if name not in others:
+            raise missing(file, name, f"give it with --{name}, or ")
+    if "streams" in others:
+        others["streams"] = others["streams"].squeeze()
+    if (
+        "side" in others
+        and file.variables[found["side"]].matlab
+        and others["side"].shape[1:] == (1,)
+        and not file.version
+    ):
+        others["side"] = others["side"][:, 0]
+    return others
+
+
+def _length(vector: Any) -> int:
+    return len(vector.split(",")) if isinstance(vector, str) else int(np.size(vector))
+
+
+def _options(
+    file: ArrayFile, found: Mapping[str, str], axes: Mapping[str, Any], formula: Formula | None
+) -> tuple[dict[str, list[Order]], bool]:
+    """The orders that each array may have, and whether the network is wide."""
+    for name in axes.keys() - _ARRAYS:
+        raise unknown("array in --axes", name, _ARRAYS)
+    said = {}
+    for name in (name for name in _ARRAYS if name in found):
+        link, variable = name.removesuffix("_estimate"), file.variables[found[name]]
+        if name in axes:
+            said[name] = parse_order(name, axes[name], max(_WIDE[link].split(" | "), key=len))
+        elif formula and link in formula.links:
+            if len(variable.shape) > 3:
+                raise InputError(
+                    f"{found[name]} is {variable.shape}, more than draws of a matrix: add --axes {name}=..."
+                )
+            draws, matrix = ("S",) * (len(variable.shape) == 3), formula.matrix(link)
+            matrix = tuple(axis for axis in matrix if axis != "K") if len(variable.shape) == 1 else matrix
+            said[name] = (*matrix, *draws) if variable.matlab else (*draws, *matrix)
+    ranks = {
+        name: len(file.variables[found[name]].shape) for name in ("direct", "bs_irs") if name in found.keys() - said
+    }
+    wide = any({"F", "Nr"} & set(unstacked(order)) for order in said.values()) or max(ranks.values(), default=0) > 4
+    forms, names = _WIDE if wide else _NARROW, [name for name in _ARRAYS if name in found]
+    return {n: [said[n]] if n in said else orders(forms[n.removesuffix("_estimate")]) for n in names}, wide
+
+
+def _arrays(
+    file: ArrayFile, found: Mapping[str, str], reading: Reading, formula: Formula | None, wide: bool
+) -> dict[str, Any]:
+    """Each array with the axes and the conjugates of `Channels`."""
+    sizes = {axis: max(layout.size(axis) for layout in reading.values()) for axis in orders(_WIDE["direct"])[0]}
+    arrays: dict[str, NDArray[Any]] = {}
+    for name, layout in reading.items():
+        link = name.removesuffix("_estimate")
+        forms = orders((_WIDE if wide or link == "cascaded" else _NARROW)[link])
+        wanted = forms[link == "irs_ue" and "B" in layout.sizes]
+        array = arranged(file.read(found[name]), layout, wanted)
+        if "F" in wanted:  # A link that is stored without F is the same on every subcarrier.
+            array = np.broadcast_to(array, (len(array), sizes["F"], *array.shape[2:]))
+        arrays[name] = array.conj() if formula and link in formula.links and formula.needs_conjugate(link) else array
+    if "cascaded" in arrays:
+        g, v = two_hops(found["cascaded"], arrays.pop("cascaded"))
+        arrays["bs_irs"], arrays["irs_ue"] = (g, v) if wide else (g[:, 0], v[:, 0, ..., 0, :])
+    if "direct" not in arrays:
+        shape = [size for axis, size in sizes.items() if wide or axis not in ("F", "Nr")]
+        arrays["direct"] = np.zeros(shape, arrays["bs_irs"].dtype)
+    check_memory(file.path, sum(array.size for array in arrays.values()), file.memory_limit)
+    return arrays
+
+
+def _note(found: Mapping[str, str], reading: Reading, formula: Formula | None, named: bool) -> str:
+    if formula and formula.surface and formula.surface.name.lower() != "phi" and not formula.surface.conjugated:
+        return f"Your formula's {formula.surface.name} is the result's phi; the result's theta is its conjugate."
+    if not named:
+        return ""
+    assumed = assumed_formula(found, {name: layout.order for name, layout in reading.items()})
+    return f"Assumed: the K×Nt channel is {assumed}. If your formula is another, give it with --formula."

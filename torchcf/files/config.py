@@ -57,7 +57,7 @@ def read_config(path: PathLike) -> dict[str, Any]:
 
 
 def write_config(path: PathLike, values: Mapping[str, Any], comment: str) -> None:
-    text = yaml.dump(json.loads(json.dumps(values)), Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    text = yaml.dump(json.loads(json.dumps(values, default=repr)), Dumper=_Dumper, sort_keys=False, allow_unicode=True)
     write_text(path, "".join(f"# {line}\n" for line in comment.splitlines()) + text)
 
 

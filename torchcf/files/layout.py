@@ -1,127 +1,179 @@
-"""Which axis of a stored array is which. A shape with two readings is refused, never guessed."""
+"""Which axis of a stored array is which. A shape with two readings is refused, never guessed.
+
+An order is a tuple of axes such as ("S", "K", "B*Nt"). Beside those of the format, it may have R for surfaces of M
+elements each, C for the real and imaginary parts, and 1. In a stack such as B*Nt the last axis runs fastest.
+"""
 
 import math
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from torchcf.errors import InputError, unknown
-from torchcf.files.arrays import ArrayFile, Shape
+from torchcf.files.arrays import ArrayFile
+from torchcf.files.formats.variable import Variable
 from torchcf.limits import check_memory
 
-Axes = tuple[str, ...]
-Forms = Mapping[str, str]
-"""For each array its axes, as "S,K,M | S,B,K,M". S may be left out of the first form."""
+Order = tuple[str, ...]
+Options = Mapping[str, list[Order]]
+"""For each array, the orders that it may be stored in."""
 
-_AXES = {name.lower(): name for name in ("S", "B", "K", "Nt", "M")}
+AXES = {name.lower(): name for name in ("S", "F", "B", "K", "Nr", "D", "Nt", "M", "R", "C", "1")}
+
+
+class Layout(NamedTuple):
+    """How one array is stored: its order, and the size of every axis in that."""
+
+    order: Order
+    sizes: dict[str, int]
+
+    def size(self, axis: str) -> int:
+        """With all surfaces counted in M, and 1 for an axis that is left out."""
+        return self.sizes.get(axis, 1) * (self.sizes.get("R", 1) if axis == "M" else 1)
+
+
+Reading = dict[str, Layout]
+
+
+def orders(text: str) -> list[Order]:
+    """The orders written as "S,K,M | K,M"."""
+    return [tuple(part.strip().split(",")) for part in text.split("|")]
+
+
+def parse_order(name: str, text: str, allowed: str) -> Order:
+    """A user's order for an array whose axes are among `allowed`."""
+    words = re.findall(r"nt|nr|\w|\*", str(text).lower().replace("·", "*"))
+    order = tuple(",".join(AXES.get(word, word) for word in words).replace(",*,", "*").split(","))
+    axes, known = [axis for axis in unstacked(order) if axis != "1"], [*allowed.split(","), *["R"] * ("M" in allowed)]
+    if not axes or len(set(axes)) < len(axes) or not set(axes) <= {*known, "C"}:
+        raise InputError(f"the axes of {name} are {text!r}, but must be among {','.join(known)},C,1, each once")
+    return order
+
+
+def unstacked(order: Order) -> list[str]:
+    return [axis for token in order for axis in token.split("*")]
 
 
 def locate(file: ArrayFile, names: list[str], keys: Mapping[str, str]) -> dict[str, str]:
-    """The variable that holds each of `names`, where one does. An empty array counts as absent."""
+    """The variable that holds each of `names`, where one does. An empty array, or the key "none", is absent.
+
+    Names are also looked for in the struct that holds the first of them.
+    """
+    found: dict[str, str | None] = {}
     for name, key in keys.items():
         if name not in names:
             raise unknown("array in --key", name, names)
-        if not file.find(key):
-            raise unknown(f"variable of {file.path}", key, file.shapes)
-    found = {name: file.find(keys.get(name, name)) for name in names}
-    return {name: key for name, key in found.items() if key and math.prod(file.shapes[key])}
+        found[name] = file.find(key, in_structs=True)
+        if not found[name] and key.lower() != "none":
+            fields = [field for field in file.shapes if field.startswith(f"{key}.")]
+            if fields:
+                raise InputError(f"{key} in {file.path} is a struct: name one of its fields, {', '.join(fields)}")
+            raise unknown(f"variable of {file.path}", key, file.variables)
+    first = found.get(names[0]) or next((key for key in found.values() if key), None)
+    home = (first or file.find(names[0], in_structs=True) or "").rpartition(".")[0]
+    found |= {
+        name: file.find(name) or (file.find(f"{home}.{name}") if home else None) for name in names if name not in keys
+    }
+    return {name: held for name in names if (held := found[name]) and math.prod(file.variables[held].shape)}
 
 
 def missing(file: ArrayFile, name: str, other_mend: str = "") -> InputError:
-    held = ", ".join(file.shapes) or "nothing"
+    held = ", ".join(file.shapes) or "no array of numbers"
     return InputError(f"{file.path} has no {name!r} (it holds {held}): {other_mend}name it with --key {name}=NAME")
 
 
-def read_ordered(
-    file: ArrayFile, keys: Mapping[str, str], forms: Forms, axes: Mapping[str, str], known: Mapping[str, int]
-) -> dict[str, NDArray[Any]]:
-    """The arrays of `forms` that `keys` locates, each with all of its axes in order.
+def readings(file: ArrayFile, keys: Mapping[str, str], options: Options, known: Mapping[str, int]) -> list[Reading]:
+    """Every choice among `options` under which the arrays agree with each other and with the `known` sizes.
 
-    `axes` has the user's word on stored orders, and `known` the sizes that are settled already.
+    MATLAB drops trailing axes of length 1. Elsewhere that is assumed only when nothing else fits.
     """
-    for name in axes:
-        if name not in forms:
-            raise unknown("array in --axes", name, forms)
-    shapes = {name: file.shapes[keys[name]] for name in forms if name in keys}
-    check_memory(str(file.path), sum(map(math.prod, shapes.values())), file.memory_limit)
-    options = {
-        name: [_parse(name, axes[name], forms[name])] if name in axes else _orders(forms[name]) for name in shapes
-    }
-
-    # MATLAB drops trailing axes of length 1. Elsewhere that is assumed only when nothing else fits.
-    readings = list(_readings(shapes, options, dict(known), dropped=False)) if file.suffix != ".mat" else []
-    readings = readings or list(_readings(shapes, options, dict(known), dropped=True))
-    distinct = {tuple(_full_shape(shapes[n], r[n], forms[n]) for n in shapes): r for r in readings}
-    if not distinct:
-        stored = "; ".join(f"{n} is {shapes[n]}, for {' or '.join(map(_spell, options[n]))}" for n in shapes)
-        given = f" with {', '.join(f'{axis}={size}' for axis, size in known.items())}" if known else ""
-        raise InputError(
-            f"the shapes in {file.path} do not match{given}: {stored}. "
-            f"If the axes are in another order, say so, as in --axes {next(iter(shapes))}=K,Nt,B,S"
-        )
-    first, *others = distinct.values()
-    if others:
-        name = next(name for name in shapes if first[name] != others[0][name])
-        flags = " or ".join(f"--axes {name}={','.join(reading[name])}" for reading in (first, others[0]))
-        raise InputError(f"the shape {shapes[name]} of {name} in {file.path} is ambiguous: settle it with {flags}")
-    return {name: _arranged(file.read(keys[name]), first[name], forms[name]) for name in shapes}
+    for name in options:
+        if file.variables[keys[name]].problem:
+            file.read(keys[name])  # It says what the variable is.
+    check_memory(file.path, sum(math.prod(file.shapes[keys[name]]) for name in options), file.memory_limit)
+    # The other arrays settle the sizes in a stack.
+    names = sorted(options, key=lambda name: any("*" in token for order in options[name] for token in order))
+    choices = [(name, file.variables[keys[name]], options[name]) for name in names]
+    found = list(_agreeing(choices, dict(known), False)) or list(_agreeing(choices, dict(known), True))
+    distinct: dict[str, Reading] = {}
+    for reading in found:
+        distinct.setdefault(str([list(map(layout.size, AXES.values())) for layout in reading.values()]), reading)
+    return [{name: reading[name] for name in options} for reading in distinct.values()]
 
 
-def _orders(form: str) -> list[Axes]:
-    orders = [tuple(part.strip().split(",")) for part in form.split("|")]
-    return [*orders, orders[0][1:]]
-
-
-def _spell(axes: Axes) -> str:
-    return f"({','.join(axes)})"
-
-
-def _parse(name: str, text: str, form: str) -> Axes:
-    axes = tuple(_AXES.get(word, word) for word in re.findall(r"nt|\w", text.lower()))
-    allowed = max(_orders(form), key=len)
-    if not axes or len(set(axes)) < len(axes) or not set(axes) <= set(allowed):
-        raise InputError(f"the axes of {name} are {text!r}, but must be among {','.join(allowed)}, each once")
-    return axes
-
-
-def _sizes(shape: Shape, axes: Axes) -> dict[str, int]:
-    return dict(zip(axes, shape + (1,) * len(axes), strict=False))
-
-
-def _readings(
-    shapes: Mapping[str, Shape], options: Mapping[str, list[Axes]], sizes: dict[str, int], dropped: bool
-) -> Iterator[dict[str, Axes]]:
-    """Every choice of axes under which all arrays agree on the sizes. One draw stands for all."""
-    if not shapes:
+def _agreeing(
+    choices: list[tuple[str, Variable, list[Order]]], sizes: dict[str, int], lenient: bool
+) -> Iterator[Reading]:
+    if not choices:
         yield {}
         return
-    (name, shape), *rest = shapes.items()
-    for axes in options[name]:
-        # A shape that ends in 1 was saved whole. MATLAB keeps two axes even of a vector.
-        padded = dropped and len(shape) < len(axes) and (len(shape) <= 2 or shape[-1] != 1)
-        own = _sizes(shape, axes)
-        if len(axes) == 1 and math.prod(shape) == max(shape, default=1):
-            own = {axes[0]: math.prod(shape)}
-        elif len(shape) != len(axes) and not padded:
-            continue
-        if own.get("S") == 1:
-            del own["S"]
-        if all(sizes.get(axis, size) == size for axis, size in own.items()):
-            yield from ({name: axes} | more for more in _readings(dict(rest), options, sizes | own, dropped))
+    (name, variable, options), *rest = choices
+    for order in options:
+        if layout := _fitted(variable, order, sizes, lenient):
+            own = {axis: layout.size(axis) for axis in layout.sizes if axis not in ("R", "C", "1")}
+            own = {axis: size for axis, size in own.items() if (axis, size) != ("S", 1)}  # One draw stands for all.
+            if all(sizes.get(axis, size) == size for axis, size in own.items()):
+                yield from ({name: layout} | more for more in _agreeing(rest, sizes | own, lenient))
 
 
-def _full_order(axes: Axes, form: str) -> Axes:
-    return next(order for order in _orders(form) if set(axes) <= set(order))
+def _fitted(variable: Variable, order: Order, known: Mapping[str, int], lenient: bool) -> Layout | None:
+    shape = variable.shape
+    # A shape that ends in 1 was saved whole. MATLAB keeps two axes even of a vector.
+    padded = (variable.matlab or (lenient and "F" not in order)) and (len(shape) <= 2 or shape[-1] != 1)
+    if len(order) == 1 and math.prod(shape) == max(shape, default=1):
+        shape = (math.prod(shape),)
+    elif len(shape) > len(order) or (len(shape) < len(order) and not padded):
+        return None
+    sizes: dict[str, int] = {}
+    known = {"C": 2, "1": 1} | dict(known)
+    for token, length in zip(order, shape + (1,) * len(order), strict=False):
+        axes = token.split("*")
+        if set(axes) == {"R", "M"} and "R" not in known and axes[0] == "R":
+            axes = ["M"]
+        settled = {axis: known[axis] for axis in axes if axis in known and (len(axes) > 1 or axis in ("C", "1"))}
+        if "R" in unstacked(order) and len(axes) > 1:
+            settled.pop("M", None)  # The M that is known counts all surfaces.
+        open_axes = [axis for axis in axes if axis not in settled]
+        if len(open_axes) > 1:
+            raise InputError(
+                f"{token} has length {length}, which can be split in several ways: add --axes {axes[0]}=2, say"
+            )
+        rest, left = divmod(length, math.prod(settled.values()))
+        if left or (not open_axes and rest != 1):
+            return None
+        sizes |= {axis: settled.get(axis, rest) for axis in axes}
+    return Layout(order, sizes)
 
 
-def _full_shape(shape: Shape, axes: Axes, form: str) -> Shape:
-    sizes = {axes[0]: math.prod(shape)} if len(axes) == 1 else _sizes(shape, axes)
-    return tuple(sizes.get(axis, 1) for axis in _full_order(axes, form))
+def flags(reading: Reading, others: list[Reading] | None = None) -> str:
+    """The flags that choose `reading`. Arrays on which all `others` agree with it need none."""
+    names = [n for n in reading if not others or any(other[n].order != reading[n].order for other in others)]
+    return " ".join(f"--axes {name}={','.join(reading[name].order)}" for name in names)
 
 
-def _arranged(array: NDArray[Any], axes: Axes, form: str) -> NDArray[Any]:
-    order, full = _full_order(axes, form), _full_shape(array.shape, axes, form)
-    stored = array.reshape([full[order.index(axis)] for axis in axes])
-    return stored.transpose([axes.index(axis) for axis in order if axis in axes]).reshape(full)
+def mismatch(file: ArrayFile, keys: Mapping[str, str], options: Options, known: Mapping[str, int]) -> str:
+    def wanted(name: str) -> str:
+        return " or ".join(f"({','.join(order)})" for order in options[name])
+
+    stored = "; ".join(f"{keys[name]} is {file.shapes[keys[name]]}, for {wanted(name)}" for name in options)
+    given = f" with {', '.join(f'{axis}={size}' for axis, size in known.items())}" if known else ""
+    return f"the shapes in {file.path} do not match{given}: {stored}"
+
+
+def arranged(array: NDArray[Any], layout: Layout, wanted: Order) -> NDArray[Any]:
+    """The stored `array` with the axes `wanted`, in that order."""
+    stored = [axis for axis in unstacked(layout.order) if axis in layout.sizes and axis != "1"]
+    array = array.reshape([layout.sizes[axis] for axis in stored])
+    if "C" in stored:
+        if np.iscomplexobj(array):
+            raise InputError("an array that is complex already cannot have the axis C")
+        real, imaginary = np.moveaxis(array, stored.index("C"), 0)
+        array, stored = real + 1j * imaginary, [axis for axis in stored if axis != "C"]
+    if extra := [axis for axis in stored if axis not in (*wanted, "R") and layout.sizes[axis] > 1]:
+        raise InputError(f"an array has the axis {extra[0]}, but must be ({','.join(wanted)})")
+    full = [axis for axis in stored if axis not in (*wanted, "R")]
+    full += [part for axis in wanted for part in (("R", "M") if axis == "M" else (axis,)) if part in stored]
+    return array.transpose([stored.index(axis) for axis in full]).reshape([layout.size(axis) for axis in wanted])

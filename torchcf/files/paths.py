@@ -2,10 +2,10 @@
 
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from torchcf.errors import InputError
 
@@ -64,3 +64,32 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def found_from(folder: Path, name: Any) -> Any:
+    """An input that a config in `folder` names: beside the config or, failing that, in the working folder.
+
+    A list is taken entry by entry. What has no suffix, as a preset or a shipped model, is no file and stays.
+    """
+
+    def found(path: Path) -> Path:
+        beside = (folder.resolve() if ".." in path.parts else folder) / path
+        return path if path.exists() and not beside.exists() else beside
+
+    return _each_file(name, found)
+
+
+def named_from(folder: Path, name: Any) -> Any:
+    """The inverse of `found_from`: an input as a config in `folder` must name it."""
+
+    def relative(path: Path) -> Path:
+        here, there = folder.resolve(), path.resolve()
+        return Path(os.path.relpath(there, here)) if there.drive == here.drive else there
+
+    return _each_file(name, relative)
+
+
+def _each_file(name: Any, change: Callable[[Path], Path]) -> Any:
+    if isinstance(name, list):
+        return [_each_file(part, change) for part in name]
+    return os.path.normpath(change(Path(name))) if isinstance(name, str) and Path(name).suffix else name

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchcf.errors import InputError, unknown
+from torchcf.errors import InputError
 from torchcf.files.channels import load_channels
 from torchcf.files.config import find_scenario
 from torchcf.learning.recipe import Recipe
@@ -11,7 +11,6 @@ from torchcf.model.channels import Channels
 from torchcf.model.scenario import Scenario, with_estimate
 from torchcf.tensors import DTYPES, generator
 
-_READ = ("keys", "axes", "power", "noise")
 _TRAINING, _VALIDATION, _TEST, _SPLIT = range(4)
 
 
@@ -66,8 +65,6 @@ class Draws:
 
     def _split(self, path: str | list[str]) -> list[Channels]:
         recipe = self.recipe
-        for key in recipe.read.keys() - _READ:
-            raise unknown("key of read", key, _READ)
         channels = load_channels(path, dtype=self.dtype, memory_limit=recipe.memory_limit, **recipe.read)
         if len(channels) < 3:
             raise InputError(f"{path} has {len(channels)} draws: training, validation and test need one each")

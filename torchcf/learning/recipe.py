@@ -1,21 +1,20 @@
 """What to train, on what, and for how long."""
 
 import dataclasses
-import os
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError
+from torchcf.files.channels import check_reading
 from torchcf.files.config import read_config
-from torchcf.files.paths import PathLike
-from torchcf.settings import Count, Fraction, Natural, NonNegative, Positive, check_fields, from_mapping, plain
+from torchcf.files.paths import PathLike, found_from, named_from
+from torchcf.settings import Count, Fraction, Natural, NonNegative, Plain, Positive, check_fields, from_mapping
 
-Plain = BeforeValidator(plain)
+_INPUTS = ("channels", "scenario", "model")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +54,7 @@ class Recipe:
         check_fields(self)
         if self.channels and self.vary:
             raise InputError("vary changes a scenario, and cannot change the channels of a file: remove one")
+        check_reading(self.read)
         if self.scenes and not self.vary:
             raise InputError("scenes are picked from the values in vary, which has none: add some, or remove scenes")
         if self.processes > 1 and ":" in self.device and not self.device.startswith("cpu"):
@@ -71,30 +71,9 @@ class Recipe:
 
     def stored(self) -> dict[str, Any]:
         """The fields as the run's folder keeps them, with the input files relative to it."""
-        out = Path(self.out).resolve()
-
-        def relative(path: Path) -> Path:
-            return Path(os.path.relpath(path.resolve(), out)) if path.resolve().drive == out.drive else path.resolve()
-
-        return _with_inputs(dataclasses.asdict(self), relative)
+        return dataclasses.asdict(self) | {key: named_from(Path(self.out), getattr(self, key)) for key in _INPUTS}
 
 
 def inputs_from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
-    """Stored fields with their input files found: in `folder` or, failing that, in the working folder."""
-
-    def found(path: Path) -> Path:
-        beside = (folder.resolve() if ".." in path.parts else folder) / path
-        return path if path.exists() and not beside.exists() else beside
-
-    return _with_inputs(values, found)
-
-
-def _with_inputs(values: dict[str, Any], change: Callable[[Path], Path]) -> dict[str, Any]:
-    """`values` with `change` applied to every input file. Presets and shipped models have no suffix."""
-
-    def changed(name: Any) -> Any:
-        if isinstance(name, list):
-            return [changed(part) for part in name]
-        return os.path.normpath(change(Path(name))) if isinstance(name, str) and Path(name).suffix else name
-
-    return values | {key: changed(values[key]) for key in ("channels", "scenario", "model") if key in values}
+    """Fields that were stored in `folder`, with their input files found."""
+    return values | {key: found_from(folder, values[key]) for key in _INPUTS if key in values}

@@ -9,13 +9,15 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torchcf.defaults import MEMORY_LIMIT
+from torchcf.defaults import MEMORY_LIMIT, METHODS
 from torchcf.errors import InputError, unknown
-from torchcf.files.arrays import load_tensors, readable
+from torchcf.files.formats.torch_files import load_tensors
+from torchcf.files.formats.variable import readable
 from torchcf.files.paths import PathLike, existing, replacing, writable
 from torchcf.settings import Count, checked, from_mapping
+from torchcf.solvers.base import Solver
 from torchcf.solvers.fractional.unrolled import Unrolled
-from torchcf.solvers.registry import UNROLLED
+from torchcf.solvers.registry import UNROLLED, make_solver
 
 MODEL_VERSION = 1
 SHIPPED = Path(__file__).with_name("models")
@@ -87,6 +89,13 @@ def load_model(source: PathLike, method: str | None = None, **options: Any) -> U
     """
     path = _find(source, method)
     return Snapshot.read(path).model(path, method, **options)
+
+
+def find_solver(method: str | None = None, model: Any = None, **options: Any) -> Solver:
+    """The solver that the keys of a config name: a model if there is one, and otherwise a classical method."""
+    if model is not None:
+        return load_model(str(model), method, **options)
+    return make_solver(METHODS[0] if method is None else method, **options)
 
 
 def _find(source: PathLike, method: str | None) -> Path:

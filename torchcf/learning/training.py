@@ -16,8 +16,9 @@ from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from tqdm import tqdm
 
 from torchcf.errors import InputError
-from torchcf.files.arrays import load_tensors, readable
 from torchcf.files.config import write_config
+from torchcf.files.formats.torch_files import load_tensors, standing_in
+from torchcf.files.formats.variable import readable
 from torchcf.files.paths import writable_folder, write_text
 from torchcf.learning.board import Board
 from torchcf.learning.cluster import Stop, placement, run_workers, stopped, under_launcher
@@ -89,7 +90,8 @@ def _fit(learner: Learner, steps: int | None, device: torch.device, supervisor: 
     with closing(learner.board):
         if steps is None or (steps < recipe.steps and learner.stale < recipe.patience):
             (out / "test.json").unlink(missing_ok=True)  # It would pass an unfinished run for a finished one.
-            trainer.fit(learner, ckpt_path=None if steps is None else out / "last.ckpt", weights_only=True)
+            with standing_in(out / "last.ckpt"):
+                trainer.fit(learner, ckpt_path=None if steps is None else out / "last.ckpt", weights_only=True)
         if trainer.is_global_zero:
             learner.best.write(out / "model.safetensors")
             if not supervisor.agreed:

@@ -1,13 +1,12 @@
 """Sanity checks for people's own data: link budgets of channels, and constraints of a design."""
 
-import math
-
-import torch
 from torch import Tensor
 
 from torchcf.model.channels import LINKS, Channels
-from torchcf.model.problem import normalise
-from torchcf.tensors import abs2, energy
+from torchcf.model.links import Links, from_physical
+from torchcf.model.surfaces import Active, Surface
+from torchcf.model.surfaces.base import nearest_level
+from torchcf.tensors import abs2
 
 TOLERANCE = 1e-5
 """Relative, on every constraint."""
@@ -15,6 +14,11 @@ TOLERANCE = 1e-5
 
 def decibels(x: Tensor) -> Tensor:
     return 10 * x.log10()
+
+
+def station_powers(channels: Channels) -> Tensor:
+    """All that each BS may send, (B) in watts."""
+    return channels.power if channels.antenna_power is None else channels.antenna_power.sum(1)
 
 
 def link_gains(channels: Channels) -> dict[str, Tensor]:
@@ -25,19 +29,27 @@ def link_gains(channels: Channels) -> dict[str, Tensor]:
 
 
 def user_snrs(channels: Channels) -> dict[str, Tensor]:
-    """Σ_b P_b ‖channel‖² / δ² of each user (S,K), by the direct paths and by an IRS of random phases."""
-    problem = normalise(channels)
-    heard = abs2(problem.irs_ue if problem.irs_ue_per_station else problem.irs_ue[:, None])
-    reflected = heard @ abs2(problem.bs_irs).sum(3, keepdim=True)
-    return {"direct": abs2(problem.direct).sum((1, 3)), "reflected": reflected.sum((1, 3))}
+    """Σ_b P_b ‖channel‖² / δ² of each user (S,K), by the direct paths and by an IRS of random phases.
+
+    On a wide network it is that of one user antenna, with the power spread evenly over the subcarriers.
+    """
+    links = Links.of(channels)
+    powers = links._replace(direct=0 * links.direct.real, bs_irs=abs2(links.bs_irs), irs_ue=abs2(links.irs_ue))
+    reflected = powers.channel(links.weights.new_ones(len(channels), links.elements))
+    return {"direct": _by_user(links, abs2(links.direct)), "reflected": _by_user(links, reflected)}
+
+
+def _by_user(links: Links, powers: Tensor) -> Tensor:
+    antennas = powers.shape[3] // links.stations if links.antenna_limits else 1
+    return antennas * powers.sum(3).unflatten(2, (links.users, -1)).mean((1, 3)) / powers.shape[1]
 
 
 def reflected_share(channels: Channels, theta: Tensor | None = None) -> float:
     """The mean share of a user's channel power that comes through the IRS, at `theta` or at random phases."""
     direct, reflected = user_snrs(channels).values()
     if theta is not None:
-        problem = normalise(channels)
-        reflected = abs2(problem.reflection(theta)).sum((1, 3))
+        links = Links.of(channels)
+        reflected = _by_user(links, abs2(links._replace(direct=0 * links.direct).channel(theta.conj())))
     return (reflected / (direct + reflected)).nanmean().nan_to_num().item()
 
 
@@ -52,8 +64,8 @@ def unit_warnings(channels: Channels) -> list[str]:
         notes.append(f"the median SNR is {snr:.0f} dB: is the noise in watts, and are channels amplitudes?")
     if snr > 100:
         notes.append(f"the median SNR is {snr:.0f} dB: channels without path loss need a noise on the same scale")
-    if channels.power.max() > 1e3:
-        notes.append(f"a BS has {channels.power.max():g} W: is the power in watts?")
+    if (most := station_powers(channels).max()) > 1e3:
+        notes.append(f"a BS has {most:g} W: is the power in watts?")
     if 0 < reflected.sum() < 1e-6 * direct.sum():
         notes.append("the IRS is over 60 dB below the direct paths: is a path loss applied twice?")
     for name in LINKS:
@@ -63,20 +75,28 @@ def unit_warnings(channels: Channels) -> list[str]:
     return notes
 
 
-def broken_constraints(channels: Channels, w: Tensor, theta: Tensor | None, bits: int | None) -> list[str]:
-    """One line for each constraint that some draw breaks."""
-    excesses = {"power is above a BS's limit, relatively,": energy(w)[:, :, 0, 0] / channels.power - 1}
-    if channels.served is not None:
-        stray = (abs2(w).sum(3) * ~channels.served / channels.power[:, None]).sqrt()
-        excesses["w is not 0 for a user who is not served, relatively,"] = stray.flatten(1)
-    if theta is not None:
-        excesses["|theta| differs from 1"] = (theta.abs() - 1).abs()
+def off_grid(phi: Tensor, bits: int) -> Tensor:
+    """How far each phase is from the nearest of 2^bits levels, in radians."""
+    return (phi.angle() - nearest_level(phi.angle(), bits)).abs()
+
+
+def broken_constraints(
+    channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface, bits: int | None
+) -> list[str]:
+    """One line for each constraint that some draw breaks. `w` is as a result holds it."""
+    links, w = Links.of(channels), from_physical(w, channels)
+    owner = "an antenna's" if links.antenna_limits else "a BS's"
+    excesses = {f"power is above {owner} limit, relatively,": links.loads(w) - 1}
+    excesses["w is not 0 for a user who is not served, relatively,"] = links.loads(w - links.masked(w)).sqrt()
+    if phi is not None:
+        excesses |= surface.violations(phi)
+        if isinstance(surface, Active):
+            load = (surface.incident(links, w) * abs2(phi)).sum(1) / surface.power + surface.own_load(links, phi)
+            excesses["power is above the surface's limit, relatively,"] = load - 1
         if bits:
-            level = 2 * math.pi / 2**bits
-            off = (torch.remainder(theta.angle() + level / 2, level) - level / 2).abs()
-            excesses[f"theta is off the {bits}-bit grid, in radians,"] = off
+            excesses[f"theta is off the {bits}-bit grid, in radians,"] = off_grid(phi, bits)
     return [
         f"{what} by up to {excess.max():.3g} in {count} of {len(w)} draws"
         for what, excess in excesses.items()
-        if (count := int((excess > TOLERANCE).any(1).sum()))
+        if (count := int((~(excess <= TOLERANCE)).reshape(len(w), -1).any(1).sum()))
     ]

@@ -1,11 +1,13 @@
-"""Channels in the units that solvers use: every noise power and every power limit is 1."""
+"""A narrow network as the paper writes it, BS by BS, in the units of `Links`."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchcf.errors import InputError
 from torchcf.model.channels import Channels
+from torchcf.model.links import Links
 from torchcf.tensors import product
 
 
@@ -21,6 +23,28 @@ class Problem(NamedTuple):
     weights: Tensor  # (S,K)
     served: Tensor | None  # 0 or 1, (S,B,1,K)
     irs_ue_per_station: bool
+
+    @classmethod
+    def of(cls, links: Links) -> "Problem":
+        """Of a wide network, each subcarrier becomes a draw and each user antenna a user."""
+        draws, subcarriers, rows, _ = links.direct.shape
+
+        def by_row(x: Tensor) -> Tensor:
+            return (
+                x[:, None, ..., None]
+                .expand(draws, subcarriers, *x.shape[1:], rows // links.users)
+                .flatten(-2)
+                .flatten(0, 1)
+            )
+
+        return cls(
+            direct=links.by_station(links.direct).flatten(0, 1).contiguous(),
+            bs_irs=links.by_station(links.bs_irs).flatten(0, 1),
+            irs_ue=links.irs_ue.flatten(0, 1),
+            weights=by_row(links.weights),
+            served=None if links.served is None else by_row(links.served)[:, :, None],
+            irs_ue_per_station=links.irs_ue.ndim == 5,
+        )
 
     @property
     def elements(self) -> int:
@@ -79,24 +103,6 @@ class Problem(NamedTuple):
 
 
 def normalise(channels: Channels) -> Problem:
-    """Fold √P_b and 1/δ_k into the links."""
-    amplitude, sensitivity = channels.power.sqrt()[:, None, None], channels.noise.rsqrt()[:, None]
-    return Problem(
-        direct=channels.direct.conj() * (amplitude * sensitivity),
-        # Stored as (S,M,B,Nt), so that all BSs side by side form one matrix without a copy.
-        bs_irs=(channels.bs_irs * amplitude).transpose(1, 2).contiguous().transpose(1, 2),
-        irs_ue=channels.irs_ue.conj() * sensitivity,
-        weights=channels.weights.expand(len(channels), -1),
-        served=None if channels.served is None else channels.served[:, :, None].to(channels.weights),
-        irs_ue_per_station=channels.irs_ue.ndim == 4,
-    )
-
-
-def to_physical(w: Tensor, channels: Channels) -> Tensor:
-    """Normalised columns (S,B,Nt,K) to rows in √W (S,B,K,Nt)."""
-    return w.mT * channels.power.sqrt()[:, None, None]
-
-
-def from_physical(w: Tensor, channels: Channels) -> Tensor:
-    """The inverse of `to_physical`."""
-    return w.mT / channels.power.sqrt()[:, None, None]
+    if channels.wide:
+        raise InputError("the paper's mathematics is for narrow networks: one subcarrier and one antenna a user")
+    return Problem.of(Links.of(channels))

@@ -1,69 +1,147 @@
-"""SINR and rates, from the K×K matrix a, where a[k,j] is stream j at user k over the noise amplitude."""
+"""SINR and rates, from the matrix a = H W: a[k,j] is stream j at user k over the noise amplitude."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchcf.errors import InputError
+from torchcf.model.blocks import diagonal_blocks, identity
 from torchcf.model.channels import Channels
-from torchcf.model.problem import from_physical, normalise
-from torchcf.tensors import abs2
+from torchcf.model.links import Links, from_physical, precoder_shape
+from torchcf.model.problem import normalise
+from torchcf.model.surfaces import Active, Surface, find_surface
+from torchcf.tensors import abs2, widen
 
 
 def superpose(h: Tensor, w: Tensor) -> Tensor:
-    """a = Σ_b H_b W_b, (S,K,K)."""
+    """a = Σ_b H_b W_b of a narrow network, (S,K,K)."""
     return torch.einsum("sbkn,sbnj->skj", h, w)
 
 
-def received(channels: Channels, w: Tensor, theta: Tensor | None) -> Tensor:
-    """a for precoders (S,B,K,Nt) in √W and θ (S,M) or (S,B,M). With None, the IRS is absent."""
-    draws, stations, _, _, elements = channels.sizes
-    if w.shape != channels.direct.shape:
-        raise InputError(f"w has shape {tuple(w.shape)}, but must be (S,B,K,Nt) = {tuple(channels.direct.shape)}")
-    if theta is not None and theta.shape not in ((draws, elements), (draws, stations, elements)):
-        raise InputError(f"theta has shape {tuple(theta.shape)}, but must be (S,M) = {(draws, elements)}")
-    problem = normalise(channels)
-    h = problem.direct if theta is None else problem.channel(theta.to(problem.direct))
-    return superpose(h, from_physical(w.to(h), channels))
-
-
 def signal(a: Tensor) -> Tensor:
-    """a_kk, (S,K)."""
+    """a_kk, (…,K)."""
     return a.diagonal(dim1=-2, dim2=-1)
 
 
 def interference(a: Tensor) -> Tensor:
-    """Σ_{j≠k} |a_kj|², (S,K). Subtracting the signal from the total would lose it at high SINR."""
+    """Σ_{j≠k} |a_kj|², (…,K). Subtracting the signal from the total would lose it at high SINR."""
     power = abs2(a)
     return (power - torch.diag_embed(signal(power))).sum(-1)
 
 
-def sinr(a: Tensor) -> Tensor:
-    return abs2(signal(a)) / (interference(a) + 1)
+def sinr(a: Tensor, noise: Tensor | float = 1) -> Tensor:
+    """(…,K), for users of one antenna."""
+    return abs2(signal(a)) / (interference(a) + noise)
 
 
-def user_rates(a: Tensor) -> Tensor:
-    """log2(1 + SINR_k), (S,K)."""
-    return sinr(a).log1p() / math.log(2)
+def stream_sinrs(a: Tensor, users: int, added: Tensor | None = None) -> Tensor:
+    """(…,K,D) for `a` (…,R,Q), when each user cancels its own streams one by one and takes the others as noise.
+
+    Their capacities add up to log det(I + A_k^H N_k^-1 A_k). `added` (…,K,Nr,Nr) is noise beyond the user's own.
+    """
+    if a.shape[-2:] == (users, users):
+        return sinr(a, 1 if added is None else 1 + added.real[..., 0, 0]).unsqueeze(-1)
+    wide = widen(a)
+    others = wide.unflatten(-1, (users, -1)).unflatten(-3, (users, -1))
+    others = (others * (1 - torch.eye(users, device=a.device))[:, None, :, None]).flatten(-2)
+    noise = others @ others.mH if added is None else others @ others.mH + added
+    lower = torch.linalg.cholesky_ex(noise + identity(noise)).L
+    whitened = torch.linalg.solve_triangular(lower, diagonal_blocks(wide, users), upper=False)
+    gain = whitened.mH @ whitened
+    cancelled = abs2(torch.linalg.cholesky_ex(gain + identity(gain)).L.tril(-1)).sum(-1)
+    return (signal(gain).real - cancelled).to(a.dtype.to_real())
+
+
+def user_rates(a: Tensor, users: int, added: Tensor | None = None) -> Tensor:
+    """(…,K) in bit/s/Hz, the mean over the subcarriers of `a` (…,F,R,Q)."""
+    return stream_sinrs(a, users, added).log1p().sum((-3, -1)) / (a.shape[-3] * math.log(2))
 
 
 def sum_rate(a: Tensor, weights: Tensor) -> Tensor:
-    """Σ_k ω_k log2(1 + SINR_k), (S)."""
-    return (weights * user_rates(a)).sum(-1)
+    """Σ_k ω_k log2(1 + SINR_k), (S), for the `a` (S,K,K) of a narrow network."""
+    return (weights * user_rates(a[:, None], a.shape[1])).sum(-1)
 
 
-class SINR(nn.Module):
-    """Γ_k = |a_kk|² / (Σ_{j≠k} |a_kj|² + δ_k²), with a = Σ_b H_b W_b."""
-
-    def forward(self, channels: Channels, w: Tensor, theta: Tensor | None = None) -> Tensor:
-        """(S,K), linear, for `w` (S,B,K,Nt) in √W and `theta` (S,M), or None for no IRS."""
-        return sinr(received(channels, w, theta))
+def surface_noise(surface: Surface, links: Links, phi: Tensor | None) -> Tensor | None:
+    """What the surface adds to each user's noise, if anything."""
+    return surface.heard(links, phi) if isinstance(surface, Active) and phi is not None else None
 
 
-class WeightedSumRate(nn.Module):
-    """Σ_k ω_k log2(1 + Γ_k)."""
+def check_design(channels: Channels, w: Tensor, theta: Tensor | None = None) -> None:
+    """Refuse `w`, or phases (S,M) or (S,B,M), of another shape than the channels ask for."""
+    draws, stations, _, _, elements = channels.sizes
+    if w.shape != (shape := precoder_shape(channels)):
+        axes = "S,F,B,K,D,Nt" if channels.wide else "S,B,K,Nt"
+        raise InputError(f"w has shape {tuple(w.shape)}, but must be ({axes}) = {shape}")
+    if theta is not None and theta.shape not in ((draws, elements), (draws, stations, elements)):
+        raise InputError(f"theta has shape {tuple(theta.shape)}, but must be (S,M) = {(draws, elements)}")
 
-    def forward(self, channels: Channels, w: Tensor, theta: Tensor | None = None) -> Tensor:
-        """(S), in bit/s/Hz, for `w` (S,B,K,Nt) in √W and `theta` (S,M), or None for no IRS."""
-        return sum_rate(received(channels, w, theta), channels.weights)
+
+def check_coefficients(channels: Channels, phi: Tensor, surface: Surface) -> None:
+    if not channels.sizes.elements:
+        raise InputError("there are phases, but the channels have no IRS")
+    surface.check(channels)
+    if phi.shape != (shape := (len(channels), *surface.shape(channels))):
+        raise InputError(f"the coefficients have shape {tuple(phi.shape)}, but the surface {surface.name} has {shape}")
+
+
+def received(channels: Channels, w: Tensor, theta: Tensor | None) -> Tensor:
+    """The narrow a (S,K,K) for precoders in √W and θ (S,M) or a copy for each BS (S,B,M). None is no IRS."""
+    problem = normalise(channels)
+    check_design(channels, w, theta)
+    h = problem.direct if theta is None else problem.channel(theta.to(problem.direct))
+    return superpose(h, from_physical(w.to(h), channels).reshape(h.mT.shape))
+
+
+class _Rate(nn.Module):
+    def __init__(self, surface: Any = "passive") -> None:
+        super().__init__()
+        self.surface = find_surface(surface)
+
+    def _heard(self, channels: Channels, w: Tensor, theta: Tensor | None, phi: Tensor | None) -> tuple[Any, ...]:
+        """The arguments of `stream_sinrs` and `user_rates`."""
+        check_design(channels, w, theta)
+        _, _, users, _, elements = channels.sizes
+        if theta is not None:
+            if phi is not None:
+                raise InputError("give theta or phi, which is its conjugate, and not both")
+            if theta.ndim == 3:
+                return received(channels, w, theta)[:, None], users
+            phi = theta.conj()
+        if phi is not None and elements:
+            check_coefficients(channels, phi, self.surface)
+        links, phi = Links.of(channels), None if phi is None else phi.to(channels.direct)
+        a = links.channel(phi) @ from_physical(w.to(links.direct), channels)
+        return a, users, surface_noise(self.surface, links, phi)
+
+
+class SINR(_Rate):
+    """Γ_k = |a_kk|² / (Σ_{j≠k} |a_kj|² + δ_k²), with a = Σ_b H_b W_b. Its arguments are `WeightedSumRate`'s."""
+
+    def forward(
+        self, channels: Channels, w: Tensor, theta: Tensor | None = None, *, phi: Tensor | None = None
+    ) -> Tensor:
+        """(S,K), linear. On a wide network (S,F,K,D): each stream once the user's later streams are cancelled."""
+        ratios = stream_sinrs(*self._heard(channels, w, theta, phi))
+        return ratios if channels.wide else ratios[:, 0, :, 0]
+
+
+class WeightedSumRate(_Rate):
+    """Σ_k ω_k log2(1 + Γ_k). On a wide network a rate is a log-determinant, and the mean over subcarriers.
+
+    Args:
+        surface: as for a solver. It says how `phi` is wired, and what noise the surface adds.
+
+    Example:
+        >>> channels = Channels(torch.ones(1, 1, 1), power=4, noise=4 / 3)
+        >>> WeightedSumRate()(channels, torch.full((1, 1, 1, 1), 2.0)).round(decimals=3)
+        tensor([2.])
+    """
+
+    def forward(
+        self, channels: Channels, w: Tensor, theta: Tensor | None = None, *, phi: Tensor | None = None
+    ) -> Tensor:
+        """(S), in bit/s/Hz, for `w` in √W, shaped as in a result, and `theta` (S,M) or `phi`. With neither, no IRS."""
+        return (channels.weights * user_rates(*self._heard(channels, w, theta, phi))).sum(-1)

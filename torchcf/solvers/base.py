@@ -5,16 +5,24 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from torchcf.errors import InputError
-from torchcf.model.channels import Channels, Sizes
-from torchcf.model.problem import Problem, normalise, to_physical
-from torchcf.model.rates import superpose, user_rates
+from torchcf.limits import check_device, check_memory
+from torchcf.model.channels import Channels
+from torchcf.model.links import Links, precoder_shape, stream_count, to_physical
+from torchcf.model.objectives import SumRate, find_objective
+from torchcf.model.problem import Problem
+from torchcf.model.scores import Scores, score
+from torchcf.model.surfaces import Active, Passive, find_surface
 from torchcf.settings import Bits, Count, check_fields, checked
+from torchcf.solvers.derivatives import first_order, forward_mode_error, has_tangent
+from torchcf.solvers.given import Given, earlier_result, kept_coefficients, random_phases
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Solution, Trace
@@ -33,17 +41,25 @@ class Solver(nn.Module):
     Args:
         irs: False solves and scores the network without its IRS.
         bits: the resolution of the phases; None is continuous.
+        surface: a `Surface`, or its config such as {"kind": "star"}. Only `QuasiNewton` takes any but the passive one.
+        objective: "sum-rate", "min-rate", "proportional", an `Objective`, or a function of the rates (S,K). Likewise.
     """
 
     name: ClassVar[str]
     decentralized: ClassVar[bool] = False
+    takes_wide: ClassVar[bool] = False
+    first_order_only: ClassVar[bool] = False
 
     irs: bool = True
     bits: Bits | None = None
+    surface: Any = "passive"
+    objective: Any = "sum-rate"
 
     def __post_init__(self) -> None:
         super().__init__()
         check_fields(self)
+        self.surface, self.objective = find_surface(self.surface), find_objective(self.objective)
+        self._check_options()
 
     def forward(
         self,
@@ -53,6 +69,8 @@ class Solver(nn.Module):
         checkpoint: bool = False,
         chunk: int | None = None,
         progress: Callable[[int], object] | None = None,
+        warm: Solution | None = None,
+        theta: Any = None,
     ) -> Solution:
         """Solve every draw, on the device and in the precision of `channels`.
 
@@ -62,85 +80,173 @@ class Solver(nn.Module):
             checkpoint: recompute each round in the backward pass instead of storing it.
             chunk: how many draws to solve at once. By default, as many as suit the device.
             progress: called with the number of draws in each finished chunk.
+            warm: an earlier result of the same shapes, from which an iterative method goes on.
+            theta: phases (S,M) or (M) to keep, or "random". Only W is then solved for.
         """
-        if not isinstance(channels, Channels):
-            raise InputError(f"a solver takes Channels, not {type(channels).__name__}: see load_channels")
-        parts = []
-        for part in self._chunks(channels, chunk):
-            try:
-                parts.append(self._solve(part, trace, checkpoint))
-            except torch.linalg.LinAlgError as error:
-                raise InputError(OVERFLOW) from error
-            if progress:
-                progress(len(part))
-        return join(parts)
+        given = self._given(channels, warm, theta)
+        return self._in_chunks(
+            channels, given, chunk, progress, partial(self._solve, trace=trace, checkpoint=checkpoint)
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
         """The method's name and every option."""
-        return {"method": self.name} | {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        options = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        return {"method": self.name} | options | {"surface": self.surface.settings, "objective": self.objective.name}
 
     def _design(self, problem: Problem, run: Run) -> Design:
-        """The method itself."""
+        """The method itself, for a narrow network."""
         raise NotImplementedError
 
-    def _footprint(self, sizes: Sizes) -> int:
-        """Roughly how many complex numbers one draw keeps in use."""
-        _, stations, users, antennas, elements = sizes
-        return stations * (elements + users) * (antennas + users)
+    def _answer(self, links: Links, run: Run) -> Design:
+        """The method itself. One that takes wide networks overrides this instead."""
+        return self._design(Problem.of(links), run)
 
-    def _chunks(self, channels: Channels, size: int | None) -> list[Channels]:
+    def _check_options(self) -> None:
+        if type(self.surface) is not Passive:
+            raise InputError(f"{self.name} takes the passive surface alone, not {self.surface.name}: use quasi-newton")
+        if type(self.objective) is not SumRate:
+            raise InputError(f"{self.name} maximises the sum-rate alone, not {self.objective.name}: use quasi-newton")
+
+    def _check(self, channels: Channels, stations: int | None = None) -> None:
+        """Refuse channels that this solver cannot take, before any work is done. On a ring, B is `stations`."""
+        if not isinstance(channels, Channels):
+            raise InputError(f"a solver takes Channels, not {type(channels).__name__}: see load_channels")
+        if not len(channels):
+            raise InputError("the channels hold no draws: the index that picked them selects none")
+        check_device(channels.direct.device)
+        traits = {
+            "subcarriers": channels.subcarriers > 1,
+            "users of several antennas": channels.user_antennas > 1,
+            "antenna limits": channels.antenna_power is not None,
+        }
+        if not self.takes_wide and (found := [trait for trait, present in traits.items() if present]):
+            raise InputError(f"{self.name} takes no {' and no '.join(found)}: use quasi-newton")
+
+    def _given(self, channels: Channels, warm: Any, theta: Any, stations: int | None = None) -> Given:
+        self._check(channels, stations)
+        elements, phi = channels.sizes.elements * self.irs, None
+        if theta is not None:
+            if not elements:
+                raise InputError("theta is given, but there is no IRS to take it")
+            if isinstance(self.surface, Active) or len(self.surface.shape(channels)) > 1:
+                raise InputError(f"theta cannot set the surface {self.surface.name}, which has more than phases")
+            if isinstance(theta, str) and theta == "random":
+                theta = random_phases(channels, getattr(self, "seed", 0), self.bits)
+            phi = kept_coefficients(channels, theta, self.surface, self.bits)
+        if warm is None:
+            return Given(phi)
+        if not hasattr(self, "rounds"):
+            raise InputError(
+                f"{self.name} does not iterate, so it takes no warm start: leave it out, or use quasi-newton"
+            )
+        return Given(
+            phi, earlier_result(channels, warm, bool(elements) and phi is None, stream_count(channels, stations))
+        )
+
+    def _footprint(self, channels: Channels) -> int:
+        """Roughly how many complex numbers one draw keeps in use."""
+        _, stations, users, antennas, elements = channels.sizes
+        rows = users * channels.user_antennas
+        return channels.subcarriers * stations * (elements + rows) * (antennas + rows)
+
+    def _chunk(self, channels: Channels, size: int | None) -> int:
         if size is None:
             room = _CPU_CHUNK_BYTES if channels.direct.is_cpu else _ACCELERATOR_CHUNK_BYTES
             numbers = room // channels.direct.element_size()
-            count = math.ceil(len(channels) / max(numbers // self._footprint(channels.sizes), 1))
+            count = math.ceil(len(channels) / max(numbers // self._footprint(channels), 1))
             size = math.ceil(len(channels) / count)
-        size = checked("chunk", size, Count)
-        return [channels[first : first + size] for first in range(0, len(channels), size)]
+        return checked("chunk", size, Count)
 
-    def _problems(self, channels: Channels) -> tuple[Problem, Problem]:
-        """The problem that is scored, and the one that the method sees."""
-        truth = normalise(channels)
-        seen = truth if channels.estimate is None else normalise(channels.estimate)
+    def _in_chunks(
+        self,
+        channels: Channels,
+        given: Given,
+        chunk: int | None,
+        progress: Callable[[int], object] | None,
+        solve: Callable[[Channels, Given], Solution],
+    ) -> Solution:
+        parts, size = [], self._chunk(channels, chunk)
+        for first in range(0, len(channels), size):
+            draws = itemgetter(slice(first, first + size))
+            try:
+                parts.append(solve(draws(channels), tree_map(draws, given)))
+            except torch.linalg.LinAlgError as error:
+                raise InputError(OVERFLOW) from error
+            if progress:
+                progress(len(parts[-1].w))
+        return join(parts)
+
+    def _links(self, channels: Channels, stations: int) -> tuple[Links, Links]:
+        """The network that is scored, and the one that the method sees."""
+        truth, estimate = Links.of(channels, stations), channels.estimate
+        seen = truth if estimate is None else Links.of(estimate, stations)
         return (truth, seen) if self.irs else (truth.without_irs(), seen.without_irs())
 
-    def _is_constant(self, *problems: Problem) -> bool:
-        """Whether no gradient is wanted. Inference mode then saves a quarter of the time of a small batch."""
-        return not (torch.is_grad_enabled() and any(x.requires_grad for x in (*leaves(problems), *self.parameters())))
+    def _is_constant(self, *inputs: Any) -> bool:
+        """Whether no derivative is wanted. Inference mode then saves a quarter of the time of a small batch."""
+        tensors = [x for x in (*leaves(inputs), *self.parameters()) if x.is_floating_point() or x.is_complex()]
+        if any(map(has_tangent, tensors)):
+            if self.first_order_only:
+                raise forward_mode_error(self.name)
+            return False
+        return not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
 
-    def _solve(self, channels: Channels, trace: bool, checkpoint: bool) -> Solution:
-        truth, seen = self._problems(channels)
+    def _run(self, seen: Links, given: Given, run: Run) -> Design:
+        """The method's design, with W as (S,F,N,Q)."""
 
-        def received(design: Design) -> Tensor:
-            return superpose(truth.channel(design.theta), design.w)
+        def whole(design: Design) -> Design:
+            w = design.w.reshape(*seen.direct.shape[:2], seen.direct.shape[3], -1)
+            return design._replace(w=w, theta=design.theta if given.phi is None else given.phi.conj_physical())
 
+        warm = given.warm and given.warm._replace(w=seen.within_limits(given.warm.w))
+        links = seen if given.phi is None else seen.frozen(given.phi)
+        return whole(self._answer(links, run._replace(warm=warm).seeing(whole)))
+
+    def _solve(self, channels: Channels, given: Given, trace: bool, checkpoint: bool) -> Solution:
+        ring = Ring(channels.sizes.stations)
+        truth, seen = self._links(channels, ring.size)
         rows: list[tuple[Tensor, Tensor, Tensor]] = []
 
         def record(design: Design) -> None:
-            rate = (truth.weights * user_rates(received(design))).sum(-1)
-            rows.append((rate, design.residual, design.symbols))
+            rows.append((self._scores(truth, design, ring).sum_rate, design.residual, design.symbols))
 
-        with torch.inference_mode() if self._is_constant(truth, seen) else nullcontext():
-            design = self._design(seen, Run(Ring(channels.sizes.stations), record if trace else None, checkpoint))
+        constant = self._is_constant(truth, seen, given.phi)
+        with torch.inference_mode() if constant else nullcontext():
+            design = self._run(seen, given, Run(ring, record if trace else None, checkpoint))
         design = tree_map(torch.clone, design)  # Autograd cannot save a tensor of inference mode.
-        solution = self._solution(design, to_physical(design.w, channels), received(design), truth.weights)
-        if not trace:
-            return solution
-        if not rows:
-            record(design)
-        rate, residual, symbols = (torch.stack(column, 1) for column in zip(*rows, strict=True))
-        return dataclasses.replace(solution, trace=Trace(sum_rate=rate, residual=residual, symbols=symbols))
+        solution = self._solution(channels, truth, design, ring)
+        if trace:
+            if not rows:
+                record(design)
+            rate, residual, symbols = (torch.stack(column, 1) for column in zip(*rows, strict=True))
+            solution = dataclasses.replace(solution, trace=Trace(sum_rate=rate, residual=residual, symbols=symbols))
+        return solution if constant else self._guarded(solution, None if seen is truth else (seen, given.phi))
 
-    def _solution(self, design: Design, w: Tensor, a: Tensor, weights: Tensor) -> Solution:
-        rates = user_rates(a)
+    def _guarded(self, solution: Solution, believed: Any) -> Solution:
+        """`solution`, with the derivatives that would be wrong refused. `believed` is set under an estimate."""
+        return first_order(solution, self.name) if self.first_order_only else solution
+
+    def _scores(self, truth: Links, design: Design, ring: Ring) -> Scores:
+        phi = design.theta.conj() if truth.elements else None
+        return score(truth, design.w, phi, self.surface, self.objective, ring.pooled)
+
+    def _solution(self, channels: Channels, truth: Links, design: Design, ring: Ring) -> Solution:
         return Solution(
-            w=w.contiguous(),
-            theta=design.theta if design.theta.shape[1] else None,
-            sum_rate=(weights * rates).sum(-1),
-            rates=rates,
+            w=to_physical(design.w, channels),
+            theta=design.theta if truth.elements and design.theta.ndim == 2 else None,
+            phi=design.theta.conj_physical() if truth.elements else None,
+            **self._scores(truth, design, ring)._asdict(),
             rounds=design.rounds,
             converged=design.converged,
             residual=design.residual if self.decentralized else None,
             symbols=design.symbols if self.decentralized else None,
             settings=self.settings,
+            dual=design.dual,
         )
+
+
+def check_solve_size(solver: Solver, channels: Channels, memory_limit: float, draws: int | None = None) -> None:
+    """Refuse a solve if the work on one draw and the results of all, or of so many `draws`, would not fit."""
+    result = math.prod(precoder_shape(channels)[1:]) + (solver.surface.count(channels) if solver.irs else 0)
+    check_memory("this solve", 4 * solver._footprint(channels) + 2 * (draws or len(channels)) * result, memory_limit)

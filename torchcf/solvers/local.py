@@ -6,26 +6,48 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchcf.model.blocks import blocks_times
+from torchcf.model.links import Links
 from torchcf.model.problem import Problem
+from torchcf.model.surfaces.base import quantize
 from torchcf.solvers.base import Solver
 from torchcf.solvers.loop import Run
-from torchcf.solvers.ring import raise_gain
+from torchcf.solvers.ring import raise_gain, strongest_directions
 from torchcf.solvers.solution import Design
 from torchcf.steps.local import START_STEPS, matched, nulling
-from torchcf.steps.phases import quantize
+from torchcf.tensors import NEGLIGIBLE
 
 
 class _Local(Solver):
+    """On a wide network, each stream aims at one of its user's D strongest directions, and subcarriers get equal power.
+
+    Under antenna limits a BS turns its whole precoder down until its loudest antenna is within them.
+    """
+
     decentralized: ClassVar[bool] = True
+    takes_wide: ClassVar[bool] = True
 
     def _precoder(self, links: Problem, theta: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _design(self, problem: Problem, run: Run) -> Design:
-        network, theta = raise_gain(problem, run.ring, START_STEPS)
+    def _answer(self, links: Links, run: Run) -> Design:
+        def visit(_: int, own: Problem, theta: Tensor) -> tuple[Tensor, Tensor]:
+            return self._precoder(own, theta[:, None].expand(-1, subcarriers, -1).flatten(0, 1)), theta
+
+        (draws, subcarriers, rows, columns), sent = links.direct.shape, run.ring.sent
+        network, theta = raise_gain(Problem.of(links), run.ring, START_STEPS, subcarriers)
         theta = quantize(theta, self.bits)
-        network = run.ring.circulate(lambda _, links, theta: (self._precoder(links, theta), theta), network, theta)
-        return Design.of(torch.stack(network.stations, 1), theta, symbols=network.symbols)
+        if links.streams * links.users < rows:
+            h = links.channel(theta.conj())
+            combiners = run.ring.spread(strongest_directions(links, h, run.ring))
+            aimed = links.without_irs()._replace(direct=blocks_times(combiners.mH, h))
+            network = network._replace(stations=Problem.of(aimed).stations())
+        network = run.ring.circulate(visit, network, theta)
+        w = torch.stack(network.stations, 1).reshape(draws, subcarriers, columns, -1)
+        if subcarriers > 1 or links.antenna_limits:
+            loudest = links.loads(w).view(draws, links.stations, -1).amax(2)
+            w = links.scaled(w, (loudest + NEGLIGIBLE).rsqrt())
+        return Design.of(w, theta, symbols=network.symbols + (run.ring.sent - sent))
 
 
 @dataclass(eq=False, kw_only=True)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
 from torchcf.tensors import take, tree_map
@@ -18,6 +19,7 @@ class Run(NamedTuple):
     ring: Ring
     record: Callable[[Design], None] | None = None  # sees the start and every round
     checkpoint: bool = False
+    warm: Warm | None = None
 
     def seeing(self, change: Callable[[Design], Design]) -> "Run":
         """The same run, with each design changed before it is recorded."""

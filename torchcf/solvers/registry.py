@@ -34,6 +34,24 @@ def make_solver(method: str, **options: Any) -> Solver:
     return from_mapping(SOLVERS[method], options, f"{method} option")
 
 
-def solve(channels: Channels, method: str = QuasiNewton.name, **options: Any) -> Solution:
-    """Solve `channels` with the method of this name, as in `solve(channels, "admm", rounds=30)`."""
-    return make_solver(method, **options)(channels)
+def option_names() -> list[str]:
+    """The options of all methods."""
+    return list({field.name: None for kind in (*SOLVERS.values(), *UNROLLED.values()) for field in fields(kind)})
+
+
+def solve(
+    channels: Channels,
+    method: str = QuasiNewton.name,
+    *,
+    warm: Solution | None = None,
+    theta: Any = None,
+    **options: Any,
+) -> Solution:
+    """Solve `channels` with the method of this name and its `options`. `warm` and `theta` are as in a solver's call.
+
+    Example:
+        >>> from torchcf import Scenario
+        >>> solve(Scenario().draw(8, seed=0), "admm", rounds=3).sum_rate.shape
+        torch.Size([8])
+    """
+    return make_solver(method, **options)(channels, warm=warm, theta=theta)

@@ -1,15 +1,18 @@
 """The ring that a message travels round. Here all stations share a process; `distributed` gives each its own."""
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchcf.model.blocks import leading_directions
+from torchcf.model.links import Links
 from torchcf.model.problem import Problem
 from torchcf.steps.local import gain_direction
 from torchcf.tensors import leaves, unit
+
+T = TypeVar("T")
 
 Visit = Callable[[int, Any, Any], tuple[Any, Any]]
 """A station update: (index of the BS, its own data, message) → (own data, message of the same shapes)."""
@@ -32,17 +35,41 @@ class Network(NamedTuple):
 
 
 class Ring:
-    """B stations in one process."""
+    """B stations in one process.
+
+    The paper's family hands a message from station to station with `circulate`. The dual uplink needs only
+    `spread` and `add_up`, for which all stations of a process act as one.
+
+    Attributes:
+        sent: the symbols a draw that those two have sent. Each goes over B − 1 hops: BS 0 needs no copy of its own.
+    """
 
     def __init__(self, size: int) -> None:
-        self.size = size
+        self.size, self.sent = size, 0
 
     def circulate(self, visit: Visit, network: Network, message: Any) -> Network:
         """Take `message` from BS 0 through every station and back, and count the B hops."""
         stations, message = self._carry(visit, network.stations, message)
         hops = self.size if self.size > 1 else 0
-        symbols = hops * sum(math.prod(leaf.shape[1:]) for leaf in leaves(message))
+        symbols = hops * _symbols(message)
         return Network(stations, message, network.symbols + symbols)
+
+    def spread(self, message: T) -> T:
+        """BS 0's `message`, made known to all."""
+        self.sent += (self.size - 1) * _symbols(message)
+        return message
+
+    def add_up(self, terms: T, peak: Tensor | None = None) -> tuple[T, Tensor | None]:
+        """For BS 0, the sums of all processes' `terms`, and the largest of their `peak`."""
+        self.sent += (self.size - 1) * _symbols((terms, peak))
+        return terms, peak
+
+    def total(self, terms: T) -> T:
+        return self.add_up(terms)[0]
+
+    def pooled(self, term: Tensor) -> Tensor:
+        """The sum of all processes' `term`, at each. It scores a result and is no part of a method, so not counted."""
+        return term
 
     def agree(self, flags: Tensor) -> Tensor:
         """BS 0's `flags`, made known to all."""
@@ -56,15 +83,31 @@ class Ring:
         return tuple(visited), message
 
 
-def raise_gain(problem: Problem, ring: Ring, steps: int) -> tuple[Network, Tensor]:
-    """The common start: from all ones, `steps` passes of θ ← sgn(Σ_bk conj(v_k) ⊙ (G_b ĥ_bk))."""
+def _symbols(message: Any) -> int:
+    return sum(leaf.numel() // len(leaf) for leaf in leaves(message))
+
+
+def raise_gain(problem: Problem, ring: Ring, steps: int, subcarriers: int = 1) -> tuple[Network, Tensor]:
+    """The common start: from all ones, `steps` passes of θ ← sgn(Σ_bk conj(v_k) ⊙ (G_b ĥ_bk)).
+
+    Where the draws of `problem` are `subcarriers` in a row, they share one θ, and the sum runs over them too.
+    """
 
     def visit(_: int, links: Problem, message: tuple[Tensor, Tensor]) -> tuple[Problem, tuple[Tensor, Tensor]]:
         theta, total = message
-        return links, (theta, total + gain_direction(links, theta))
+        direction = gain_direction(links, theta[:, None].expand(-1, subcarriers, -1).flatten(0, 1))
+        return links, (theta, total + direction.unflatten(0, (-1, subcarriers)).sum(1))
 
-    network, theta = Network.of(problem), problem.ones()
+    network, theta = Network.of(problem), problem.ones()[::subcarriers]
+    network = network._replace(symbols=network.symbols[::subcarriers])
     for _ in range(steps if problem.elements else 0):
         network = ring.circulate(visit, network, (theta, torch.zeros_like(theta)))
         theta = unit(network.message[1])
     return network, theta
+
+
+def strongest_directions(links: Links, h: Tensor, ring: Ring) -> Tensor:
+    """(S,F,K,Nr,D): the D directions in which each user hears its BSs best. Where D = Nr no message is needed."""
+    rows = links.wanted(h.mT).mT.unflatten(2, (links.users, -1))
+    gram = rows @ rows.mH
+    return leading_directions(gram if links.streams == gram.shape[3] else ring.total(gram), links.streams)

@@ -6,17 +6,29 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchcf.tensors import tree_map
+
+
+class Dual(NamedTuple):
+    """The point of the dual uplink that gave a design, from which `quasi-newton` can go on. Each is (S,·)."""
+
+    surface: Tensor  # its free numbers
+    uplink: Tensor  # the real and imaginary parts of T, up to scale
+    prices: Tensor
+    emphasis: Tensor  # the multipliers of the objective
+
 
 class Design(NamedTuple):
     """A solver's answer in normalised units, before it is scored."""
 
-    w: Tensor  # (S,B,Nt,K)
-    theta: Tensor  # (S,M)
+    w: Tensor  # (S,B,Nt,K) for a `Problem`, and (S,F,N,Q) for `Links`
+    theta: Tensor  # conj(φ): (S,M), unless the surface has another wiring
     rounds: Tensor
     converged: Tensor
     residual: Tensor
     symbols: Tensor
-    memo: tuple[Tensor, ...] = ()  # whatever a later stage needs to carry on
+    dual: Dual | None = None
+    value: Tensor | None = None  # of the objective, as the solver sees it
 
     @classmethod
     def of(cls, w: Tensor, theta: Tensor, residual: Tensor | None = None, symbols: Tensor | None = None) -> "Design":
@@ -43,16 +55,20 @@ class Solution:
     """Precoders and phases that meet their constraints, with the rates that they give on the true channels.
 
     Attributes:
-        w: (S,B,K,Nt), in √W.
-        theta: (S,M), of modulus 1; None with no IRS.
+        w: (S,B,K,Nt) or, for a wide network, (S,F,B,K,D,Nt), in √W.
+        theta: (S,M), conj(phi); None with no IRS, or with one that is not diagonal.
+        phi: the coefficients that the surface applies: (S,M), (S,2,M) for STAR, or (S,M/group,group,group).
         sum_rate: (S), weighted, in bit/s/Hz.
         rates: (S,K), unweighted, in bit/s/Hz.
+        objective: (S), what was maximised.
+        left_out: (S,K), true for a user whom `min-rate` or `proportional` does not count; None for other objectives.
         rounds: (S), how many ran.
         converged: (S), false where the limit on rounds ended the run.
-        residual: (S), the RMS of t; None for `centralized` and `quasi-newton`.
+        residual: (S), the RMS of t, which is 0 where there is one θ; None for a centralized run.
         symbols: (S), all backhaul symbols, start-up included; None likewise.
         trace: the run by round, if it was asked for.
         settings: the method and options that made it.
+        dual: what a warm start of `quasi-newton` goes on from.
     """
 
     w: Tensor
@@ -65,6 +81,14 @@ class Solution:
     symbols: Tensor | None = None
     trace: Trace | None = None
     settings: dict[str, Any] = field(default_factory=dict)
+    phi: Tensor | None = None
+    objective: Tensor | None = None
+    left_out: Tensor | None = None
+    dual: Dual | None = None
+
+    def to(self, device: torch.device | str) -> "Solution":
+        """The same solution on another device. Lightning calls this on what `predict_step` returns."""
+        return tree_map(lambda x: x.to(device), self)
 
     @property
     def stop_reasons(self) -> list[str]:

@@ -9,6 +9,7 @@ from torchcf.steps.precoder import Ridge
 from torchcf.tensors import NEGLIGIBLE, abs2, energy
 
 START_STEPS = 10
+"""Passes of the common start. It is a power iteration, which has mostly settled by then."""
 
 
 def gain_direction(links: Problem, theta: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
-"""The θ step, by majorisation-minimisation (MM), and phases of few bits."""
+"""The θ step, by majorisation-minimisation (MM)."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -55,18 +54,3 @@ def phase_step(
 
 def _row(x: Tensor) -> Tensor:
     return x.conj_physical().unsqueeze(1)
-
-
-def phasor(angle: Tensor) -> Tensor:
-    return torch.complex(angle.cos(), angle.sin())
-
-
-def nearest_level(angle: Tensor, bits: int) -> Tensor:
-    """The nearest multiple of 2π/2^bits."""
-    level = 2 * math.pi / 2**bits
-    return (angle / level).round() * level
-
-
-def quantize(theta: Tensor, bits: int | None) -> Tensor:
-    """The nearest phases of `bits` bits, or θ itself for None."""
-    return theta if bits is None else phasor(nearest_level(theta.detach().angle(), bits))

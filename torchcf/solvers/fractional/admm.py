@@ -8,13 +8,14 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from torchcf.model.channels import Channels
 from torchcf.model.graph import Graph, Topology
 from torchcf.model.problem import Problem
 from torchcf.model.rates import signal, sum_rate
 from torchcf.model.surrogate import best_fit, fit_at
 from torchcf.settings import Natural, Positive
-from torchcf.solvers.fractional.base import Fractional
-from torchcf.solvers.loop import Run
+from torchcf.solvers.fractional.base import Fractional, Opening
+from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Network, Ring
 from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import curvature, own_cascade
@@ -26,6 +27,8 @@ _graph = lru_cache(Graph.build)
 
 _FIRST_RHO, _LEAST_RHO = 0.03, 0.001
 """As shares of the ceiling. A low start lets θ move before the copies bind; the floor keeps ρ ten doublings away."""
+_WARM_RHO = 1.0
+"""Copies that agree from the start must not drift apart in the few rounds of a warm run."""
 _RESIDUAL_PER_MOVE = 0.3
 """Copies that differ by a fraction of a round's move still agree on its direction, and do not hold it back."""
 
@@ -52,7 +55,7 @@ class Message(NamedTuple):
     t: Residuals
     phi: Tensor  # the direct part of a
     psi: Tensor  # the reflected part
-    rho: Tensor | None  # for automatic ρ: this round's value
+    rho: Tensor | None  # for automatic ρ: this round's value or, before the first, its share of the ceiling
     zeta: Tensor | None  # and the running sum of ζ that sets the next
 
 
@@ -85,10 +88,10 @@ class ADMM(Fractional):
     graph: Topology = "ring"
     dual: Literal["round", "printed"] = "round"
 
-    def init(self, problem: Problem, ring: Ring) -> Network:
-        def join(_: int, links: Problem, message: tuple[Tensor, ...]) -> tuple[Station, tuple[Tensor, ...]]:
-            theta, phi, psi = message
-            w, reflection = self._first_precoder(links, theta), links.reflection(theta)
+    def init(self, problem: Problem, ring: Ring, warm: Warm | None = None) -> Network:
+        def join(_: int, own: Opening, message: tuple[Tensor, ...]) -> tuple[Station, tuple[Tensor, ...]]:
+            links, (theta, phi, psi) = own.links, message
+            w, reflection = self._first_precoder(own, theta), links.reflection(theta)
             own_phi, own_psi = torch.bmm(links.direct, w), torch.bmm(reflection, w)
             station = Station(links, w, theta, w, theta, reflection, own_phi, own_psi, torch.zeros_like(theta), zero)
             return station, (theta, phi + own_phi, psi + own_psi)
@@ -99,20 +102,24 @@ class ADMM(Fractional):
             return station, (a, total + curvature(cascade, self.curvature).mean(1, keepdim=True))
 
         zero = torch.zeros_like(problem.weights[:, :1])
-        network, theta = self._start(problem, ring)
+        network, theta = self._start(problem, ring, warm)
         network = ring.circulate(join, network, (theta, problem.silence(), problem.silence()))
         _, phi, psi = network.message
+        if warm:
+            network = _balance_duals(network, phi + psi, ring)
         t = (torch.zeros_like(theta),) * len(_graph(self.graph, ring.size).edges)
         if self.rho != "auto":
             return network._replace(message=Message(t, phi, psi, None, None))
         network = ring.circulate(measure, network, (phi + psi, zero))
-        return network._replace(message=Message(t, phi, psi, zero, network.message[1]))
+        return network._replace(
+            message=Message(t, phi, psi, zero + (_WARM_RHO if warm else _FIRST_RHO), network.message[1])
+        )
 
     def step(self, state: Network, index: int, ring: Ring) -> Network:
         message = state.message
         if message.zeta is not None:
             ceiling = message.zeta * (self.rho_scale / ring.size)
-            rho = _balanced(state.stations[0], message, ceiling) if index else _FIRST_RHO * ceiling
+            rho = _balanced(state.stations[0], message, ceiling) if index else message.rho * ceiling
             message = message._replace(rho=rho, zeta=torch.zeros_like(rho))
         return ring.circulate(partial(self.activate, index, _graph(self.graph, ring.size)), state, message)
 
@@ -176,9 +183,9 @@ class ADMM(Fractional):
             mean = mean + 1e-3 * own  # Copies on a grid often tie; rounding error must not decide.
         return Design.of(state.precoders(), self._project(unit(mean)), _residual(state.message), state.symbols)
 
-    def _design(self, problem: Problem, run: Run) -> Design:
-        _graph(self.graph, run.ring.size)  # A bad graph is refused even where no IRS needs it.
-        return super()._design(problem, run)
+    def _check(self, channels: Channels, stations: int | None = None) -> None:
+        super()._check(channels)
+        _graph(self.graph, stations or channels.sizes.stations)  # A bad graph is refused even where no IRS needs it.
 
     def _rho(self, index: int, message: Message, like: Tensor) -> Tensor:
         if isinstance(self.rho, str):
@@ -186,6 +193,21 @@ class ADMM(Fractional):
             return message.rho
         schedule = self.rho if isinstance(self.rho, tuple) else (self.rho,)
         return torch.full_like(like, schedule[min(index, len(schedule) - 1)])
+
+
+def _balance_duals(network: Network, a: Tensor, ring: Ring) -> Network:
+    """The λ at which every BS feels the mean pull on θ, not its own. With λ = 0 the copies would leave a warm θ."""
+
+    def add(_: int, own: Station, message: tuple[Tensor, Tensor]) -> tuple[Station, tuple[Tensor, Tensor]]:
+        a, total = message
+        fit = fit_at(a, own.links.weights)
+        paths = own_cascade(own.links, own.w).scaled(fit.gain)
+        dual = 2 * (paths.users * torch.bmm(fit.error(a).conj(), paths.beams)).sum(1)
+        return own._replace(dual=dual), (a, total + dual)
+
+    network = ring.circulate(add, network, (a, torch.zeros_like(network.stations[0].theta)))
+    mean = network.message[1] / ring.size
+    return ring.circulate(lambda _, own, mean: (own._replace(dual=own.dual - mean), mean), network, mean)
 
 
 def _balanced(head: Station, message: Message, ceiling: Tensor) -> Tensor:

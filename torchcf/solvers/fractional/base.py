@@ -1,26 +1,37 @@
 """The frame of the methods that alternate W steps and MM steps on the surrogate f."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchcf.errors import InputError
 from torchcf.model.problem import Problem
+from torchcf.model.surfaces.base import quantize
 from torchcf.settings import Count, Natural, NonNegative
 from torchcf.solvers.base import Solver
 from torchcf.solvers.fractional.refit import Refit
+from torchcf.solvers.given import Warm
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Network, Ring, raise_gain
 from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import Curvature
 from torchcf.steps.local import START_STEPS, matched, nulling
-from torchcf.steps.phases import quantize
 from torchcf.steps.station import Constants, View
+from torchcf.tensors import unit
 
 Start = Literal["mrt", "rzf", "ones"]
 
 _MOST_REFIT_ROUNDS = 10
+"""With θ fixed and W near its best, the W steps settle within a few rounds."""
+
+
+class Opening(NamedTuple):
+    """What a station holds before the first round."""
+
+    links: Problem
+    w: Tensor | None  # of a warm start
 
 
 @dataclass(eq=False, kw_only=True)
@@ -39,6 +50,7 @@ class Fractional(Solver):
         curvature: ζ is a cheap upper "bound" on λmax(Z), or "exact", as in the paper.
     """
 
+    first_order_only: ClassVar[bool] = True
     patience: ClassVar[int] = 2
 
     rounds: Count = 100
@@ -48,7 +60,7 @@ class Fractional(Solver):
     quantization: Literal["refit", "project"] = "refit"
     curvature: Curvature = "bound"
 
-    def init(self, problem: Problem, ring: Ring) -> Any:
+    def init(self, problem: Problem, ring: Ring, warm: Warm | None = None) -> Any:
         raise NotImplementedError
 
     def step(self, state: Any, index: int, ring: Ring) -> Any:
@@ -63,12 +75,21 @@ class Fractional(Solver):
     def _constants(self, view: View) -> Constants:
         return Constants(mm_sizes=[None] * self.mm_steps)
 
-    def _start(self, problem: Problem, ring: Ring) -> tuple[Network, Tensor]:
-        network, theta = raise_gain(problem, ring, 0 if self.start == "ones" else START_STEPS)
-        return network, self._project(theta)
+    def _start(self, problem: Problem, ring: Ring, warm: Warm | None) -> tuple[Network, Tensor]:
+        """A network of `Opening`s, and the first θ."""
+        network, theta = raise_gain(problem, ring, 0 if warm or self.start == "ones" else START_STEPS)
+        precoders: Any = [None] * len(network.stations)
+        if warm:
+            precoders = warm.w.reshape(problem.direct.mT.shape).unbind(1)
+            if warm.phi is not None and warm.phi.ndim > 2:
+                raise InputError(f"{self.name} cannot go on from a surface that is not diagonal: use quasi-newton")
+            theta = theta if warm.phi is None else unit(warm.phi.conj_physical())
+        return network._replace(stations=tuple(map(Opening, network.stations, precoders))), self._project(theta)
 
-    def _first_precoder(self, links: Problem, theta: Tensor) -> Tensor:
-        return nulling(links, theta) if self.start == "rzf" else matched(links, theta)
+    def _first_precoder(self, own: Opening, theta: Tensor) -> Tensor:
+        if own.w is not None:
+            return own.w
+        return nulling(own.links, theta) if self.start == "rzf" else matched(own.links, theta)
 
     def _project(self, theta: Tensor) -> Tensor:
         return quantize(theta, self.bits) if self.quantization == "project" else theta
@@ -91,11 +112,11 @@ class Fractional(Solver):
         return deployed(iterate(Refit(), state, refit, self.tolerance, run.seeing(deployed), after=joint))
 
     def _jointly(self, problem: Problem, rounds: int, run: Run) -> Design:
-        return iterate(self, self.init(problem, run.ring), rounds, self.tolerance, run)
+        return iterate(self, self.init(problem, run.ring, run.warm), rounds, self.tolerance, run)
 
     def _without_irs(self, problem: Problem, run: Run) -> Design:
-        theta = problem.ones()
-        w = torch.stack([self._first_precoder(links, theta) for links in problem.stations()], 1)
+        network, theta = self._start(problem, run.ring, run.warm)
+        w = torch.stack([self._first_precoder(own, theta) for own in network.stations], 1)
         method, rounds = self._precoder_steps()
         return iterate(method, method.init(problem, run.ring, theta, w), rounds, self.tolerance, run)
 

@@ -12,6 +12,7 @@ from torchcf.model.surrogate import fit_at
 from torchcf.settings import Natural
 from torchcf.solvers.fractional import refit
 from torchcf.solvers.fractional.base import Fractional
+from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import summand, summed_cascade
@@ -37,10 +38,11 @@ class Centralized(Fractional):
 
     mm_steps: Natural = 20
 
-    def init(self, problem: Problem, ring: Ring) -> State:
-        network, theta = self._start(problem, ring)
-        w = tuple(self._first_precoder(links, theta) for links in network.stations)
-        return State(network.stations, w, theta, superpose(problem.channel(theta), torch.stack(w, 1)))
+    def init(self, problem: Problem, ring: Ring, warm: Warm | None = None) -> State:
+        network, theta = self._start(problem, ring, warm)
+        w = tuple(self._first_precoder(own, theta) for own in network.stations)
+        stations = tuple(own.links for own in network.stations)
+        return State(stations, w, theta, superpose(problem.channel(theta), torch.stack(w, 1)))
 
     def step(self, state: State, index: int, ring: Ring) -> State:
         a, phi, precoders, summands = state.a, torch.zeros_like(state.a), [], []

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchcf.model.problem import Problem
 from torchcf.model.rates import signal, sinr, sum_rate
 from torchcf.model.surrogate import best_fit
-from torchcf.solvers.fractional.base import Fractional, Start
+from torchcf.solvers.fractional.base import Fractional, Opening, Start
+from torchcf.solvers.given import Warm
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Network, Ring
 from torchcf.solvers.solution import Design
@@ -21,6 +22,8 @@ from torchcf.tensors import choose, tree_map, unit
 
 _FIRST_SOFTENING = 0.2
 """Steps of fractional programming shrink as 1/SINR, so the first rounds see SINRs capped at 5."""
+_WARM_SOFTENING = 0.02
+"""Near an optimum, rounds that are softened more are only undone."""
 _SOFTENING_KEPT, _SOFTENING_UNDONE = 0.87, 0.4
 """Softening biases the optimum, so it must fade: by half in five good rounds, and faster once it has done harm."""
 _SOFTENING_KNEE = 300
@@ -79,13 +82,14 @@ class Relay(Fractional):
     start: Start = "rzf"
     extrapolation: bool = True
 
-    def init(self, problem: Problem, ring: Ring) -> State:
-        def join(_: int, links: Problem, message: Message) -> tuple[Station, Message]:
-            w, zero = self._first_precoder(links, message.theta), torch.zeros_like(links.weights[:, :1])
-            softening = zero + _FIRST_SOFTENING * self.extrapolation
+    def init(self, problem: Problem, ring: Ring, warm: Warm | None = None) -> State:
+        def join(_: int, own: Opening, message: Message) -> tuple[Station, Message]:
+            links, w = own.links, self._first_precoder(own, message.theta)
+            zero = torch.zeros_like(links.weights[:, :1])
+            softening = zero + (_WARM_SOFTENING if warm else _FIRST_SOFTENING) * self.extrapolation
             return Station(links, w, w, message.theta, zero, softening), message.plus(links, w)
 
-        network, theta = self._start(problem, ring)
+        network, theta = self._start(problem, ring, warm)
         draws, users = problem.weights.shape
         paths = theta.new_zeros(draws, users**2 if problem.irs_ue_per_station else users, problem.elements)
         network = ring.circulate(join, network, Message(theta, problem.silence(), paths))

@@ -1,21 +1,24 @@
-"""Batched L-BFGS in which every draw has its own line search, and an iteration costs one evaluation.
+"""Batched L-BFGS that climbs. Every draw has its own line search, and an iteration costs one evaluation.
 
 A draw whose trial point fails the Armijo test stays where it is and shortens its step, while the others
 move on. So no draw waits for another, and the host reads no value.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcf.tensors import NEGLIGIBLE, choose
+from torchcf.tensors import NEGLIGIBLE, product
 
-MEMORY = 12
+MEMORY = 8
+"""Steps that are remembered. From 6 to 20 take about as many rounds, and each one more costs time."""
 _ARMIJO = 1e-4
-_LONGEST_MOVE = 2.0
-"""Of any one variable in one step. The variables are angles and logarithms."""
+"""The share of its promised rise that a step must deliver: the usual value, which passes nearly any rise."""
+_FIRST_SCALE = 2.0
+"""Of the metric, until a step has measured it. The metric errs on the short side, and a warm run has few steps."""
+_LEAST_BEND = 1e-3
+"""A step along which the slope fell by less than this share says nothing of the curvature, and is not remembered."""
 
 
 class Point(NamedTuple):
@@ -23,52 +26,62 @@ class Point(NamedTuple):
     value: Tensor  # (S)
     gradient: Tensor  # (S,n)
     metric: Tensor  # a guess at the diagonal of the inverse Hessian, up to scale, (S,n)
-    extra: Tensor  # anything else that the evaluation found, (S,…)
+    reach: Tensor  # the most that each variable may move in one step, (S,n)
 
 
 class Search(NamedTuple):
     point: Point
-    moves: Tensor  # past steps, oldest first, (S,MEMORY,n); unused rows are 0
-    changes: Tensor  # what they did to the gradient
+    moves: Tensor  # past steps, oldest first, (S,at most MEMORY,n); a row of zeros for one that is not remembered
+    changes: Tensor  # how far the gradient fell along each
+    scale: Tensor  # of the metric, (S,1)
     length: Tensor  # of the next trial, as a share of the full step, (S)
 
     @classmethod
     def at(cls, point: Point) -> "Search":
-        empty = point.x.new_zeros(len(point.x), MEMORY, point.x.shape[1])
-        return cls(point, empty, empty, torch.ones_like(point.value))
+        empty, ones = point.x.new_zeros(len(point.x), 0, point.x.shape[1]), torch.ones_like(point.value)
+        return cls(point, empty, empty, ones[:, None] * _FIRST_SCALE, ones)
 
+    def propose(self) -> tuple[Tensor, Tensor]:
+        """The next move (S,n), and the rise (S) that the gradient promises for it."""
+        direction = self._direction()
+        excess = (direction.abs() / self.point.reach).amax(1)
+        move = direction * (self.length / excess.clamp_min(1)).minimum((excess + NEGLIGIBLE).reciprocal()).unsqueeze(1)
+        return move, (self.point.gradient * move).sum(1)
 
-def advance(search: Search, evaluate: Callable[[Tensor], Point]) -> Search:
-    """Try one step downhill."""
-    point, direction = search.point, _direction(search)
-    move = direction * (search.length[:, None] / (direction.abs().amax(1, keepdim=True) / _LONGEST_MOVE).clamp_min(1))
-    trial = evaluate(point.x + move)
-    slope, rise = (point.gradient * move).sum(1), trial.value - point.value
-    accepted = (rise <= _ARMIJO * slope.clamp_max(0)) & trial.gradient.sum(1).isfinite()
+    def accepts(self, promise: Tensor, value: Tensor) -> Tensor:
+        """Whether a trial with this value has risen enough. NaN never has."""
+        return value - self.point.value >= _ARMIJO * promise.clamp_min(0)
 
-    change = trial.gradient - point.gradient
-    convex = (move * change).sum(1) > -1e-3 * slope
-    history = search.moves, search.changes
-    pushed = tuple(torch.cat([old[:, 1:], new[:, None]], 1) for old, new in zip(history, (move, change), strict=True))
-    moves, changes = choose(accepted & convex, pushed, history)
+    def moved_to(self, point: Point) -> "Search":
+        """The search at a point that no step of its own led to. It keeps what it knows of the curvature."""
+        return self._replace(point=point, length=torch.ones_like(self.length))
 
-    # After a failure, go to the minimum of the parabola. Along a concave slope, go further.
-    shorter = search.length * (-0.5 * slope / (rise - slope)).nan_to_num(0).clamp(0.1, 0.5)
-    longer = torch.where(convex, 1, (2 * search.length).clamp_max(1e3))
-    return Search(choose(accepted, trial, point), moves, changes, torch.where(accepted, longer, shorter))
+    def after(self, move: Tensor, promise: Tensor, value: Tensor, accepted: Tensor, point: Point) -> "Search":
+        """The search once the trial with `value` is judged. `point` is where it now stands, moved or not."""
+        change = self.point.gradient - point.gradient
+        bend = (move * change).sum(1)
+        kept = (accepted & (bend > _LEAST_BEND * promise.abs())).unsqueeze(1)
+        moves = torch.cat([self.moves[:, 1 - MEMORY :], move.where(kept, 0).unsqueeze(1)], 1)
+        changes = torch.cat([self.changes[:, 1 - MEMORY :], change.where(kept, 0).unsqueeze(1)], 1)
+        stiffness = (change.square() * point.metric).sum(1, keepdim=True) + NEGLIGIBLE**2
+        scale = torch.where(kept, bend.unsqueeze(1) / stiffness, self.scale)
 
+        # After a failure, go to the top of the parabola. Along a slope that does not bend, go further.
+        shorter = (0.5 * promise / (promise + self.point.value - value)).nan_to_num(0).clamp(0.1, 0.5)
+        length = torch.where(accepted, (2 * self.length).clamp_max(1e3), self.length * shorter)
+        return Search(point, moves, changes, scale, length.masked_fill(kept[:, 0], 1))
 
-def _direction(search: Search) -> Tensor:
-    """The two-loop recursion, with each loop done as one triangular solve."""
-    s, y, gradient, metric = search.moves, search.changes, search.point.gradient[:, None], search.point.metric
-    products = torch.bmm(s, y.mT)
-    curvatures = products.diagonal(dim1=1, dim2=2)
-    triangle = products.triu() + torch.diag_embed((curvatures == 0).to(s.dtype))
-    stiffness = (y[:, -1].square() * metric).sum(1)
-    scale = torch.where(stiffness > NEGLIGIBLE**2, curvatures[:, -1] / stiffness, 1)
-
-    alpha = torch.linalg.solve_triangular(triangle.mT, torch.bmm(gradient, s.mT), upper=False, left=False)
-    middle = (gradient - torch.bmm(alpha, y)) * (scale[:, None] * metric)[:, None]
-    beta = curvatures[:, None] * alpha - torch.bmm(middle, y.mT)
-    beta = torch.linalg.solve_triangular(triangle, beta, upper=True, left=False)
-    return -(middle + torch.bmm(beta, s))[:, 0]
+    def _direction(self) -> Tensor:
+        """The two-loop recursion, with each loop done as one triangular solve."""
+        s, y, gradient = self.moves, self.changes, self.point.gradient.unsqueeze(1)
+        metric = (self.scale * self.point.metric).unsqueeze(1)
+        if not s.shape[1]:
+            return (gradient * metric).squeeze(1)
+        triangle = torch.bmm(s, y.mT)
+        curvatures = triangle.diagonal(0, 1, 2)
+        curvatures.masked_fill_(curvatures == 0, 1)
+        alpha = torch.linalg.solve_triangular(triangle.mT, product(gradient, s.mT), upper=False, left=False)
+        middle = (gradient - product(alpha, y)) * metric
+        beta = curvatures.unsqueeze(1) * alpha - product(middle, y.mT)
+        beta = torch.linalg.solve_triangular(triangle, beta, upper=True, left=False)
+        return (middle + product(beta, s)).squeeze(1)

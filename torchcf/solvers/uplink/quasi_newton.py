@@ -1,92 +1,161 @@
-"""Centralized L-BFGS on the phases and on the few numbers that define an optimal precoder."""
+"""The default solver: L-BFGS on the dual uplink."""
 
+import dataclasses
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchcf.model.channels import Sizes
-from torchcf.model.problem import Problem
-from torchcf.model.rates import sum_rate, superpose
+from torchcf.errors import InputError
+from torchcf.model.channels import Channels
+from torchcf.model.links import Links
+from torchcf.model.surfaces import Active, Passive, Surface
+from torchcf.model.surfaces.base import nearest_level
 from torchcf.settings import Count, Natural, NonNegative
 from torchcf.solvers.base import Solver
+from torchcf.solvers.derivatives import first_order
 from torchcf.solvers.loop import Run, iterate
-from torchcf.solvers.ring import raise_gain
-from torchcf.solvers.solution import Design
-from torchcf.solvers.uplink.descent import Descent, LocalSearch, State, fix_phases
-from torchcf.solvers.uplink.objective import Objective
+from torchcf.solvers.ring import Ring
+from torchcf.solvers.solution import Design, Dual, Solution
+from torchcf.solvers.uplink import start
+from torchcf.solvers.uplink.ascent import Ascent
+from torchcf.solvers.uplink.few_bits import onto_grid, stage_rounds
+from torchcf.solvers.uplink.lbfgs import MEMORY
 from torchcf.steps.local import START_STEPS
-from torchcf.steps.phases import quantize
-from torchcf.tensors import NEGLIGIBLE, generator, take, widen
-
-_FIXED_SHARES = (0.3, 0.5, 0.65, 0.8, 0.9)
+from torchcf.tensors import leaves, take, widen
 
 
 @dataclass(eq=False, kw_only=True)
 class QuasiNewton(Solver):
-    """Centralized, and the highest in rate. Each draw has its own line search and stops on its own.
+    """The highest rate, decentralized, for any network, surface and objective.
 
-    With `bits`, half of the rounds go to continuous phases. The rest fix them a few at a time, search locally
-    and refit W. The iterations are not differentiated: gradients of the rates hold W and θ fixed, which for
-    the sum-rate at an optimum is the whole gradient.
+    With a price μ_b on each power limit and uplink signals T, the rates depend on the channels through
+    Γ = Σ_b H_b H_b^H / μ_b alone: r_k = −log2 det [(I + T^H Γ T)^-1]_kk. L-BFGS raises the objective in the surface and
+    in T, while the prices lower it. The result is the best feasible design on the way.
+
+    The iterations are not differentiated. Gradients hold W and the surface fixed, which at an optimum is the whole
+    gradient of what was maximised, in the channels and in a given `theta`.
 
     Args:
-        rounds: the most that may run. A round is one trial step.
-        tolerance: a draw stops when its rate has moved by less than this, relatively, in each of twelve
-            rounds. 0 runs every round.
+        rounds: the most that may run. A round is one trial step. With `bits`, half go to continuous phases.
+        tolerance: a draw stops when its objective has moved by less than this, relatively, in three rounds running.
+            0 runs every round.
         starts: how many starts run, as one batch; the best is kept. All but the first are random.
         seed: of the random starts. Every draw gets the same ones.
+
+    Example:
+        >>> from torchcf import Scenario
+        >>> channels = Scenario.preset("strong-irs", subcarriers=4, user_antennas=2).draw(8, seed=0)
+        >>> QuasiNewton(rounds=12, objective="proportional")(channels).w.shape
+        torch.Size([8, 4, 4, 4, 2, 8])
     """
 
     name: ClassVar[str] = "quasi-newton"
+    takes_wide: ClassVar[bool] = True
+    first_order_only: ClassVar[bool] = True
 
     rounds: Count = 500
     tolerance: NonNegative = 1e-8
     starts: Count = 1
     seed: Natural = 0
 
-    def _footprint(self, sizes: Sizes) -> int:
-        _, stations, users, antennas, elements = sizes
-        links = elements * (stations * antennas + 3 * users) + 10 * stations * users * antennas
-        return self.starts * (links + 40 * (elements + stations + 2 * users) + users**2 * (users + stations))
+    @property
+    def decentralized(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.surface, Active)
 
-    def _design(self, problem: Problem, run: Run) -> Design:
-        def best(design: Design) -> Design:
-            design = design._replace(theta=quantize(design.theta, self.bits), memo=())
-            if self.starts == 1:
-                return design
-            rates = sum_rate(superpose(copies.channel(design.theta), design.w), copies.weights)
-            return take(design, rates.view(-1, self.starts).argmax(1) + self.starts * draws)
+    def _check_options(self) -> None:
+        if self.bits and not self.surface.takes_bits:
+            raise InputError(f"bits go with the surfaces passive and lossy, not with {self.surface.name}")
 
-        with torch.inference_mode(False), torch.no_grad():
-            draws = torch.arange(len(problem.direct), device=problem.direct.device)
-            origins = draws[:, None].expand(-1, self.starts).flatten()
-            copies, angle = take((problem, widen(raise_gain(problem, run.ring, START_STEPS)[1]).angle()), origins)
-            objective, x = Objective.start(copies, *self._scatter(angle, widen(copies.weights)))
-            if self.bits and problem.elements:
-                return best(self._few_bits(objective, x, self.bits, run.seeing(best)))
-            return best(iterate(Descent(), State.at(objective, x), self.rounds, self.tolerance, run.seeing(best)))
+    def _check(self, channels: Channels, stations: int | None = None) -> None:
+        super()._check(channels)
+        if not self.irs or type(self.surface) is Passive:
+            return
+        if not channels.sizes.elements:
+            raise InputError(f"the surface {self.surface.name} needs channels with an IRS: add one, or use --no-irs")
+        self.surface.check(channels)
 
-    def _scatter(self, angle: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The first ∠θ and log p of every start."""
-        elements, users = angle.shape[1], weights.shape[1]
-        noise = angle.new_zeros(self.starts, elements + users)
-        for start in range(1, self.starts):  # Drawn on the CPU, so that every device gets the same.
-            uniform = torch.rand(elements + users, generator=generator(self.seed, start))
-            noise[start].copy_(uniform - 0.5, non_blocking=True)
-        turn, tilt = noise.repeat(len(angle) // self.starts, 1).split([elements, users], 1)
-        return angle + 2 * torch.pi * turn, (weights + NEGLIGIBLE).log() + (1 if elements else 6) * tilt
+    def _footprint(self, channels: Channels) -> int:
+        _, stations, users, antennas, elements = channels.sizes
+        rows, columns = users * channels.user_antennas, stations * antennas
+        heard = rows * (stations if channels.irs_ue.ndim == channels.direct.ndim else 1)
+        grams = 1 if channels.served is None else users + stations
+        coupled = grams * columns**2 if isinstance(self.surface, Active) else 0
+        links = elements * (columns + 3 * heard) + 8 * rows * columns + 8 * grams * rows**2 + 3 * coupled
+        variables = (
+            self.surface.count(channels) if self.irs else 0
+        ) + 2 * channels.subcarriers * rows * channels.streams
+        return self.starts * (channels.subcarriers * links + 3 * MEMORY * variables)
 
-    def _few_bits(self, objective: Objective, x: Tensor, bits: int, run: Run) -> Design:
-        elements, stage, last = objective.problem.elements, self.rounds // 40, -(-self.rounds // 4)
-        first = self.rounds - len(_FIXED_SHARES) * stage - self.rounds // 8 - last
-        design = iterate(Descent(), State.at(objective, x), first, self.tolerance, run)
-        stages = [(Descent(), share, stage) for share in _FIXED_SHARES]
-        for method, share, rounds in [*stages, (LocalSearch(bits), 1, self.rounds // 8), (Descent(), 1, last)]:
-            x, multipliers = design.memo
-            state = fix_phases(objective._replace(multipliers=multipliers), x, bits, round(share * elements))
-            # Only the last stage decides whether a draw has converged.
-            after = design._replace(converged=torch.ones_like(design.converged))
-            objective, design = state.objective, iterate(method, state, rounds, self.tolerance, run, after)
-        return design
+    def _answer(self, links: Links, run: Run) -> Design:
+        ring, surface = run.ring, self.surface if links.elements else Passive()
+        with torch.no_grad():
+            shape = tuple(surface.start(widen(links.direct.new_ones(1, links.elements))).shape[1:])
+            weights, sent = widen(links.weights), ring.sent
+            if self.objective.leaves_out:
+                wiring = surface.coefficients(weights.new_zeros(len(weights), *shape))
+                weights = weights * ring.spread(ring.total(links.reach(wiring)) > 0)
+            links = links._replace(weights=weights)
+            copies, point, w = self._starts(links, surface, shape, run)
+            ascent, start_up = Ascent(surface, self.objective, shape, ring), ring.sent - sent
+
+            def shown(design: Design) -> Design:
+                return self._best_start(self._on_grid(surface, design), start_up, Ring(ring.size))
+
+            first, *later = stage_rounds(self.rounds) if self.bits and links.elements else [self.rounds]
+            design = iterate(ascent, ascent.begin(copies, point, ring, w=w), first, self.tolerance, run.seeing(shown))
+            if self.bits and later:
+                design = onto_grid(ascent, copies, design, self.bits, later, self.tolerance, run.seeing(shown))
+            return self._best_start(design, start_up, ring)
+
+    def _starts(
+        self, links: Links, surface: Surface, shape: tuple[int, ...], run: Run
+    ) -> tuple[Links, Dual, Tensor | None]:
+        """The links of every start, each draw's in a row; their first points; and the warm precoder, if any."""
+        ring, warm = run.ring, run.warm
+        if warm is None:
+            phases = start.raised_gain(links, ring, START_STEPS)
+            point = start.first_point(links, surface, start.first_free(links, surface, phases), ring)
+        else:
+            point = start.warm_point(links, surface, shape, warm, ring)
+        w = None if warm is None else widen(warm.w)
+        if self.starts == 1:
+            return links, point, w
+        draws = torch.arange(len(links.direct), device=links.direct.device)[:, None]
+        point = start.with_random_points(links, surface, point, self.starts, self.seed, ring)
+        links, w = take((links, w), draws.expand(-1, self.starts).flatten())
+        return links, point, w
+
+    def _on_grid(self, surface: Surface, design: Design) -> Design:
+        """A trace shows what the surface could apply in each round."""
+        if not self.bits or design.dual is None:
+            return design
+        phi = surface.coefficients(nearest_level(design.dual.surface, self.bits))
+        return design._replace(theta=phi.conj_physical().to(design.theta.dtype))
+
+    def _best_start(self, design: Design, start_up: int, ring: Ring) -> Design:
+        """Each draw's best start, with the symbols of all its starts and of the `start_up`."""
+        if self.starts == 1:
+            return design._replace(symbols=design.symbols + start_up)
+        assert design.value is not None
+        values, sent = design.value.view(-1, self.starts), ring.sent
+        draws = torch.arange(len(values), device=values.device)
+        best = take(design, ring.spread(values.argmax(1)) + self.starts * draws)
+        return best._replace(symbols=design.symbols.view(-1, self.starts).sum(1) + (start_up + ring.sent - sent))
+
+    def _guarded(self, solution: Solution, believed: Any) -> Solution:
+        """Holding W fixed gives the gradient of a smooth objective, at its optimum, under limits that stay put."""
+        everything = ""
+        if any(x.requires_grad for x in leaves(believed)):
+            everything = "under an estimate, for which its W is not optimal on the truth: use relay"
+        elif isinstance(self.surface, Active) and solution.phi is not None:
+            everything = "with an active surface, whose power limit moves with the channels"
+        elif self.objective.period:
+            everything = f"for {self.objective.name}, which is not smooth: use proportional"
+        if everything:
+            return first_order(solution, self.name, f"passes no gradient {everything}")
+        if self.objective.linear:
+            return first_order(solution, self.name)
+        others = first_order(solution, self.name, f"has the gradient of `objective` alone for {self.objective.name}")
+        return dataclasses.replace(others, objective=first_order(solution.objective, self.name))

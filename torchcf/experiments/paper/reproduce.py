@@ -1,25 +1,22 @@
 """The main job: solve every point, then write figures, tables, TensorBoard logs and the report."""
 
 import base64
-import csv
 import dataclasses
-import io
+import json
 from pathlib import Path
 
 import jinja2
 import numpy as np
-import torch
 from torch.utils.tensorboard import SummaryWriter
 
-from torchcf.experiments.claims import Claim, judge
-from torchcf.experiments.figures import Figure, Results
 from torchcf.experiments.jobs import Job, Outcome
-from torchcf.experiments.plots import write_figure
-from torchcf.experiments.study import Study
-from torchcf.experiments.sweep import sweep
-from torchcf.files.config import write_config
+from torchcf.experiments.paper.claims import Claim, judge
+from torchcf.experiments.paper.figures import LOOKS, Results
+from torchcf.experiments.paper.study import Study
+from torchcf.experiments.plots import Figure, write_figure, write_points
+from torchcf.experiments.sweep import sweep, write_run_config
+from torchcf.experiments.tables import write_csv
 from torchcf.files.paths import PathLike, writable_folder, write_text
-from torchcf.version import VERSION
 
 
 def reproduce(study: Study, out: PathLike, device: str = "cpu", workers: int | None = None) -> Path | None:
@@ -28,17 +25,19 @@ def reproduce(study: Study, out: PathLike, device: str = "cpu", workers: int | N
     outcomes = sweep(plan(study), out / "cache", device, workers)
     if outcomes is None:
         return None
-    made = f"torchcf {VERSION}, torch {torch.__version__}, {device}"
-    write_config(out / "config.yaml", dataclasses.asdict(study), f"For `torchcf reproduce --config`. Made with {made}.")
-    figures: dict[str, list[Figure]] = {}
+    write_run_config(out, "reproduce", dataclasses.asdict(study), device)
+    figures: dict[str, dict[str, list[Figure]]] = {}
     claims: dict[str, list[Claim]] = {}
     for preset in study.presets:
         results = Results(study, preset, outcomes.__getitem__)
         figures[preset], claims[preset] = results.figures(), judge(results)
-        for figure in figures[preset]:
-            write_figure(figure, out / preset)
-        _write_events(results, figures[preset][0], out / "tensorboard" / preset)
-    _write_claims(claims, out / "claims.csv")
+        every = [figure for group in figures[preset].values() for figure in group]
+        for figure in every:
+            write_figure(figure, LOOKS, out / preset)
+            write_points(figure, out / preset / f"{figure.name}.csv")
+        _write_events(results, every[0], out / "tensorboard" / preset)
+    rows = [(preset, *claim) for preset, judged in claims.items() for claim in judged]
+    write_csv(out / "claims.csv", [("preset", *Claim._fields), *rows])
 
     def picture(preset: str, name: str) -> str:
         return base64.b64encode((out / preset / f"{name}.png").read_bytes()).decode()
@@ -58,8 +57,10 @@ def plan(study: Study) -> list[Job]:
 
     def note(job: Job) -> Outcome:
         jobs[job] = None
-        shape = (job.draws, job.rounds + 1) if job.traced else (job.draws,)
-        return dict.fromkeys(("sum_rate", "residual", "symbols"), np.ones(shape))
+        names, columns = ("sum_rate", "residual", "symbols"), json.loads(job.options).get("rounds", 0) + 1
+        return {name: np.ones(study.draws) for name in names} | {
+            f"trace_{name}": np.ones((study.draws, columns)) for name in names
+        }
 
     for preset in study.presets:
         results = Results(study, preset, note)
@@ -79,10 +80,3 @@ def _write_events(results: Results, convergence: Figure, folder: Path) -> None:
                     writer.add_scalar(name, samples.mean(), index)
         for path in stale:
             path.unlink()
-
-
-def _write_claims(claims: dict[str, list[Claim]], path: Path) -> None:
-    text = io.StringIO()
-    rows = [(preset, *claim) for preset, judged in claims.items() for claim in judged]
-    csv.writer(text, lineterminator="\n").writerows([("preset", *Claim._fields), *rows])
-    write_text(path, text.getvalue())

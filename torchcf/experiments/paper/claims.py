@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcf.experiments.figures import PAPER_METHODS, Curve, Results
+from torchcf.experiments.paper.figures import PAPER_METHODS, Results
+from torchcf.experiments.plots import Curve
 from torchcf.statistics import estimate
 
 _SETTLED, _SAME, _ACCEPTABLE = 0.01, 0.005, 10.0
+"""The paper gives no thresholds. The first two are about what an eye can tell apart in its figures."""
 
 
 class Claim(NamedTuple):

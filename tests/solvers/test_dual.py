@@ -1,0 +1,112 @@
+"""Every closed form of the dual uplink, against autograd through its definition."""
+
+import math
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests import scorer
+from tests.support import gaussian, uneven, wide
+from torchcf.model.links import Links, to_physical
+from torchcf.model.objectives import find_objective
+from torchcf.model.surfaces import find_surface
+from torchcf.solvers.ring import Ring
+from torchcf.solvers.uplink import start
+from torchcf.solvers.uplink.ascent import Ascent
+
+NETWORKS = {
+    "narrow": uneven(1, elements=4).replace(side=[0, 1, 1]),
+    "masked, own v": uneven(1, elements=4, own_v=True, masked=True).replace(side=[0, 1, 1]),
+    "wide": wide(1),
+    "wide, masked, one stream, antenna limits": wide(1, masked=True, streams=1, antenna_limits=True, seed=4),
+}
+SURFACES = ["passive", "lossy", "star", "star,coupled", "beyond-diagonal,group=2", "beyond-diagonal,symmetric=false"]
+ACTIVE = "active,power=3,noise=0.05"
+
+
+def somewhere(channels, surface, objective):
+    """An engine, and its state at a point that is nothing special."""
+    links, surface, ring = Links.of(channels), find_surface(surface), Ring(channels.sizes.stations)
+    free = start.first_free(links, surface, gaussian(1, 4).sgn())
+    dual = start.first_point(links, surface, free + 0.2 * gaussian(*free.shape).real, ring)
+    dual = dual._replace(uplink=dual.uplink + 0.3 * gaussian(*dual.uplink.shape, seed=1).real)
+    ascent = Ascent(surface, find_objective(objective), free.shape[1:], ring)
+    with torch.no_grad():
+        return ascent, ascent.begin(links, dual, ring), ring
+
+
+def uplink_rates(ascent, links, x, prices):
+    """The uplink written out: each user is decoded from the antennas that serve it, with dense matrices."""
+    surface, K, D = ascent.surface, links.users, links.streams
+    phi = surface.coefficients(ascent.free(x))
+    _, F, R, N = links.direct.shape
+    h, t = links.channel(phi)[0], torch.view_as_complex(x[0, ascent.size :].clone().view(F, K, R // K, D, 2))
+    active = surface.name == "active"
+    noise = torch.diag(prices[0, : prices.shape[1] - active].repeat_interleave(N // (prices.shape[1] - active)))
+    noise, spent = noise.to(h).expand(F, N, N), t.abs().square().sum()
+    if active:
+        lit, spare = phi[0, :, None] * links.bs_irs[0], surface.power - F * surface.noise * phi.abs().square().sum()
+        noise = noise + prices[0, -1] / spare * lit.mH @ lit
+        spent = spent + surface.noise * (t.mH @ (links.irs_ue[0] * phi).view(F, K, R // K, -1)).abs().square().sum()
+    arriving = h.view(F, K, R // K, N).mH @ t * (prices.sum() / spent).sqrt()
+    rates = []
+    for k in range(K):
+        on = torch.ones(links.stations) if links.served is None else links.served[0, :, k]
+        on = on.bool().repeat_interleave(N // links.stations)
+        covariances = arriving[:, :, on] @ arriving[:, :, on].mH
+        total = noise[:, on][:, :, on] + covariances.sum(1)
+        rates.append((total.slogdet()[1] - (total - covariances[:, k]).slogdet()[1]).mean() / math.log(2))
+    return torch.stack(rates)[None]
+
+
+CASES = [
+    (name, surface) for name in NETWORKS for surface in [*SURFACES, ACTIVE] if "own" not in name or surface != ACTIVE
+]
+
+
+@pytest.mark.parametrize("objective", ["sum-rate", "proportional", "min-rate"])
+@pytest.mark.parametrize(("network", "surface"), CASES)
+def test_rates_gradients_and_loads_are_those_of_the_uplink(network, surface, objective):
+    ascent, state, ring = somewhere(NETWORKS[network], surface, objective)
+    links, _, market, site, best, *_ = state
+    with torch.no_grad():
+        later, _, _, _, point = ascent.settle(links, None, market, site, best, ring)
+
+    def gradients(market):
+        x, prices = site.x.clone().requires_grad_(), market.prices.clone().requires_grad_()
+        rates = uplink_rates(ascent, links, x, prices)
+        value = ascent.objective.climb(rates, links.weights, market.emphasis)[0]
+        return rates, value, *torch.autograd.grad(value, (x, prices))
+
+    rates, _, by_x, by_prices = gradients(market)
+    assert_close(site.uplink.rates, rates)
+    assert_close(point.gradient[:, : ascent.size], by_x[:, : ascent.size])  # The surface's is a price step old.
+    _, value, by_x, _ = gradients(later)
+    assert_close((point.value, point.gradient[:, ascent.size :]), (value, by_x[:, ascent.size :]))
+
+    # ∂U/∂μ_b = −‖W_b‖², beside what the uplink gains from a larger total.
+    beams, a, worth = site.uplink.spending(site.uplink.beams(site.slopes)[0], market.total)
+    w = ascent.limits.precoder(links, site.seen, market.prices, beams)
+    assert_close(by_prices, worth * (1 - ascent.limits.loads(links, site.seen, w)))
+    assert_close(a, site.seen.h @ w)
+
+
+@pytest.mark.parametrize(("network", "surface"), [case for case in CASES if case[1] in ("passive", ACTIVE)])
+def test_matching_beams_give_each_user_its_uplink_rate_for_the_same_total_power(network, surface):
+    channels = NETWORKS[network]
+    ascent, (links, _, market, site, *_), _ = somewhere(channels, surface, "min-rate")
+    beams = site.uplink.matching_beams(ascent.limits.cost(site.seen, site.uplink.sent))
+    w = ascent.limits.precoder(links, site.seen, market.prices, beams)
+    assert_close((market.prices * ascent.limits.loads(links, site.seen, w)).sum(1), market.total)
+    downlink = torch.tensor(scorer.rates(channels, to_physical(w, channels), site.seen.phi, ascent.surface.settings))
+    assert (downlink >= site.uplink.rates - 1e-8).all()  # Several antennas can receive better than the uplink sent.
+    if not channels.wide:
+        assert_close(downlink, site.uplink.rates)
+
+
+@pytest.mark.parametrize("objective", ["sum-rate", "proportional", "min-rate"])
+def test_each_objective_gives_its_own_slopes(objective):
+    rates, weights, emphasis = (gaussian(3, 5, 4, seed=2).abs() + 0.1).unbind()
+    value, slopes = find_objective(objective).climb(rates.requires_grad_(), weights, emphasis.log_softmax(1))
+    assert_close(slopes, torch.autograd.grad(value.sum(), rates)[0])

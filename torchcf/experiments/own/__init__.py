@@ -1,0 +1,1 @@
+"""`compare`: comparisons of a user's own."""

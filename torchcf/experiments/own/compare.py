@@ -1,0 +1,184 @@
+"""Any methods on the same draws: check everything, solve, and write the table and the figures."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib.figure
+
+from torchcf.distributed.group import launched
+from torchcf.errors import InputError
+from torchcf.experiments.jobs import Job, Outcome, Source
+from torchcf.experiments.own.curves import Entry, as_text, own_solver, run_here
+from torchcf.experiments.own.results import Results
+from torchcf.experiments.own.study import Comparison
+from torchcf.experiments.plots import draw_figure, write_figure, write_points
+from torchcf.experiments.sweep import RUN_CONFIG, sweep, write_run_config
+from torchcf.files.channels import save_channels
+from torchcf.files.paths import PathLike, writable_folder
+from torchcf.limits import check_memory, find_device
+from torchcf.model.channels import Channels
+from torchcf.solvers.base import check_solve_size
+
+
+class Compared(NamedTuple):
+    table: list[dict[str, Any]]
+    figure: matplotlib.figure.Figure
+
+
+class _Task(NamedTuple):
+    label: str
+    keys: dict[str, Any]
+    job: Job
+    here: bool  # it holds a user's code or files, so it runs in the first process and is never cached
+    timed: bool = False
+
+
+def compare(
+    source: Any,
+    methods: Sequence[Any] | Mapping[str, Any],
+    *,
+    out: PathLike | None = None,
+    device: Any = None,
+    progress: bool = False,
+    **keys: Any,
+) -> Compared:
+    """Run several methods on the same draws, and return (table, figure).
+
+    The table is a list of rows, ready for `pandas.DataFrame`. It has each mean in bit/s/Hz with its 95 % confidence
+    interval, its difference from the baseline paired by draw, and any constraint that the design breaks.
+
+    Args:
+        source: a `Scenario`, a preset or a scenario file; or `Channels`, or channel files.
+        methods: the curves, as a list or by label. Each is a method's name, a config for `solve`, a solver,
+            {"results": file}, or your own callable from `Channels` to (w, theta).
+        out: a folder for the figures, the tables and the config. A run there resumes.
+        device: where to solve. By default the CPU, or where the given `Channels` are.
+        progress: show a bar.
+        keys: those of a study file, such as `vary={"power": ["0 dBm", "10 dBm"]}`, `draws`, `plots` or `surface`.
+
+    Example:
+        >>> table, figure = compare("strong-irs", ["rzf", "no-irs"], vary={"users": [2, 4]}, draws=4)
+        >>> [(row["method"], row["users"]) for row in table]
+        [('rzf', 2), ('rzf', 4), ('no-irs', 2), ('no-irs', 4)]
+    """
+    if out is None and launched()[1] > 1:
+        raise InputError("under torchrun the ranks share their work through a folder: give out=")
+    with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
+        folder, given = writable_folder(folder), source if isinstance(source, Channels) else None
+        if given is not None:
+            keys = {"precision": "single" if given.direct.element_size() == 8 else "double"} | keys
+            source, device = folder / "compare-channels.npz", device or given.direct.device
+        first = source[0] if isinstance(source, list | tuple) and source else source
+        is_file = isinstance(first, str | os.PathLike) and Path(first).suffix.lower() not in (
+            "",
+            ".yaml",
+            ".yml",
+            ".json",
+        )
+        study = Comparison.of(keys | {"channels" if is_file else "scenario": source, "methods": methods})
+        if given is not None:
+            save_channels(source, given)
+        # Worker processes would import the caller's script again, so Python solves in its own.
+        results = run_comparison(study, folder, str(find_device(device or "cpu")), 1, progress, write=out is not None)
+    if results is None:
+        return Compared([], matplotlib.figure.Figure())
+    return Compared(results.table(), draw_figure(*results.figure(study.plots[0])))
+
+
+def run_comparison(
+    study: Comparison, out: Path, device: str, workers: int | None, progress: bool, write: bool = True
+) -> Results | None:
+    """Ranks other than 0 return None."""
+    config = out / "config.yaml"
+    if config.is_file() and not config.read_bytes().startswith(f"# {RUN_CONFIG}compare".encode()):
+        raise InputError(f"{config} would be overwritten, and is not that of a comparison: choose another --out")
+    tasks = [task for index in range(len(study.values)) for task in _tasks(study, index, device)]
+    mine = [index for index, task in enumerate(tasks) if task.here and launched()[0] == 0]
+    outcomes: dict[int, Outcome] = {}
+    for index in sorted(mine, key=lambda index: "results" not in tasks[index].keys):  # A bad file fails first.
+        label, keys, job, *_ = tasks[index]
+        with _blaming(label):
+            outcomes[index] = run_here(keys, job.source.channels(device), job)
+    shared = sweep(
+        list(dict.fromkeys(task.job for task in tasks if not task.here)), out / "cache", device, workers, progress
+    )
+    if shared is None:
+        return None
+    results = Results(study, {entry.label: [] for entry in study.methods}, {})
+    for index, task in enumerate(tasks):
+        (results.timed if task.timed else results.points).setdefault(task.label, []).append(
+            outcomes[index] if task.here else shared[task.job]
+        )
+    if write:
+        write_run_config(out, "compare", study.stored(out), device)
+        results.write_tables(out)
+        for plot in study.plots:
+            figure, looks = results.figure(plot)
+            write_figure(figure, looks, out)
+            if plot != "mean":
+                write_points(figure, out / f"compare-{plot}.csv")
+    return results
+
+
+def _tasks(study: Comparison, index: int, device: str) -> Iterator[_Task]:
+    """The work at one value of the varied key, once it is seen that none of it will be refused."""
+    value, last = study.values[index], index == len(study.values) - 1
+    source = study.source(value)
+    example, draws = _example(source, device, study.memory_limit)
+    varied = {study.key: value} if study.key and not study.varies_channels else {}
+    for entry in study.methods:
+        with _blaming(entry.label):
+            keys = entry.at(study.options, varied) | _result_file(study, entry, index)
+            if solver := own_solver(keys):
+                solver._given(example, None, keys.get("theta"))
+                check_solve_size(solver, example, study.memory_limit, draws)
+        yield _task(entry.label, keys, source, study, traced=last and bool({"rounds", "symbols"} & set(study.plots)))
+        if last and "time" in study.plots and solver:
+            most = getattr(solver, "rounds", 1) if not entry.outside else 1
+            limits = [{"rounds": 2**n} for n in range(most.bit_length()) if 2**n < most]
+            for limit in [*limits, {}]:
+                yield _task(entry.label, keys | limit, source, study, traced=False)._replace(timed=True)
+
+
+def _task(label: str, keys: dict[str, Any], source: Source, study: Comparison, traced: bool) -> _Task:
+    text = None if "results" in keys else as_text(keys)
+    job = Job(source, text or json.dumps({"theta": keys.get("theta")}), traced, study.measured)
+    return _Task(label, keys, job, text is None)
+
+
+def _example(source: Source, device: str, memory_limit: float) -> tuple[Channels, int]:
+    """One draw, and how many there are."""
+    if source.scenario is not None and source.draws:
+        check_memory(f"{source.draws} draws", source.scenario.footprint(source.draws), memory_limit)
+        return source._replace(draws=1).channels(device), source.draws
+    channels = source.channels(device)
+    if len(channels) < (source.draws or 0):
+        raise InputError(f"draws is {source.draws}, but the channels hold {len(channels)}")
+    return channels[:1], len(channels)
+
+
+def _result_file(study: Comparison, entry: Entry, index: int) -> dict[str, Any]:
+    """Where the channels vary, each value needs results of its own."""
+    if "results" not in entry.keys:
+        return {}
+    files = entry.keys["results"]
+    if not isinstance(files, list | tuple):
+        files = [str(files).replace("{}", str(value)) for value in study.values]
+    if len(files) != len(study.values) or (study.varies_channels and len(set(files)) < len(files)):
+        raise InputError(
+            f"it needs a result file for each {study.key}: list them, or put {{}} for the value in the name"
+        )
+    return {"results": files[index]}
+
+
+@contextmanager
+def _blaming(label: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"the curve {label!r}: {error}") from None

@@ -1,0 +1,132 @@
+"""What `compare` is asked for: the draws, the curves and the key that varies."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from torchcf.defaults import MEMORY_LIMIT
+from torchcf.errors import InputError, unknown
+from torchcf.experiments.jobs import Source
+from torchcf.experiments.own.curves import Entry
+from torchcf.files.channels import check_reading
+from torchcf.files.config import find_scenario
+from torchcf.files.paths import found_from, named_from
+from torchcf.model.objectives import OBJECTIVES
+from torchcf.model.scenario import Scenario
+from torchcf.settings import Count, Natural, Plain, Positive, check_fields, from_mapping, plain
+from torchcf.solvers.registry import option_names
+
+Listed = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+Plot = Literal["mean", "cdf", "rounds", "symbols", "time"]
+
+_OF_SCENARIOS = [field.name for field in dataclasses.fields(Scenario)]
+_OF_FILES = ["power", "antenna_power", "noise"]
+_DRAWS = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """The keys of a study file. docs/compare.md lists them."""
+
+    scenario: Annotated[str | dict[str, Any] | None, Plain] = None
+    channels: Annotated[list[str], Listed, Plain] = field(default_factory=list)
+    read: Annotated[dict[str, Any], Plain] = field(default_factory=dict)
+    draws: Count | None = None
+    seed: Natural = 0
+    methods: Any = ()
+    options: Any = field(default_factory=dict)  # of every method that has them; a file gives them at its top level
+    vary: Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]], Plain] = field(default_factory=dict)
+    metric: Literal["sum-rate", "min-rate", "proportional"] | None = None
+    baseline: str | None = None
+    plots: Annotated[list[Plot], Field(min_length=1), Listed, Plain] = field(default_factory=lambda: ["mean"])
+    precision: Literal["single", "double"] = "double"
+    memory_limit: Positive = MEMORY_LIMIT
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        check_reading(self.read)
+        if (self.scenario is None) == (not self.channels):
+            raise InputError("give a channel file or a scenario, and not both")
+        if len(self.vary) > 1:
+            raise InputError(f"one key can vary, not {' and '.join(self.vary)}: give each value of the other a curve")
+        object.__setattr__(self, "methods", Entry.each(self.methods))
+        labels = [entry.label for entry in self.methods]
+        if self.baseline not in (None, *labels):
+            raise unknown("baseline", self.baseline, labels)
+        if self.key and not self.varies_channels and self.key.partition(".")[0] not in option_names():
+            raise unknown("key to vary", self.key, [*(_OF_FILES if self.channels else _OF_SCENARIOS), *option_names()])
+        for key in (*self.options, *[self.key] * bool(self.key and not self.varies_channels)):
+            if not any(entry.takes(key, self.options) for entry in self.methods) and key not in (
+                "surface",
+                "objective",
+            ):
+                raise InputError(f"no curve takes {key!r}: each lacks that option, or sets it itself")
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Comparison":
+        """From keys that are its own or a solver's, as in a config for `solve`, whose method is then one curve."""
+        own = {field.name for field in dataclasses.fields(cls)} - {"options"}
+        named = {key: values[key] for key in ("method", "model") if key in values}
+        for key in values.keys() - {*own, *named, *option_names()}:
+            raise unknown("key", key, [*sorted(own), *option_names()])
+        options = {key: x for key, x in values.items() if key not in own and key not in named}
+        given = {key: values[key] for key in own & values.keys()}
+        return from_mapping(cls, {"methods": [named] if named else []} | given | {"options": options})
+
+    @property
+    def key(self) -> str:
+        return next(iter(self.vary), "")
+
+    @property
+    def values(self) -> list[Any]:
+        return self.vary.get(self.key, [None])
+
+    @property
+    def varies_channels(self) -> bool:
+        return self.key in (_OF_FILES if self.channels else _OF_SCENARIOS)
+
+    @property
+    def measured(self) -> str:
+        """The metric, which by default is the objective that all curves share."""
+        shared = self.options.get("objective")
+        return self.metric or (shared if isinstance(shared, str) and shared in OBJECTIVES else "sum-rate")
+
+    def source(self, value: Any) -> Source:
+        """The draws at one value of the varied key."""
+        changes = {self.key: value} if self.varies_channels else {}
+        if self.scenario is not None:
+            scenario = find_scenario(self.scenario).replace(**changes)
+            return Source(scenario, self.draws or _DRAWS, self.seed, self.precision)
+        read = self.read | {name: value for name in changes if name != "antenna_power"}
+        own = json.dumps({name: value for name in changes if name == "antenna_power"})
+        files = tuple(self.channels)
+        return Source(None, self.draws, self.seed, self.precision, files, json.dumps(read), own, self.memory_limit)
+
+    def stored(self, folder: Path) -> dict[str, Any]:
+        """The config that remakes this comparison from `folder`."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if self.scenario is not None:
+            whole, preset = dataclasses.asdict(find_scenario(self.scenario)), dataclasses.asdict(Scenario())
+            values["scenario"] = {key: x for key, x in whole.items() if x != preset[key]}
+        values |= {"methods": [entry.stored() for entry in self.methods], **values.pop("options")}
+        return _with_files({key: x for key, x in plain(values).items() if x not in (None, [])}, named_from, folder)
+
+
+def inputs_from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a study file in `folder`, with the files that they name found."""
+    return _with_files(values, found_from, folder)
+
+
+def _with_files(values: dict[str, Any], change: Any, folder: Path) -> dict[str, Any]:
+    changed: dict[str, Any] = {
+        key: change(folder, values[key]) for key in ("scenario", "channels", "model", "results") if key in values
+    }
+    if values.get("methods"):
+        entries = [entry.stored() for entry in Entry.each(values["methods"])]
+        changed["methods"] = [_with_files(entry, change, folder) for entry in entries]
+    return values | changed

@@ -1,0 +1,1 @@
+"""`reproduce`: the comparisons of the paper, its claims, and the report."""

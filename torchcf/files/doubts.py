@@ -1,0 +1,137 @@
+"""Other ways in which an owner may have meant a file. They make errors and warnings, and never decide a reading."""
+
+import itertools
+import warnings
+from collections.abc import Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from torchcf.errors import InputError
+from torchcf.files.arrays import ArrayFile
+from torchcf.files.formula import ROWS_AND_COLUMNS
+from torchcf.files.layout import Options, Order, Reading, flags, mismatch, orders, readings
+from torchcf.model.channels import LINKS
+
+_MOST_OFFERS = 4
+_GUESSES = (
+    {"direct": "S,B,K,Nt | B,K,Nt", "bs_irs": "S,B,R,M,Nt", "irs_ue": "S,R,K,M"},
+    {"direct": "S,B,K,Nt,C", "bs_irs": "S,B,M,Nt,C", "irs_ue": "S,K,M,C"},
+)
+_OTHER_NAMES = {"omega": "weights", "mask": "served"}
+
+
+def settle(file: ArrayFile, keys: Mapping[str, str], options: Options, known: Mapping[str, int]) -> Reading:
+    """The one reading that `options` allow. If there is none, or it is absurd, the error offers the likely ones."""
+    found = readings(file, keys, options, known) or readings(file, keys, options, {})  # Then a vector is to blame.
+    if len(found) == 1 and (file.version or not _absurd(file, keys, found[0])):
+        return found[0]
+    likely = _likely(file, keys, options)
+    if len(found) == 1 and not likely:
+        return found[0]
+    offers = [*found, *(reading for reading in likely if reading not in found)][: len(found) + _MOST_OFFERS]
+    choices = " or ".join(flags(offer, offers if len(offers) > 1 else None) for offer in offers)
+    formula = "With one BS, --formula settles the axes and the conjugates at once"
+    if not found:
+        mend = choices or f"--axes {next(iter(options))}=K,Nt,B,S"
+        raise InputError(
+            f"{mismatch(file, keys, options, {})}. If the axes are in another order, say so, as in {mend}. {formula}"
+        )
+    shapes = ", ".join(f"{keys[name]} {file.shapes[keys[name]]}" for name in options)
+    raise InputError(f"the shape of {shapes} in {file.path} is ambiguous: settle it with {choices}. {formula}")
+
+
+def _absurd(file: ArrayFile, keys: Mapping[str, str], reading: Reading) -> bool:
+    """A surface of one element made of dropped axes, or one first axis taken for BSs here and for draws there."""
+    if "bs_irs" not in reading or "direct" not in reading:
+        return False
+    direct, bs_irs, irs_ue = (reading[name] for name in LINKS)
+    if len(file.shapes[keys["bs_irs"]]) == 2 and bs_irs.order[0] == "S" and bs_irs.size("M") == 1 < bs_irs.size("S"):
+        return True
+    return (
+        direct.order[0] == bs_irs.order[0] == "B"
+        and irs_ue.order == ("S", "K", "M")
+        and 1 < irs_ue.size("S") == direct.size("B")
+    )
+
+
+def _likely(file: ArrayFile, keys: Mapping[str, str], options: Options) -> list[Reading]:
+    """Readings with one BS, in which each matrix lies either way with the draws first or last; then `_GUESSES`."""
+    found: list[Reading] = []
+    links = [name for name in options if len(options[name]) > 1 and (name in LINKS or name == "cascaded")]
+    matlab = any(file.variables[keys[name]].matlab for name in links)
+    for last in (matlab, not matlab) if links else ():
+        choices = {name: _one_station(name, len(file.shapes[keys[name]]), last) for name in links}
+        for picked in itertools.product(*choices.values()):
+            trial = dict(options) | {name: [order] for name, order in zip(choices, picked, strict=True)}
+            found += [reading for reading in readings(file, keys, trial, {}) if reading not in found]
+    for guess in _GUESSES:
+        trial = dict(options) | {name: orders(guess[name]) for name in links if name in guess}
+        found += [reading for reading in readings(file, keys, trial, {}) if reading not in found and trial != options]
+    return found
+
+
+def _one_station(name: str, rank: int, draws_last: bool) -> list[Order]:
+    axes = ROWS_AND_COLUMNS.get(name, ("M", "Nt", "K"))
+    if rank not in (len(axes), len(axes) + 1):
+        return []
+    draws = ("S",) * (rank - len(axes))
+    return [(*order, *draws) if draws_last else (*draws, *order) for order in itertools.permutations(axes)]
+
+
+def warn_of_other_readings(
+    file: ArrayFile,
+    keys: Mapping[str, str],
+    options: Options,
+    reading: Reading,
+    arrays: Mapping[str, Any],
+    known: Mapping[str, int],
+) -> None:
+    """Where the documented order was taken for `direct`, and another is likely."""
+    if file.version or len(options.get("direct", ())) < 2:
+        return
+    direct, shape, key = reading["direct"], file.shapes[keys["direct"]], keys["direct"]
+    alone, others = "bs_irs" not in reading, []
+    if not np.iscomplexobj(arrays["direct"]) and len(shape) > 3 and alone and 2 in (shape[1], shape[-1]):
+        rest = "K,Nt" if len(shape) == 4 else "B,K,Nt"
+        others += [f"direct=S,{rest},C"] * (shape[-1] == 2) + [f"direct=S,C,{rest}"] * (shape[1] == 2)
+        _warn(key, direct.order, "it is real, and an axis of 2 may hold real and imaginary parts", others)
+    elif alone and direct.order[0] == "B" and direct.size("B") > 1 and "B" not in known:
+        _warn(key, direct.order, "the first axis may be the draws of one BS", ["direct=S,K,Nt"])
+    elif file.variables[key].matlab and key != "direct" and len(shape) == 4 and shape[0] == 1 and alone:
+        _warn(key, direct.order, "the first axis may be a user's one antenna", ["direct=1,Nt,K,B"])
+    elif not alone and direct.order[0] == "B" and min(reading[name].size("S") for name in LINKS[1:]) > 1:
+        by_surface = dict(options) | {"bs_irs": orders("B,R,M,Nt"), "irs_ue": orders("R,K,M")}
+        if readings(file, keys, by_surface, {}):
+            hops = "bs_irs=B,R,M,Nt --axes irs_ue=R,K,M"
+            _warn(keys["bs_irs"], reading["bs_irs"].order, "the direct link has no draws, so S may be surfaces", [hops])
+
+
+def _warn(key: str, order: Order, doubt: str, others: list[str]) -> None:
+    mend = " or ".join(f"--axes {other}" for other in others)
+    warnings.warn(f"{key} is read as ({','.join(order)}), but {doubt}: if so, add {mend}", stacklevel=5)
+
+
+def unused_matrices(file: ArrayFile, used: Mapping[str, str]) -> list[str]:
+    return [key for key, shape in file.shapes.items() if key not in used.values() and sum(n > 1 for n in shape) > 1]
+
+
+def warn_of_unused(file: ArrayFile, found: Mapping[str, str], direct_shape: tuple[int, ...], by_formula: bool) -> None:
+    """A misnamed optional array would otherwise change the problem in silence."""
+    absent = [name for name in ("served", "weights", "side", "streams", "antenna_power") if name not in found]
+    lacks_irs = not by_formula and not found.keys() & {"bs_irs", "cascaded"}
+    matrices = unused_matrices(file, found)
+    for key in (key for key, shape in file.shapes.items() if key not in found.values() and all(shape)):
+        short = key.rpartition(".")[2].lower()
+        near = get_close_matches(_OTHER_NAMES.get(short, short), absent + list(LINKS[1:]) * lacks_irs, n=1, cutoff=0.8)
+        mend = f"if it is meant as {near[0]}, add --key {near[0]}={key}" if near else ""
+        if not near and lacks_irs and key in matrices:
+            sizes = list(file.shapes[key])
+            cascaded = all(n == 1 or (n in sizes and not sizes.remove(n)) for n in direct_shape)  # type: ignore[func-returns-value]
+            if cascaded and sum(n > 1 for n in sizes) == 1:
+                mend = f"it looks like a cascaded channel, diag(v_k^H) G. If it is, add --key cascaded={key}"
+            else:
+                mend = f"if it is meant as bs_irs, add --key bs_irs={key}, or name all links in --formula"
+        if mend:
+            warnings.warn(f"{key!r} in {file.path} is not used: {mend}", stacklevel=4)

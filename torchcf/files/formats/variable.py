@@ -1,0 +1,65 @@
+"""What every format gives: variables, with fields named as `ch.Hd` and cells stacked into one array."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchcf.errors import InputError
+
+Shape = tuple[int, ...]
+
+
+class Variable(NamedTuple):
+    shape: Shape  # with MATLAB's axes in MATLAB's order
+    read: Callable[[], NDArray[Any]]
+    problem: str = ""  # what it is, if it is not numbers
+    matlab: bool = False  # trailing axes of length 1 may have been dropped, and draws come last
+    from_cells: bool = False  # its first axes are those of a cell array or a list
+
+
+Variables = dict[str, Variable]
+
+
+@contextmanager
+def readable(path: Path, kind: str) -> Iterator[None]:
+    """Parsers fail on a damaged file in too many ways to list. This makes them one error."""
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is truncated, damaged or not {kind}: save or copy it again") from error
+
+
+def other(problem: str) -> Variable:
+    """A variable that cannot be used. It does no harm until it is asked for."""
+    return Variable((), lambda: np.array(None), problem)
+
+
+def held(array: NDArray[Any]) -> Variable:
+    if array.dtype.kind in "US":
+        return Variable((), lambda: array, "text")
+    return Variable(array.shape, lambda: array) if array.dtype.kind in "biufc" else other("an object")
+
+
+def stacked(shape: Shape, cells: Sequence[Variable]) -> Variable:
+    """A cell array of `shape` as one array: its own axes, then those of a cell. A row or a column is one axis.
+
+    `cells` run through the last axis first.
+    """
+
+    def squeezed(sizes: Shape) -> Shape:
+        return tuple(n for n in sizes if n != 1) if len(sizes) == 2 and 1 in sizes else sizes
+
+    if not cells or any(cell.problem or cell.shape != cells[0].shape for cell in cells):
+        return other("a cell array or list whose entries are not numbers of one shape")
+    whole = squeezed(shape) + squeezed(cells[0].shape)
+    return Variable(whole, lambda: np.stack([cell.read() for cell in cells]).reshape(whole), from_cells=True)
+
+
+def within(name: str, fields: Variables) -> Variables:
+    return {f"{name}.{field}": variable for field, variable in fields.items()}

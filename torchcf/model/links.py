@@ -1,0 +1,171 @@
+"""Any network in the units that solvers use: every noise power and every power limit is 1.
+
+A narrow network is the wide one with F = Nr = 1. All user antennas are stacked as R = K·Nr rows, all BS antennas
+as N = B·Nt columns, and all streams as Q = K·D. Precoders that go with it are W (S,F,N,Q).
+
+The shape of the coefficients φ says how the surface is wired: (S,M) is diagonal, (S,2,M) has a diagonal for each
+side, and (S,M/g,g,g) has blocks of g elements.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcf.model.channels import Channels
+from torchcf.tensors import multiply
+
+
+class Links(NamedTuple):
+    """The channels of the BSs that one process holds: all of them, or one."""
+
+    direct: Tensor  # rows h^H, (S,F,R,N)
+    bs_irs: Tensor  # G, (S,F,M,N)
+    irs_ue: Tensor  # rows v^H, (S,F,R,M), or (S,F,B,R,M) with one v for each BS
+    weights: Tensor  # (S,K)
+    served: Tensor | None  # 0 or 1, (S,B,K)
+    side: Tensor | None  # (S,K)
+    stations: int
+    streams: int  # D
+    antenna_limits: bool
+
+    @classmethod
+    def of(cls, channels: Channels, stations: int | None = None) -> "Links":
+        """Fold the roots of the power limits and 1/δ_k into the links. `stations` is B of the whole network."""
+        h, g, v = channels.direct, channels.bs_irs, channels.irs_ue
+        if not channels.wide:
+            h, g, v = h[:, None, ..., None, :], g[:, None], v[:, None, ..., None, :]
+        amplitude, sensitivity = _amplitudes(channels)[:, None], channels.noise.rsqrt()[:, None, None]
+        direct = (h.conj() * (amplitude[:, None] * sensitivity)).permute(0, 1, 3, 4, 2, 5)
+        return cls(
+            direct=direct.flatten(4).flatten(2, 3).contiguous(),
+            bs_irs=(g * amplitude).transpose(2, 3).flatten(3).contiguous(),
+            irs_ue=(v.conj() * sensitivity).flatten(-3, -2),
+            weights=channels.weights.expand(len(channels), -1),
+            served=None if channels.served is None else channels.served.to(channels.weights),
+            side=channels.side,
+            stations=channels.sizes.stations,
+            streams=stream_count(channels, stations),
+            antenna_limits=channels.antenna_power is not None,
+        )
+
+    @property
+    def users(self) -> int:
+        return self.weights.shape[1]
+
+    @property
+    def elements(self) -> int:
+        return self.bs_irs.shape[2]
+
+    def channel(self, phi: Tensor | None) -> Tensor:
+        """H = h^H + v^H Φ G, (S,F,R,N). With None, the IRS is absent."""
+        if phi is None or not self.elements:
+            return self.direct
+        if self.irs_ue.ndim == 4:
+            return multiply(self.steered(phi), self.bs_irs).add_(self.direct)
+        return self.direct + (self.steered(phi) @ self.by_station(self.bs_irs)).transpose(2, 3).flatten(3)
+
+    def steered(self, phi: Tensor) -> Tensor:
+        """The rows v^H Φ, shaped as `irs_ue`."""
+        v = self.irs_ue
+        if phi.ndim == 4:
+            return torch.einsum("s...gi,sgij->s...gj", v.unflatten(-1, phi.shape[1:3]), phi).flatten(-2)
+        if phi.ndim == 3:
+            phi = self._sides().to(phi) @ phi
+        return v * phi.reshape(len(v), *[1] * (v.ndim - 3), -1, self.elements)
+
+    def pull(self, back: Tensor, like: Tensor) -> Tensor:
+        """The c, shaped as the coefficients `like`, for which tr(dH back^T) = Σ c dφ. `back` is (S,F,R,N)."""
+        v = self.irs_ue
+        g = self.bs_irs
+        lit = multiply(back, g.mT) if v.ndim == 4 else self.by_station(back) @ self.by_station(g).mT
+        if like.ndim == 4:
+            rows, columns = (x.flatten(1, -2).unflatten(-1, like.shape[1:3]) for x in (v, lit))
+            return torch.einsum("srgi,srgj->sgij", rows, columns)
+        if like.ndim == 3:
+            return self._sides().to(v).mT @ lit.mul_(v).flatten(1, -3).sum(1)
+        return lit.mul_(v).flatten(1, -2).sum(1)
+
+    def by_station(self, matrix: Tensor) -> Tensor:
+        """(S,F,·,N) as (S,F,B,·,Nt)."""
+        return matrix.unflatten(3, (self.stations, -1)).transpose(2, 3)
+
+    def loads(self, w: Tensor) -> Tensor:
+        """The power of W under each limit: (S,B), or (S,N) with a limit on each antenna."""
+        limits = w.shape[2] if self.antenna_limits else self.stations
+        return (w * w.conj_physical()).reshape(*w.shape[:2], limits, -1).sum((1, 3)).real
+
+    def scaled(self, w: Tensor, factors: Tensor) -> Tensor:
+        """W with its part under each limit multiplied by a factor, shaped as `loads`."""
+        return (w.reshape(*w.shape[:2], factors.shape[1], -1) * factors[:, None, :, None]).reshape(w.shape)
+
+    def within_limits(self, w: Tensor) -> Tensor:
+        """W without the users who are not served, and scaled down where it breaks a limit."""
+        w = self.masked(w)
+        return self.scaled(w, self.loads(w).clamp_min(1).rsqrt())
+
+    def masked(self, w: Tensor) -> Tensor:
+        """W, or anything (S,F,N,K·n), with zeros where a BS does not serve a user."""
+        if self.served is None:
+            return w
+        split = w.reshape(*w.shape[:2], self.stations, -1, self.users, w.shape[3] // self.users)
+        return (split * self.served[:, None, :, None, :, None]).reshape(w.shape)
+
+    def wanted(self, w: Tensor) -> Tensor:
+        """`masked`, and with zeros for users of weight 0 too."""
+        return (self.masked(w).unflatten(3, (self.users, -1)) * (self.weights > 0)[:, None, None, :, None]).flatten(3)
+
+    def reach(self, phi: Tensor | None) -> Tensor:
+        """(S,K): 0 for a user that no serving BS can reach, whatever the coefficients wired as `phi` are."""
+        paths = (self.direct != 0).float()
+        if phi is not None and self.elements:
+            marks = {name: (getattr(self, name) != 0).float() for name in ("bs_irs", "irs_ue")}
+            paths = self._replace(direct=paths, **marks).channel(torch.ones_like(phi, dtype=paths.dtype))
+        return self.masked(paths.mT).unflatten(3, (self.users, -1)).sum((1, 2, 4))
+
+    def without_irs(self) -> "Links":
+        return self._replace(bs_irs=self.bs_irs[:, :, :0], irs_ue=self.irs_ue[..., :0])
+
+    def frozen(self, phi: Tensor) -> "Links":
+        """The problem in W alone that is left when the surface is set."""
+        return self.without_irs()._replace(direct=self.channel(phi))
+
+    def _sides(self) -> Tensor:
+        """(S,R,2): 1 on the side of each user antenna."""
+        assert self.side is not None  # `Surface.check` has seen to it.
+        rows = self.side[:, :, None].expand(-1, -1, self.direct.shape[2] // self.users).flatten(1)
+        return torch.stack([1 - rows, rows], 2)
+
+
+def stream_count(channels: Channels, stations: int | None) -> int:
+    """D, where `channels` may be one BS's part of a network of `stations`."""
+    return channels._streams or min(
+        channels.user_antennas, (stations or channels.sizes.stations) * channels.sizes.antennas
+    )
+
+
+def _amplitudes(channels: Channels) -> Tensor:
+    """The root of each limit, (B,1) or (B,Nt)."""
+    return (channels.power[:, None] if channels.antenna_power is None else channels.antenna_power).sqrt()
+
+
+def precoder_shape(channels: Channels, streams: int | None = None) -> tuple[int, ...]:
+    """That of w in a result: (S,B,K,Nt), or (S,F,B,K,D,Nt)."""
+    draws, stations, users, antennas, _ = channels.sizes
+    if channels.wide:
+        return draws, channels.subcarriers, stations, users, streams or channels.streams, antennas
+    return draws, stations, users, antennas
+
+
+def to_physical(w: Tensor, channels: Channels) -> Tensor:
+    """W (S,F,N,Q) as a result holds it, in √W."""
+    draws, stations, users, antennas, _ = channels.sizes
+    rows = w.reshape(draws, channels.subcarriers, stations, antennas, -1).mT * _amplitudes(channels)[:, None]
+    return rows.reshape(precoder_shape(channels, rows.shape[3] // users)).contiguous()
+
+
+def from_physical(w: Tensor, channels: Channels) -> Tensor:
+    """The inverse of `to_physical`."""
+    draws, stations, _, antennas, _ = channels.sizes
+    rows = w.reshape(draws, channels.subcarriers, stations, -1, antennas) / _amplitudes(channels)[:, None]
+    return rows.mT.flatten(2, 3)

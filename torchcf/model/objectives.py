@@ -1,0 +1,140 @@
+"""What a solver maximises: a rising function of the users' rates."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchcf.errors import InputError, unknown
+from torchcf.tensors import differentiate
+
+_FAINT = 1e-30
+"""Stands for a rate of 0 under a logarithm."""
+
+
+class Objective:
+    """The base of all objectives. A subclass defines `value`, and autograd does the rest.
+
+    Attributes:
+        leaves_out: give weight 0 to users who cannot be reached, and report those of weight 0 as left out.
+
+    Example:
+        >>> class Root(Objective):
+        ...     def value(self, rates, weights):
+        ...         return (weights * rates.sqrt()).sum(1)
+        >>> Root().value(torch.tensor([[4.0, 9.0]]), torch.ones(1, 2))
+        tensor([5.])
+    """
+
+    leaves_out: ClassVar[bool] = False
+    linear: ClassVar[bool] = False
+    period: ClassVar[int] = 0
+    """The rounds between two calls of `shift`; 0 is never."""
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def value(self, rates: Tensor, weights: Tensor) -> Tensor:
+        """(S), from `rates` in bit/s/Hz and `weights`, each (S,K). It must not fall when a rate rises."""
+        raise NotImplementedError
+
+    def climb(self, rates: Tensor, weights: Tensor, emphasis: Tensor) -> tuple[Tensor, Tensor]:
+        """The smooth function that the solver climbs (S), and its slope in each rate (S,K)."""
+        what = f"the objective {self.name}"
+        value, slope = differentiate(lambda x: self.value(x, weights.clone()), rates.clamp_min(_FAINT), None, what)
+        if value.shape != rates.shape[:1]:
+            raise InputError(f"{what} must give one number a draw, (S), but gives the shape {tuple(value.shape)}")
+        if not slope.is_meta and (slope < 0).any():
+            raise InputError(f"{what} falls when a rate rises: the solver maximises rising functions alone")
+        return value, slope
+
+    def shift(self, rates: Tensor, weights: Tensor, emphasis: Tensor) -> Tensor:
+        """The next `emphasis` (S,K), which starts at 0: the multipliers of an objective that is not smooth."""
+        return emphasis
+
+
+class SumRate(Objective):
+    """Σ_k ω_k r_k."""
+
+    name, linear = "sum-rate", True
+
+    def value(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return (weights * rates).sum(1)
+
+    def climb(self, rates: Tensor, weights: Tensor, emphasis: Tensor) -> tuple[Tensor, Tensor]:
+        return self.value(rates, weights), weights
+
+
+class Proportional(Objective):
+    """Σ_k ω_k ln r_k."""
+
+    name, leaves_out = "proportional", True
+
+    def value(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return (weights * rates.clamp_min(_FAINT).log()).sum(1)
+
+    def climb(self, rates: Tensor, weights: Tensor, emphasis: Tensor) -> tuple[Tensor, Tensor]:
+        return self.value(rates, weights), weights / rates.clamp_min(_FAINT)
+
+
+class MinRate(Objective):
+    """min_k r_k/ω_k, climbed as a soft minimum of the logarithms whose multipliers take the softening's error away."""
+
+    name, leaves_out, period = "min-rate", True, 5
+
+    _SHARPNESS = 5.0
+    """A sharper minimum needs fewer shifts, but has narrower ridges to climb."""
+    _LONGEST_SHIFT = 1.0
+    """A shift answers a maximum that is not reached yet, so it may change a multiplier by a factor e at most."""
+    _LEAST_EMPHASIS = -20.0
+    """A user who is well above the others can matter again after twenty shifts."""
+
+    def value(self, rates: Tensor, weights: Tensor) -> Tensor:
+        counted = weights > 0
+        return torch.where(counted, rates / torch.where(counted, weights, 1), torch.inf).amin(1).nan_to_num(posinf=0)
+
+    def climb(self, rates: Tensor, weights: Tensor, emphasis: Tensor) -> tuple[Tensor, Tensor]:
+        total, shares = self._soft_minimum(rates, weights, emphasis)
+        level = (-total / self._SHARPNESS).exp()
+        return level[:, 0], shares.exp() * level * (weights > 0) / rates.clamp_min(_FAINT)
+
+    def shift(self, rates: Tensor, weights: Tensor, emphasis: Tensor) -> Tensor:
+        move = self._soft_minimum(rates, weights, emphasis)[1] - emphasis.log_softmax(1)
+        moved = emphasis + move.clamp(-self._LONGEST_SHIFT, self._LONGEST_SHIFT)
+        return moved.log_softmax(1).clamp_min(self._LEAST_EMPHASIS)
+
+    def _soft_minimum(self, rates: Tensor, weights: Tensor, emphasis: Tensor) -> tuple[Tensor, Tensor]:
+        """ln Σ_k e^emphasis (r_k/ω_k)^−sharpness (S,1), and the logarithm of each user's share in that sum."""
+        terms = emphasis + self._SHARPNESS * (weights.clamp_min(_FAINT**2) / rates.clamp_min(_FAINT)).log()
+        total = terms.logsumexp(1, keepdim=True)
+        return total, terms - total
+
+
+class _Function(Objective):
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        self.function = function
+
+    @property
+    def name(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+    def value(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return self.function(rates)
+
+
+OBJECTIVES = {objective.name: objective for objective in (SumRate(), MinRate(), Proportional())}
+
+
+def find_objective(source: Any) -> Objective:
+    """The objective that a name or a function of the rates stands for."""
+    if isinstance(source, type):
+        raise InputError(f"objective is the class {source.__name__}: give one of its kind, as {source.__name__}()")
+    if isinstance(source, Objective):
+        return source
+    if callable(source):
+        return _Function(source)
+    if not isinstance(source, str) or source not in OBJECTIVES:
+        raise unknown("objective", source, OBJECTIVES)
+    return OBJECTIVES[source]

@@ -1,0 +1,39 @@
+"""What a design is worth. Every reported number comes from here, whoever made the design."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchcf.model.channels import Channels
+from torchcf.model.links import Links, from_physical
+from torchcf.model.objectives import Objective
+from torchcf.model.rates import surface_noise, user_rates
+from torchcf.model.surfaces import Surface
+
+
+class Scores(NamedTuple):
+    rates: Tensor  # (S,K)
+    sum_rate: Tensor  # (S)
+    objective: Tensor  # (S)
+    left_out: Tensor | None  # (S,K), for an objective that leaves users out
+
+
+def score(
+    links: Links,
+    w: Tensor,
+    phi: Tensor | None,
+    surface: Surface,
+    objective: Objective,
+    pooled: Callable[[Tensor], Tensor] = Tensor.contiguous,
+) -> Scores:
+    """Of W (S,F,N,Q). Where each process holds one BS, `pooled` sums a term over all of them."""
+    rates = user_rates(pooled(links.channel(phi) @ w), links.users, surface_noise(surface, links, phi))
+    weights = links.weights * (pooled(links.reach(phi)) > 0) if objective.leaves_out else links.weights
+    left_out = weights == 0 if objective.leaves_out else None
+    return Scores(rates, (links.weights * rates).sum(-1), objective.value(rates, weights), left_out)
+
+
+def score_design(channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface, objective: Objective) -> Scores:
+    """Of `w` as a result holds it."""
+    return score(Links.of(channels), from_physical(w, channels), phi, surface, objective)

@@ -1,0 +1,65 @@
+"""The surface that amplifies."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchcf.errors import InputError
+from torchcf.model.channels import Channels
+from torchcf.model.links import Links
+from torchcf.model.surfaces.base import Surface
+from torchcf.settings import Watts, check_fields
+from torchcf.tensors import NEGLIGIBLE, abs2, multiply, phasor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Active(Surface):
+    """Φ = diag(φ) of any gain. User k also hears noise·‖v_k^H Φ‖², and Σ_f (‖Φ G W‖² + noise·‖φ‖²) ≤ power.
+
+    Args:
+        power: what all elements together may send, in watts or as text such as "0.1 mW".
+        noise: at the input of one element on one subcarrier, likewise.
+
+    Example:
+        >>> Active(power="0.1 mW", noise="-100 dBm").power
+        0.0001
+    """
+
+    kind: ClassVar[str] = "active"
+    shared_stiffness: ClassVar[float] = 0.03
+    """Gain gathers on some elements, and the faint ones must still move at their own pace."""
+
+    power: Watts
+    noise: Watts
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+    def start(self, phi: Tensor) -> Tensor:
+        """The logarithm of the gain, and the phase: steps in these do not depend on the units."""
+        return torch.stack([(phi.abs() + NEGLIGIBLE).log(), phi.angle()], 1)
+
+    def coefficients(self, free: Tensor) -> Tensor:
+        return free[:, 0].exp() * phasor(free[:, 1])
+
+    def slope(self, free: Tensor, phi: Tensor, pull: Tensor) -> Tensor:
+        return torch.view_as_real((pull * phi).conj_physical()).mT
+
+    def check(self, channels: Channels) -> None:
+        if channels.irs_ue.ndim == channels.direct.ndim:
+            raise InputError("an active surface cannot have a v for each BS: its noise reaches a user by one channel")
+
+    def own_load(self, links: Links, phi: Tensor) -> Tensor:
+        """The share (S) of its power that goes to its own noise."""
+        return links.direct.shape[1] * self.noise / self.power * abs2(phi).sum(1)
+
+    def incident(self, links: Links, w: Tensor) -> Tensor:
+        """The power of the signal at each element, (S,M) in watts."""
+        return abs2(multiply(links.bs_irs.to(w), w)).sum((1, 3))
+
+    def heard(self, links: Links, phi: Tensor) -> Tensor:
+        """The covariance (S,F,K,Nr,Nr) of its noise at each user, over that of the user's own."""
+        rows = links.steered(phi).unflatten(2, (links.users, -1))
+        return self.noise * (rows @ rows.mH)

@@ -1,0 +1,109 @@
+"""What a solver needs to know of a surface."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchcf.errors import InputError
+from torchcf.model.channels import Channels
+from torchcf.tensors import NEGLIGIBLE, abs2, differentiate, phasor
+
+
+class Surface:
+    """The base of all surfaces: a differentiable map from free real numbers to the coefficients φ.
+
+    A user's row is h^H + v^H Φ G. The shape of φ says what Φ is: (S,M) is its diagonal, (S,2,M) a diagonal for
+    each side of the surface, and (S,M/g,g,g) its blocks. A subclass defines `start` and `coefficients`.
+
+    Attributes:
+        takes_bits: the free numbers are the M phases, so `bits` can put them on a grid.
+
+    Example:
+        >>> class Dim(Surface):
+        ...     def start(self, phi):
+        ...         return phi.angle()
+        ...     def coefficients(self, free):
+        ...         return 0.8 * torch.exp(1j * free)
+        >>> Dim().coefficients(torch.zeros(1, 1)).real
+        tensor([[0.8000]])
+    """
+
+    kind: ClassVar[str] = ""
+    takes_bits: ClassVar[bool] = False
+    shared_stiffness: ClassVar[float] = 0.5
+    """The share of the mean stiffness that every number has, or one with no pull would take an endless step."""
+
+    def start(self, phi: Tensor) -> Tensor:
+        """Free numbers (S,…) for a surface that acts much like the passive one `phi` (S,M)."""
+        raise NotImplementedError
+
+    def coefficients(self, free: Tensor) -> Tensor:
+        """φ, which must meet the surface's constraints for any `free`. Steps of about 1 should matter, as in angles."""
+        raise NotImplementedError
+
+    def violations(self, phi: Tensor) -> dict[str, Tensor]:
+        """For each constraint, by how much (S,…) anyone's coefficients break it."""
+        return {}
+
+    def slope(self, free: Tensor, phi: Tensor, pull: Tensor) -> Tensor:
+        """The gradient of Re Σ pull·φ in the free numbers."""
+        return differentiate(self.coefficients, free, pull.conj(), f"the surface {self.name}")[1]
+
+    def stiffness(self, free: Tensor, phi: Tensor, pull: Tensor) -> Tensor:
+        """A guess at the curvature in each free number: about the size of the pull on its own element."""
+        size = abs2(pull * phi).sqrt()
+        size = size.sum(1) if size.ndim == 3 else size.flatten(1)
+        mean = size.mean(1, keepdim=True) + NEGLIGIBLE**2
+        size = size + self.shared_stiffness * mean if free.shape[-1] == size.shape[1] else mean
+        return size.view(len(free), *[1] * (free.ndim - 2), -1).expand_as(free)
+
+    @property
+    def name(self) -> str:
+        return vars(type(self)).get("kind") or type(self).__name__
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As a config file has it."""
+        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        return {"kind": self.name} | {field.name: getattr(self, field.name) for field in fields}
+
+    def check(self, channels: Channels) -> None:
+        """Refuse channels that this surface cannot stand in."""
+        if self.shape(channels)[:-1] == (2,) and channels.side is None:
+            raise InputError(
+                f"the surface {self.name} needs `side` in the channels: 0 where it reflects to a user, else 1"
+            )
+
+    def count(self, channels: Channels) -> int:
+        """How many free numbers one draw has."""
+        return self._mirror(channels).numel() if channels.sizes.elements else 0
+
+    def _mirror(self, channels: Channels) -> Tensor:
+        return self.start(torch.ones(1, channels.sizes.elements, dtype=torch.complex128, device=channels.direct.device))
+
+    def shape(self, channels: Channels) -> tuple[int, ...]:
+        """Of one draw's coefficients, once the two maps are seen to work."""
+        elements, free = channels.sizes.elements, self._mirror(channels)
+        if not isinstance(free, Tensor) or not free.is_floating_point() or free.ndim < 2:
+            raise InputError(f"start of the surface {self.name} must give a real tensor that leads with the draws")
+        phi = self.coefficients(free)
+        shape = tuple(phi.shape[1:])
+        blocks = len(shape) == 3 and shape[1] == shape[2] and shape[0] * shape[1] == elements
+        if not phi.is_complex() or not (blocks or shape in ((elements,), (2, elements))):
+            wanted = f"complex and (S,M), (S,2,M) or (S,M/g,g,g) with M = {elements}"
+            raise InputError(f"the coefficients of the surface {self.name} are {phi.dtype} {shape}, not {wanted}")
+        return shape
+
+
+def nearest_level(angle: Tensor, bits: int) -> Tensor:
+    """The nearest multiple of 2π/2^bits."""
+    level = 2 * math.pi / 2**bits
+    return (angle / level).round() * level
+
+
+def quantize(theta: Tensor, bits: int | None) -> Tensor:
+    """The nearest phases of `bits` bits, or θ itself for None."""
+    return theta if bits is None else phasor(nearest_level(theta.detach().angle(), bits))

@@ -1,0 +1,58 @@
+"""The surface whose elements are wired to each other."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchcf.errors import InputError
+from torchcf.model.blocks import identity
+from torchcf.model.surfaces.base import Surface
+from torchcf.settings import Count, check_fields
+from torchcf.tensors import phasor
+
+
+@dataclass(frozen=True, kw_only=True)
+class BeyondDiagonal(Surface):
+    """Φ is block diagonal with unitary blocks, and φ (S,M/group,group,group) holds them.
+
+    Args:
+        group: the elements of one block; it must divide M. None connects all M.
+        symmetric: a reciprocal circuit, for which also Φ = Φ^T.
+
+    Example:
+        >>> surface = BeyondDiagonal(group=4)
+        >>> surface.coefficients(surface.start(torch.ones(5, 32, dtype=torch.complex64))).shape
+        torch.Size([5, 8, 4, 4])
+    """
+
+    kind: ClassVar[str] = "beyond-diagonal"
+
+    group: Count | None = None
+    symmetric: bool = True
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+    def start(self, phi: Tensor) -> Tensor:
+        """For each block a row of phases, over a square matrix that mixes the elements and starts at 0."""
+        group = self.group or phi.shape[1]
+        if phi.shape[1] % group:
+            raise InputError(f"group is {group}, but must divide the M = {phi.shape[1]} elements")
+        return torch.nn.functional.pad(phi.angle().view(len(phi), -1, 1, group), (0, 0, 0, group))
+
+    def coefficients(self, free: Tensor) -> Tensor:
+        """S C(X) S, with S diagonal and C(X) = (I + jX)(I − jX)^-1, which is unitary for a Hermitian X."""
+        turn, mix = phasor(free[:, :, :1] / 2), free[:, :, 1:] / 4
+        skew = torch.complex(torch.zeros_like(mix) if self.symmetric else mix - mix.mT, mix + mix.mT)
+        return turn.mT * (2 * torch.linalg.inv_ex(identity(skew) - skew).inverse - identity(skew)) * turn
+
+    def stiffness(self, free: Tensor, phi: Tensor, pull: Tensor) -> Tensor:
+        """A block turns as a whole, so all its numbers are about as stiff as the pull on one of its rows."""
+        size = torch.linalg.matrix_norm(pull) / phi.shape[2] ** 0.5
+        return super().stiffness(size, torch.ones_like(size), size)[:, :, None, None].expand_as(free)
+
+    def violations(self, phi: Tensor) -> dict[str, Tensor]:
+        symmetry = {"a block of phi differs from its transpose": (phi - phi.mT).abs()} if self.symmetric else {}
+        return {"a block of phi differs from a unitary one": (phi.mH @ phi - identity(phi)).abs()} | symmetry

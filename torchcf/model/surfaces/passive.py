@@ -1,0 +1,29 @@
+"""The ideal passive surface."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchcf.model.surfaces.base import Surface
+from torchcf.tensors import phasor
+
+
+@dataclass(frozen=True)
+class Passive(Surface):
+    """Φ = diag(φ) with |φ_m| = 1, and θ = conj(φ). It is the default of every method."""
+
+    kind: ClassVar[str] = "passive"
+    takes_bits: ClassVar[bool] = True
+
+    def start(self, phi: Tensor) -> Tensor:
+        return phi.angle()
+
+    def coefficients(self, free: Tensor) -> Tensor:
+        return phasor(free)
+
+    def violations(self, phi: Tensor) -> dict[str, Tensor]:
+        return {"|theta| differs from 1": (phi.abs() - 1).abs()}
+
+    def slope(self, free: Tensor, phi: Tensor, pull: Tensor) -> Tensor:
+        return -(pull * phi).imag

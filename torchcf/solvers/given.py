@@ -1,0 +1,73 @@
+"""What a caller may bring to a solve beside the channels: phases to keep, and an earlier result to go on from."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcf.errors import InputError
+from torchcf.model.arguments import as_tensor
+from torchcf.model.audit import TOLERANCE, off_grid
+from torchcf.model.channels import Channels
+from torchcf.model.links import from_physical, precoder_shape
+from torchcf.model.surfaces import Surface
+from torchcf.model.surfaces.base import quantize
+from torchcf.solvers.solution import Dual, Solution
+from torchcf.tensors import generator, phasor, tree_map
+
+_PHASE_STREAM = 0  # The random starts take the streams from 1 on.
+
+
+class Warm(NamedTuple):
+    """An earlier result in the units of `Links`."""
+
+    w: Tensor
+    phi: Tensor | None
+    dual: Dual | None
+
+
+class Given(NamedTuple):
+    phi: Tensor | None = None  # coefficients to keep, (S,M)
+    warm: Warm | None = None
+
+
+def random_phases(channels: Channels, seed: int, bits: int | None = None) -> Tensor:
+    """θ (S,M), uniform on the circle or on its grid. A seed gives the same on every device."""
+    turns = torch.rand(len(channels), channels.sizes.elements, generator=generator(seed, _PHASE_STREAM))
+    return quantize(phasor(2 * torch.pi * turns.double()), bits).to(channels.direct)
+
+
+def kept_coefficients(channels: Channels, theta: Any, surface: Surface, bits: int | None) -> Tensor:
+    """φ for given θ: conj(θ) itself if the surface can apply it, and otherwise what it applies at those phases."""
+    draws, _, _, _, elements = channels.sizes
+    theta = as_tensor("theta", theta)
+    if theta.shape not in ((elements,), (1, elements), (draws, elements)):
+        raise InputError(f"theta has shape {tuple(theta.shape)}, but must be (S,M) = {(draws, elements)} or (M)")
+    phi = theta.to(channels.direct).conj().resolve_conj().expand(draws, elements)
+    if phi.is_meta:
+        return phi
+    if bits and off_grid(phi, bits).max() > TOLERANCE:
+        raise InputError(f"theta is off the {bits}-bit grid: round it first, or leave bits out")
+    if (broken := surface.violations(phi)) and all(excess.max() <= TOLERANCE for excess in broken.values()):
+        return phi
+    if (off := (phi.abs() - 1).abs().max()) > TOLERANCE:
+        mend = "divide it by its modulus" if theta.is_complex() else "if it holds angles, pass exp(1j * theta)"
+        raise InputError(f"|theta| differs from 1 by up to {off:.3g}: {mend}")
+    return surface.coefficients(surface.start(phi)).to(phi)
+
+
+def earlier_result(channels: Channels, warm: Any, needs_phases: bool, streams: int) -> Warm:
+    """`warm`, once it is seen to fit the channels. No gradient goes back into it."""
+    if not isinstance(warm, Solution):
+        raise InputError(f"warm must be a Solution, not {type(warm).__name__}: see load_solution")
+    if warm.w.shape != (shape := precoder_shape(channels, streams)):
+        raise InputError(f"the warm result has a w of shape {tuple(warm.w.shape)}, but these channels need {shape}")
+    phi = warm.phi if warm.theta is None else warm.theta.conj()
+    if needs_phases:
+        elements = 0 if phi is None else phi.shape[1] * phi.shape[2] if phi.ndim == 4 else phi.shape[-1]
+        if elements != channels.sizes.elements:
+            raise InputError(f"the warm result has M = {elements} elements, but the channels {channels.sizes.elements}")
+    like = channels.direct
+    phi = as_tensor("the warm phases", phi).detach().to(like).resolve_conj() if needs_phases else None
+    dual = tree_map(lambda x: as_tensor("the warm state", x).to(like.device, torch.float64), warm.dual)
+    return Warm(from_physical(as_tensor("the warm w", warm.w).detach().to(like), channels), phi, dual)

@@ -1,0 +1,99 @@
+"""The dual uplink: the rates, their gradients and the downlink beams, from the one matrix Γ = H diag(μ)^-1 H^H.
+
+Users send T (S,F,K,Nr,D), and the BSs hear them over the noise μ. BS 0 works all of this out, since it needs no
+channel. Γ is (S,F,R,R) or, with a `served` mask, (S,F,K,R,R): one for each user, summed over the BSs that serve it.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcf.model.blocks import blocks_times, diagonal_blocks, identity, inverse_root, times_blocks
+from torchcf.model.links import Links
+from torchcf.tensors import NEGLIGIBLE, abs2, multiply
+
+_ROUNDING = 1e-13
+"""Keeps the equation of a stream that is switched off, 0·p = 0, solvable."""
+
+
+class Uplink(NamedTuple):
+    gram: Tensor  # Γ
+    sent: Tensor  # T
+    errors: Tensor  # E = (I + T^H Γ T)^-1, (S,F,Q,Q); with a mask, each user's columns come from its own Γ
+    roots: Tensor  # Z_k Z_k^H = E_kk^-1, (S,F,K,D,D)
+    rates: Tensor  # the mean over subcarriers of −log2 det E_kk, (S,K)
+
+    @classmethod
+    def of(cls, gram: Tensor, sent: Tensor) -> "Uplink":
+        _, subcarriers, users, _, streams = sent.shape
+        blocks = sent if gram.ndim == 4 else sent.unsqueeze(2)
+        system = blocks_times(blocks.mH, times_blocks(gram, blocks))
+        system.diagonal(0, -2, -1).add_(1)
+        if gram.ndim == 4:
+            errors = torch.linalg.inv_ex(system).inverse
+        else:
+            own = identity(system).view(-1, users, streams).transpose(0, 1).expand(*system.shape[:-1], streams)
+            errors = torch.linalg.solve_ex(system, own).result.transpose(2, 3).flatten(3)
+        roots, logs = inverse_root(diagonal_blocks(errors, users))
+        return cls(gram, sent, errors, roots, logs.sum(1) * (2 / math.log(2) / subcarriers))
+
+    def beams(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """X = T Y (S,F,R,Q) and Y = E Ω^½, for the slopes ∂U/∂r_k (S,K) of the objective.
+
+        Then dU = tr(X^H dΓ X), and the downlink precoder is W ∝ diag(μ)^-1 H^H X.
+        """
+        scales = (slopes / (self.sent.shape[1] * math.log(2))).sqrt().view(len(slopes), 1, -1, 1, 1)
+        weighted = times_blocks(self.errors, self.roots * scales)
+        return blocks_times(self.sent, weighted), weighted
+
+    def matching_beams(self, cost: Tensor) -> Tensor:
+        """The X with the same directions, and the powers that give every stream its uplink SINR in the downlink.
+
+        `beams` has those powers only once T is optimal. They solve (diag E − |E|²) p = the uplink powers,
+        which are Re⟨T, `cost`⟩ stream by stream.
+        """
+        sent, errors = self.sent, self.errors
+        if sent.shape[4] > 1:  # Turn each user's streams so that they do not disturb each other.
+            turn = torch.linalg.eigh(diagonal_blocks(errors, sent.shape[2]).nan_to_num(0, 0, 0)).eigenvectors
+            sent, cost, errors = sent @ turn, cost @ turn, blocks_times(turn.mH, times_blocks(errors, turn))
+        system = torch.diag_embed(errors.diagonal(0, -2, -1).real * (1 + _ROUNDING)) - abs2(errors)
+        powers = torch.linalg.solve_ex(system, (cost * sent.conj()).real.sum(3).flatten(2).unsqueeze(3)).result
+        return blocks_times(sent, errors * powers.clamp_min(0).sqrt().mT)
+
+    def received(self, beams: Tensor) -> Tensor:
+        """a = H W = Γ X, (S,F,R,Q)."""
+        return by_user(self.gram, beams)
+
+    def spending(self, beams: Tensor, total: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """X scaled so that Σ μ‖W‖² = `total`, its a, and what that sum was before over `total`, (S)."""
+        a = self.received(beams)
+        worth = inner(a, beams).abs() / total + NEGLIGIBLE**2
+        scale = worth.rsqrt().view(-1, 1, 1, 1)
+        return beams * scale, a * scale, worth
+
+    def slope(self, slopes: Tensor) -> Tensor:
+        """∂U/∂conj(T), shaped as T: the diagonal blocks of Γ X Y^H."""
+        beams, weighted = self.beams(slopes)
+        if self.sent.shape[3] == 1:
+            return (self.received(beams) * weighted.conj_physical()).sum(3).view(self.sent.shape)
+        return diagonal_blocks(multiply(self.received(beams), weighted.mH), self.sent.shape[2])
+
+
+def by_user(matrix: Tensor, beams: Tensor) -> Tensor:
+    """matrix @ X. If there is a matrix for each user, (S,F,K,·,R), each multiplies that user's own columns."""
+    if matrix.ndim == 4:
+        return multiply(matrix, beams)
+    return (matrix @ beams.unflatten(3, (matrix.shape[2], -1)).transpose(2, 3)).transpose(2, 3).flatten(3)
+
+
+def as_uplink(links: Links, parts: Tensor) -> Tensor:
+    """T from its real and imaginary parts (S,·)."""
+    shape = len(parts), links.direct.shape[1], links.users, -1, links.streams, 2
+    return torch.view_as_complex(parts.clone(memory_format=torch.contiguous_format).view(shape))
+
+
+def inner(x: Tensor, y: Tensor) -> Tensor:
+    """Re⟨x, y⟩ of each draw, (S)."""
+    return (x * y.conj_physical()).flatten(1).sum(1).real

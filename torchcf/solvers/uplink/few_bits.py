@@ -1,0 +1,80 @@
+"""Phases of few bits: fix them on the grid a share at a time, then search among neighbouring levels."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchcf.model.links import Links
+from torchcf.model.surfaces.base import nearest_level
+from torchcf.solvers.loop import Run, iterate
+from torchcf.solvers.ring import Ring
+from torchcf.solvers.solution import Design
+from torchcf.solvers.uplink.ascent import Ascent, State
+from torchcf.tensors import choose
+
+_FIXED_SHARES = (0.3, 0.5, 0.65, 0.8, 0.9)
+"""The phases that stay free make up for each rounding. The steps shrink because ever fewer are left to do so."""
+_CANDIDATES = 6
+"""Moves that a round of the local search tries. The slope ranks them well, and each costs a pass."""
+
+
+def stage_rounds(rounds: int) -> list[int]:
+    """Half of the rounds for continuous phases, an eighth each to fix them and to search, and a quarter for W."""
+    later = [rounds // 40] * len(_FIXED_SHARES) + [rounds // 8, -(-rounds // 4)]
+    return [rounds - sum(later), *later]
+
+
+def onto_grid(
+    first: Ascent, links: Links, design: Design, bits: int, rounds: list[int], tolerance: float, run: Run
+) -> Design:
+    """Go on from the continuous `design` that `first` found, for the `rounds` of each later stage."""
+    plain, search = partial(Ascent, first.surface, first.objective, first.shape), partial(LocalSearch, first, bits)
+    stages: list[tuple[Callable[[Ring], Ascent], float]] = [
+        *((plain, share) for share in _FIXED_SHARES),
+        (search, 1),
+        (plain, 1),
+    ]
+    assert design.dual is not None
+    free = torch.ones_like(design.dual.surface)
+    for (make, share), count in zip(stages, rounds, strict=True):
+        if not count:
+            continue
+        assert design.dual is not None
+        angle, free = _fix(design.dual.surface, free, bits, round(share * links.elements))
+        method, movable = make(run.ring), torch.cat([free, torch.ones_like(design.dual.uplink)], 1)
+        state = method.begin(links, design.dual._replace(surface=angle), run.ring, movable)
+        # Only the last stage decides whether a draw has converged.
+        after = design._replace(converged=torch.ones_like(design.converged))
+        design = iterate(method, state, count, tolerance, run, after)
+    return design
+
+
+def _fix(angle: Tensor, free: Tensor, bits: int, count: int) -> tuple[Tensor, Tensor]:
+    """Round and fix phases until `count` are fixed, first those that are nearest to a level."""
+    level = nearest_level(angle, bits)
+    distance = torch.where(free > 0, (angle - level).abs(), -1)
+    free = torch.ones_like(angle).scatter(1, distance.argsort(dim=1, stable=True)[:, :count], 0.0)
+    return torch.where(free > 0, angle, level), free
+
+
+class LocalSearch(Ascent):
+    """A round tries the few most promising one-level moves of a phase, keeps each that helps, and refits W."""
+
+    def __init__(self, like: Ascent, bits: int, ring: Ring) -> None:
+        super().__init__(like.surface, like.objective, like.shape, ring)
+        self.level = 2 * math.pi / 2**bits
+
+    def step(self, state: State, index: int, ring: Ring) -> State:
+        links, movable, market, site, best, pull, search = state
+        angle = self.free(site.x)
+        up, down = ((pull * (self.surface.coefficients(angle + s * self.level) - site.seen.phi)).real for s in (1, -1))
+        turn = torch.where(up > down, self.level, torch.full_like(angle, -self.level))
+        for element in up.maximum(down).topk(min(_CANDIDATES, links.elements)).indices.split(1, 1):
+            trial = self.visit(links, site.x.scatter_add(1, element, turn.gather(1, element)), market, ring)
+            helps = trial.value > site.value + 1e-9 * site.value.abs()  # Rounding error must not decide.
+            site = choose(ring.spread(helps), trial, site)
+        market, site, best, pull, point = self.settle(links, movable, market, site, best, ring)
+        return super().step(State(links, movable, market, site, best, pull, search.moved_to(point)), index, ring)

@@ -1,0 +1,137 @@
+"""The power limits and their prices: all that a BS computes from its own channels.
+
+Prices and loads are (S,P), with one for each limit of the BSs at hand. A load of 1 is at its limit.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcf.model.blocks import blocks_times, identity
+from torchcf.model.links import Links
+from torchcf.model.surfaces import Active, Surface
+from torchcf.solvers.uplink.dual import by_user, inner
+from torchcf.tensors import NEGLIGIBLE, abs2, multiply, widen
+
+
+class Seen(NamedTuple):
+    """The network at one setting of the surface."""
+
+    phi: Tensor
+    h: Tensor  # H, in double precision
+    noise: Any = None  # the rest is for an active surface: what it adds to each user's noise, (S,F,K,Nr,Nr)
+    spare: Any = None  # its power less its own noise, in watts, (S,1)
+    coupling: Any = None  # A^H A, (S,F,N,N)
+
+
+class Limits:
+    """One limit for each BS, or for each antenna."""
+
+    def see(self, links: Links, phi: Tensor) -> Seen:
+        return Seen(phi, widen(links.channel(phi)))
+
+    def first_coefficients(self, links: Links, phi: Tensor) -> Tensor:
+        """The start for a surface, from phases."""
+        return phi
+
+    def first_prices(self, links: Links, h: Tensor) -> Tensor:
+        """μ_b = ‖H_b‖, which is exact for one user."""
+        return links.loads(h.mT).sqrt() + NEGLIGIBLE
+
+    def gram(self, links: Links, seen: Seen, prices: Tensor) -> Tensor:
+        """These BSs' term of Γ."""
+        h = seen.h
+        cheap = h.view(*h.shape[:3], prices.shape[1], -1) * prices.reciprocal().view(len(h), 1, 1, -1, 1)
+        if links.served is None:
+            return multiply(cheap.flatten(3), h.mH)
+        own = links.by_station(cheap.flatten(3)) @ links.by_station(h).mH
+        return (links.served.mT[:, None].to(own) @ own.flatten(3)).unflatten(3, own.shape[3:])
+
+    def precoder(self, links: Links, seen: Seen, prices: Tensor, beams: Tensor) -> Tensor:
+        """W = diag(μ)^-1 H^H X."""
+        return links.masked(links.scaled(multiply(seen.h.mH, beams), prices.reciprocal()))
+
+    def loads(self, links: Links, seen: Seen, w: Tensor) -> Tensor:
+        return links.loads(w)
+
+    def filling(self, links: Links, seen: Seen, w: Tensor, loads: Tensor) -> Tensor:
+        """The factors, for `Links.scaled`, that take each BS to its own limit."""
+        return (loads + NEGLIGIBLE**2).rsqrt()
+
+    def cost(self, seen: Seen, sent: Tensor) -> Tensor:
+        """N T, where N is a user's noise in the downlink: Re⟨T, N T⟩ is the power that the uplink spends."""
+        return sent
+
+    def drag(self, links: Links, seen: Seen, prices: Tensor, w: Tensor, sent: Tensor) -> Tensor | None:
+        """What the coefficients cost beyond their effect on H, as a term of half the pull."""
+        return None
+
+
+class AmplifierLimits(Limits):
+    """The limits of the BSs and, last, that of an active surface: ‖A W‖² ≤ 1 with A = Φ G / √(its spare power).
+
+    Its price ν adds ν A^H A to diag(μ). That couples the BSs, so all of them must be at hand.
+    """
+
+    def __init__(self, surface: Active) -> None:
+        self.surface = surface
+
+    def see(self, links: Links, phi: Tensor) -> Seen:
+        """A surface whose noise takes all its power gives NaN, so that no step to there is accepted."""
+        spare = self.surface.power * (1 - self.surface.own_load(links, widen(phi)))[:, None]
+        spare = spare.where(spare > 0, torch.nan)
+        lit = widen(links.bs_irs) * (phi * spare.rsqrt())[:, None, :, None]
+        noise = widen(self.surface.heard(links, phi))
+        return super().see(links, phi)._replace(noise=noise, spare=spare, coupling=multiply(lit.mH, lit))
+
+    def first_coefficients(self, links: Links, phi: Tensor) -> Tensor:
+        """One gain for all elements: that at which unsteered BSs, and twice the noise, would just fill the limit."""
+        antennas = 1 if links.antenna_limits else links.direct.shape[3] // links.stations
+        lit = abs2(links.bs_irs).sum((2, 3)).mean(1) / antennas
+        return phi * (lit / self.surface.power + 2 * self.surface.own_load(links, phi)).rsqrt()[:, None]
+
+    def first_prices(self, links: Links, h: Tensor) -> Tensor:
+        prices = super().first_prices(links, h)
+        return torch.cat([prices, prices.sum(1, keepdim=True)], 1)
+
+    def gram(self, links: Links, seen: Seen, prices: Tensor) -> Tensor:
+        return (seen.h if links.served is None else seen.h.unsqueeze(2)) @ self._whitened(links, seen, prices)
+
+    def precoder(self, links: Links, seen: Seen, prices: Tensor, beams: Tensor) -> Tensor:
+        return by_user(self._whitened(links, seen, prices), beams)
+
+    def loads(self, links: Links, seen: Seen, w: Tensor) -> Tensor:
+        return torch.cat([links.loads(w), _load(seen, w)], 1)
+
+    def filling(self, links: Links, seen: Seen, w: Tensor, loads: Tensor) -> Tensor:
+        factors = super().filling(links, seen, w, loads[:, :-1])
+        return factors * _load(seen, links.scaled(w, factors)).clamp_min(1).rsqrt()
+
+    def cost(self, seen: Seen, sent: Tensor) -> Tensor:
+        return sent + seen.noise @ sent
+
+    def drag(self, links: Links, seen: Seen, prices: Tensor, w: Tensor, sent: Tensor) -> Tensor:
+        """`w` and `sent` are scaled to spend the same power. Gain then costs ν ‖A W‖², and noise at the users."""
+        noise, lit = self.surface.noise, self.surface.incident(links, w)
+        amplified = (lit + _load(seen, w) * (noise * links.direct.shape[1])) * (prices[:, -1:] / seen.spare)
+        heard = abs2(blocks_times(sent.mH, widen(links.irs_ue))).sum((1, 2))
+        return -seen.phi.conj() * (amplified + noise * heard)
+
+    def _whitened(self, links: Links, seen: Seen, prices: Tensor) -> Tensor:
+        """(diag(μ) + ν A^H A)^-1 H^H. With a mask, for each user on the antennas that serve it."""
+        heard, coupling = seen.h.mH, seen.coupling * prices[:, -1, None, None, None]
+        base = links.scaled(identity(coupling).expand_as(coupling), prices[:, :-1])
+        if links.served is not None:
+            on = links.masked(heard.new_ones(*heard.shape[:3], links.users)).mT.unsqueeze(4)
+            coupling, base, heard = coupling.unsqueeze(2) * on * on.mT, base.unsqueeze(2), heard.unsqueeze(2) * on
+        return torch.linalg.solve_ex(coupling + base, heard).result
+
+
+def _load(seen: Seen, w: Tensor) -> Tensor:
+    """‖A W‖², (S,1)."""
+    return inner(multiply(seen.coupling, w), w).abs()[:, None]
+
+
+def limits_of(surface: Surface) -> Limits:
+    return AmplifierLimits(surface) if isinstance(surface, Active) else Limits()
