@@ -8,12 +8,25 @@ from collections.abc import Sequence
 
 import torch
 
-from eval.cases import CASES, Bench, Row, Verdict
+from eval import cases, uplink
+from eval.bench import Bench, Row, Verdict
 from eval.markdown import table
 from torchcf.errors import InputError
 from torchcf.files.paths import writable, write_text
 from torchcf.limits import find_device
 from torchcf.settings import Count, Natural, checked
+
+CASES = {
+    "reference": cases.against_reference,
+    "best-rate": cases.to_the_best_rate,
+    "release": uplink.against_release,
+    "growth": cases.growth,
+    "stations": cases.more_stations,
+    "large": cases.one_large_network,
+    "wide": uplink.wide_networks,
+    "surfaces": uplink.surfaces,
+    "commands": cases.commands,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,13 +1,12 @@
-"""The cases of the benchmark. Each yields what it timed, and then how that compares with its target."""
+"""The cases of the benchmark that cover all methods, and the commands."""
 
 import importlib.util
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,52 +14,18 @@ from numpy.typing import NDArray
 
 import torchcf
 from eval import reference
+from eval.bench import Bench, Findings, Row, Verdict, mean_rate, tenfold
 from eval.timing import Timing, peak_memory, race, stopwatch
 from torchcf.solvers.registry import make_solver
 
 _METHODS = ("admm", "relay", "quasi-newton")
 
 
-class Row(NamedTuple):
-    work: str
-    timing: Timing
-
-
-class Verdict(NamedTuple):
-    target: str
-    measured: str
-    met: bool | None  # None: not measured
-
-
-Findings = Iterator[Row | Verdict]
-
-
-@dataclass(frozen=True)
-class Bench:
-    """`quick` shrinks the work, to check that it runs; its verdicts mean nothing."""
-
-    device: torch.device
-    repeats: int
-    seed: int
-    quick: bool
-
-    def scaled(self, count: int) -> int:
-        return max(count // 50, 2) if self.quick else count
-
-    def draw(self, draws: int, preset: str = "strong-irs", **changes: Any) -> torchcf.Channels:
-        scenario = torchcf.Scenario.preset(preset, **changes)
-        return scenario.draw(draws, self.seed, dtype=torch.complex128, device=self.device)
-
-
-def _rate(channels: torchcf.Channels, **options: Any) -> float:
-    return torchcf.solve(channels, **options).sum_rate.mean().item()
-
-
 def against_reference(bench: Bench) -> Findings:
     many, rounds = bench.draw(bench.scaled(1000), "paper"), bench.scaled(30)
     few = many[: bench.scaled(16)]
     draws = [reference.arrays(few.to("cpu"), s) for s in range(len(few))]
-    batched = partial(_rate, method="admm", rounds=rounds, tolerance=0)
+    batched = partial(mean_rate, method="admm", rounds=rounds, tolerance=0)
 
     def literal() -> float:
         return float(np.mean([list(reference.admm(*draw, rounds=rounds))[-1][2] for draw in draws]))
@@ -131,21 +96,14 @@ def growth(bench: Bench) -> Findings:
     }
     for name, pair in pairs.items():
         for method in _METHODS[: 1 if bench.quick else None]:
-            options = {"method": method, "rounds": bench.scaled(10), "tolerance": 0}
-            small, large = race(min(bench.repeats, 3), *(partial(_rate, part, **options) for part in pair))
-            for part, timing in zip(pair, (small, large), strict=True):
-                yield Row(f"`{method}`, {options['rounds']} rounds, {len(part):,} draws, M = {part.sizes[4]:,}", timing)
-            (less, more), time = (peak_memory(part, options) for part in pair), large.median / small.median
-            memory = more.added / less.added if less and more else 0
-            measured = f"time {time:.1f}×" + (f", memory {memory:.1f}×" if memory else "")
-            yield Verdict(f"`{method}`, {name}: at most 12×", measured, max(time, memory) <= 12)
+            yield from tenfold(bench, f"`{method}`, {name}", pair, method=method)
 
 
 def more_stations(bench: Bench) -> Findings:
     pair, rounds = [bench.draw(bench.scaled(100), stations=count) for count in (4, 40)], bench.scaled(20)
     for method, limit in (("admm", 15), ("relay", 12)):
         # The time of a round is what more rounds add, which leaves the start-up out.
-        runs = [partial(_rate, x, method=method, rounds=n, tolerance=0) for x in pair for n in (1, rounds + 1)]
+        runs = [partial(mean_rate, x, method=method, rounds=n, tolerance=0) for x in pair for n in (1, rounds + 1)]
         timings, medians = race(bench.repeats, *runs), []
         for part, short, long in zip(pair, timings[::2], timings[1::2], strict=True):
             timing = Timing([seconds - short.median for seconds in long.seconds], long.rate).per(rounds)
@@ -156,11 +114,10 @@ def more_stations(bench: Bench) -> Findings:
 
 
 def one_large_network(bench: Bench) -> Findings:
-    sizes: dict[str, Any] = {"stations": bench.scaled(64), "users": bench.scaled(32), "elements": bench.scaled(256)}
-    channels = bench.draw(1, antennas=4, surfaces=16, **sizes)
+    channels = bench.large_network()
     name = "B = {1}, K = {2}, Nt = {3}, M = {4:,}".format(*channels.sizes)
     for options in ({"method": "quasi-newton"}, {"method": "relay", "rounds": 30, "tolerance": 0}):
-        (timing,) = race(min(bench.repeats, 3), partial(_rate, channels, **options))
+        (timing,) = race(min(bench.repeats, 3), partial(mean_rate, channels, **options))
         yield Row(f"`{options['method']}`, {name}", timing)
         size = memory.whole / 1e9 if (memory := peak_memory(channels, options)) else 0
         measured = f"{timing.median:.1f} s" + (f", {size:.2f} GB" if size else "")
@@ -182,12 +139,13 @@ def commands(bench: Bench) -> Findings:
     yield Row("`python -m eval.reproduce`, once", timing)
     yield Verdict("`python -m eval.reproduce`: under 5 minutes", f"{timing.median:.0f} s", timing.median < 300)
 
+    def compare() -> None:
+        curves = [f"--method={name}" for name in ("quasi-newton", "relay", "admm", "random-phases", "no-irs")]
+        powers = ",".join(f"{dbm}dBm" for dbm in range(-10, 25, 5))
+        with tempfile.TemporaryDirectory() as out:
+            where = "--out", out, "--device", str(bench.device), "--draws", str(bench.scaled(100))
+            command("compare", "--scenario", "strong-irs", *curves, "--vary", f"power={powers}", *where)
 
-CASES = {
-    "reference": against_reference,
-    "best-rate": to_the_best_rate,
-    "growth": growth,
-    "stations": more_stations,
-    "large": one_large_network,
-    "commands": commands,
-}
+    timing = Timing([stopwatch(compare)])
+    yield Row("`torchcf compare`: five curves, seven powers, 100 draws, once", timing)
+    yield Verdict("`torchcf compare`: under a minute", f"{timing.median:.0f} s", timing.median < 60)

@@ -75,7 +75,7 @@ def _measure(path: str, device: torch.device, options: dict[str, Any]) -> Memory
         return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
     load = torchcf.load_channels
-    torchcf.solve(torchcf.Scenario().draw(2, seed=0, device=device), **options)
+    torchcf.solve(torchcf.Scenario(side="alternate").draw(2, seed=0, device=device), **options)
     before = resident("VmRSS")
     torchcf.solve(load(path, device=device), **options)
     if device.type == "cuda":

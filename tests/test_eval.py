@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from eval import benchmark, tables
+from eval import benchmark, release, tables
 from tests.support import drawn, gaussian
 from torchcf import RZF, solve
 
@@ -24,7 +24,7 @@ def test_the_manifold_baseline_has_the_right_cost_and_gradient():
 
 
 def test_the_benchmark_puts_equal_rates_beside_the_reference_and_the_solver(tmp_path):
-    cases = "--only", "reference", "best-rate", "stations", "large"
+    cases = "--only", "reference", "best-rate", "stations", "large", "release"
     benchmark.main(["--quick", "--repeats", "1", "--out", str(out := tmp_path / "b.md"), *cases])
     rows = [line.split("|")[1:-1] for line in out.read_text("utf-8").splitlines()]
     literal, ours = (next(row for row in rows if row and key in row[0]) for key in ("NumPy", "one at a time"))
@@ -38,3 +38,14 @@ def test_the_learning_table_states_the_gain_over_the_tuned_solver(monkeypatch, c
     cells = [float(cell.split("±")[0]) for cell in capsys.readouterr().out.strip().splitlines()[2].split("|")[2:-1]]
     tuned = solve(drawn(4, 1001, dtype=torch.complex64, users=2), "admm", rounds=6).sum_rate.mean().item()
     assert cells[1] == pytest.approx(100 * (cells[0] / tuned - 1), abs=0.06)
+
+
+def test_the_release_that_the_benchmark_races_is_another_torchcf():
+    with release.started() as old:
+        if old is None:
+            pytest.skip("needs the git history")
+        channels = drawn(2)
+        assert old.version == "0.1.0"
+        assert old.rate(old.load(channels), method="admm", rounds=3) == pytest.approx(
+            solve(channels, "admm", rounds=3).sum_rate.mean().item()
+        )

@@ -47,3 +47,50 @@ def test_score_reports_each_broken_constraint(cli, design):
     assert "not served" in served
     assert "|theta| differs from 1 by up to 0.5 in 2 of 3" in modulus
     assert "2-bit grid" in grid
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize(
+    ("name", "form", "said"),
+    [
+        ("phi", lambda phi: phi, "All constraints hold"),
+        ("theta", np.angle, "holds angles"),
+        ("Theta", lambda phi: np.stack([np.diag(row) for row in phi], 2), "diagonal matrix"),
+        ("theta", lambda phi: phi, "hint: conj(theta) gives"),
+    ],
+)
+def test_score_recognises_the_forms_of_coefficients(cli, design, name, form, said):
+    scipy.io.savemat("theirs.mat", {"w": design.w.numpy(), name: form(design.phi.numpy())})
+    printed = cli("score c.npz theirs.mat")
+    assert f"{design.sum_rate.mean():.4f}" in printed.out
+    assert said in printed.out + printed.err
+    assert ("hint" in printed.out) == ("hint" in said)
+
+
+@pytest.mark.parametrize(
+    ("surface", "spoil", "broken"),
+    [
+        ("lossy", lambda phi: phi / abs(phi), "amplitude at its phase"),
+        ("active,power=0.1mW,noise=-100dBm", lambda phi: 2 * phi, "above the surface's limit"),
+        ("star", lambda phi: 0.9 * phi, "|r|² + |t|² differs"),
+        ("star,coupled", lambda phi: abs(phi) + 0j, "Re(r t*)"),
+        ("beyond-diagonal,group=4", lambda phi: phi[:, :, ::-1], "its transpose"),
+        ("beyond-diagonal,group=4,symmetric=false", lambda phi: phi.real + 0j, "unitary"),
+    ],
+)
+def test_score_checks_each_surfaces_own_constraints(cli, surface, spoil, broken):
+    save_channels("c.npz", drawn(2, side="alternate", subcarriers=2, antenna_limits=True))
+    solved = cli(f"solve c.npz --surface {surface} --objective min-rate --rounds 5 --out r.mat").out
+    rate, objective, verdict = cli("score c.npz r.mat").out.splitlines()
+    assert rate.partition(" over")[0] in solved and objective in solved and verdict == "All constraints hold."
+    result = scipy.io.loadmat("r.mat")
+    np.savez("theirs.npz", w=result["w"], phi=spoil(result["phi"]))
+    assert broken in cli(f"score c.npz --surface {surface} theirs.npz", status=1).out
+
+
+def test_inspect_and_score_take_wide_networks(cli):
+    save_channels("c.npz", channels := drawn(2, subcarriers=3, user_antennas=2, antenna_limits=True))
+    assert "F = 3 subcarriers, Nr = 2" in cli("inspect c.npz").out
+    w = RZF()(channels).w.numpy().copy()
+    np.savez("theirs.npz", w=w.sum(5, keepdims=True) * np.eye(8)[0])
+    assert "above an antenna's limit" in cli("score c.npz theirs.npz", status=1).out

@@ -140,3 +140,44 @@ assert state[1:] == (torch.get_default_dtype(), torch.get_num_threads())
     done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "reproduce" in done.stdout
+
+
+@pytest.mark.parametrize("method", ["quasi-newton", "admm"])
+def test_warm_starts_and_given_phases(cli, stored, method):
+    cli(f"solve c.npz --method {method} --rounds 3 --out first.mat")
+    cli(f"solve c.npz --method {method} --rounds 2 --warm first.mat --out warm.npz")
+    expected = solve(drawn(3, 5), method, rounds=2, warm=solve(drawn(3, 5), method, rounds=3))
+    np.testing.assert_allclose(load_solution("warm.npz").sum_rate, expected.sum_rate)
+
+    np.save("phases.npy", expected.theta.numpy())
+    for source in ("warm.npz", "phases.npy"):
+        cli(f"solve c.npz --method {method} --theta {source} --out kept.npz")
+        np.testing.assert_array_equal(load_solution("kept.npz").theta, expected.theta)
+    cli(f"solve c.npz --method {method} --theta random --seed 3 --out random.npz")
+    np.testing.assert_array_equal(load_solution("random.npz").theta, solve(drawn(3, 5), theta="random", seed=3).theta)
+
+
+def test_a_config_sets_the_surface_and_the_objective_and_users_left_out_are_named(cli):
+    save_channels("c.npz", drawn(2, weights=(1, 0, 1, 1)))
+    Path("s.yaml").write_text("surface: {kind: active, power: 0.1 mW, noise: -100 dBm}\nobjective: min-rate\nrounds: 5")
+    assert "users [1] are left out" in cli("solve c.npz --config s.yaml --out r.npz").out
+    assert_sound(load_channels("c.npz"), solution := load_solution("r.npz"))
+    np.testing.assert_allclose(solution.objective, solution.rates[:, [0, 2, 3]].amin(1))
+    Path("s.yaml").write_text("bits: yes")
+    assert "not yes or no" in refused(cli, "solve c.npz --config s.yaml --out r.npz")
+
+
+def test_the_memory_limit_covers_subcarriers_and_user_antennas(cli):
+    Path("s.yaml").write_text("{subcarriers: 1000000, user_antennas: 4}")
+    assert "memory limit" in refused(cli, "draw --scenario s.yaml --out c.npz")
+    save_channels("narrow.npz", drawn(1))
+    save_channels("wide.npz", drawn(1, subcarriers=8, user_antennas=4))
+    cli("solve narrow.npz --out r.npz --rounds 1 --memory-limit 0.002")
+    assert "this solve" in refused(cli, "solve wide.npz --out r.npz --memory-limit 0.002")
+
+
+def test_a_released_admm_model_says_when_it_runs_classical_steps(cli, stored):
+    for model, warned in (("paper", True), ("general", False)):
+        assert (
+            "classical steps" in cli(f"solve c.npz --method admm --model {model} --no-irs --out r.npz").out
+        ) == warned

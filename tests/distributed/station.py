@@ -3,13 +3,29 @@
 import torch
 import torch.distributed as dist
 
-from tests.support import drawn, uneven
-from torchcf import ADMM, RZF, Relay, load_model, solve_station
+from tests.support import drawn, gaussian, uneven, wide
+from torchcf import ADMM, RZF, QuasiNewton, Relay, load_model, solve_station
 
 
 def cases():
     plain, odd = drawn(3, weights=(1, 0.5, 2, 1.3)), uneven(stations=4, own_v=True, masked=True)
-    return [
+    broad = wide(stations=4, masked=True, antenna_limits=True, streams=1)
+    earlier, theta = QuasiNewton(rounds=3)(plain), gaussian(3, 48).sgn()
+    listed = [
+        (QuasiNewton(rounds=12), plain),
+        (QuasiNewton(rounds=24, tolerance=1e-3, starts=2), odd),
+        (QuasiNewton(rounds=40, bits=2, tolerance=1e-3), drawn(3, csi_error=0.1)),
+        (QuasiNewton(rounds=8, surface="star", objective="min-rate"), broad),
+        (
+            QuasiNewton(rounds=8, surface="beyond-diagonal,group=2", objective="proportional"),
+            wide(stations=4, antennas=1),
+        ),
+        (QuasiNewton(rounds=2), plain, {"warm": earlier}),
+        (QuasiNewton(rounds=5), plain, {"theta": theta}),
+        (ADMM(rounds=3), plain, {"warm": earlier}),
+        (Relay(rounds=3), plain, {"warm": earlier, "theta": theta}),
+        (load_model("general", "admm", irs=False), plain),
+        (RZF(), broad),
         (ADMM(rounds=8), plain),
         (ADMM(rounds=40, graph="star", tolerance=1e-3), odd),
         (ADMM(rounds=8, bits=2), drawn(3, csi_error=0.1)),
@@ -20,15 +36,16 @@ def cases():
         (load_model("strong-irs", "relay"), plain),
         (RZF(), plain),
     ]
+    return [(*case, {})[:3] for case in listed]
 
 
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     sent, isend, results = [], dist.isend, []
     dist.isend = lambda buffer, rank: sent.append(buffer.numel()) or isend(buffer, rank)
-    for solver, channels in cases():
+    for solver, channels, given in cases():
         sent.clear()
-        solution = solve_station(solver, channels.station(dist.get_rank()))
-        results.append(vars(solution) | {"sent": sum(sent)})
+        solution = solve_station(solver, channels.station(dist.get_rank()), **given)
+        results.append(vars(solution) | {"dual": None, "sent": sum(sent)})
     torch.save(results, f"{dist.get_rank()}.pt")
     dist.destroy_process_group()

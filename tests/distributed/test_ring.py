@@ -3,43 +3,59 @@ import sys
 
 import pytest
 import torch
+import torch.distributed as dist
 from torch.testing import assert_close
 
 from tests.distributed.station import cases
 from tests.support import drawn, loopback, torchrun
-from torchcf import ADMM, Centralized, InputError, QuasiNewton, load_solution, save_channels, solve, solve_station
+from torchcf import (
+    ADMM,
+    Centralized,
+    InputError,
+    QuasiNewton,
+    load_solution,
+    save_channels,
+    save_solution,
+    solve,
+    solve_station,
+)
 
 
 def test_four_processes_match_the_batched_solver_and_send_what_they_report(tmp_path):
     torchrun(4, "-m", "tests.distributed.station", cwd=tmp_path)
     by_rank = [torch.load(tmp_path / f"{rank}.pt") for rank in range(4)]
-    for (solver, channels), *results in zip(cases(), *by_rank, strict=True):
-        batched = solver(channels)
+    for (solver, channels, given), *results in zip(cases(), *by_rank, strict=True):
+        batched = solver(channels, **given)
         assert sum(result["sent"] for result in results) == batched.symbols.sum()
         for result in results:
-            for name in ("w", "theta", "sum_rate", "rates", "rounds", "converged", "residual", "symbols"):
+            for name in ("w", "phi", "objective", "sum_rate", "rates", "rounds", "converged", "residual", "symbols"):
                 assert_close(result[name], getattr(batched, name), atol=1e-9, rtol=0)
 
 
-def test_the_command_runs_with_one_file_a_station(tmp_path):
-    channels = drawn(stations=2)
+@pytest.mark.parametrize(("method", "changes"), [("relay", {}), ("quasi-newton", {"antennas": 1, "user_antennas": 2})])
+def test_the_command_runs_with_one_file_a_station_and_goes_on_from_its_result(tmp_path, method, changes):
+    channels = drawn(stations=2, **changes)
+    save_solution(tmp_path / "warm.npz", warm := solve(channels, method, rounds=2))
     for b in range(2):
         save_channels(tmp_path / f"bs{b}.npz", channels.station(b))
-    line = "-m torchcf solve bs{rank}.npz --out r.npz --method relay --rounds 4"
+    line = f"-m torchcf solve bs{{rank}}.npz --out r.npz --method {method} --rounds 4 --warm warm.npz"
     assert torchrun(2, *line.split(), cwd=tmp_path).count("Wrote") == 1
-    assert_close(load_solution(tmp_path / "r.npz").w, solve(channels, "relay", rounds=4).w, atol=1e-9, rtol=0)
+    ours, batched = load_solution(tmp_path / "r.npz"), solve(channels, method, rounds=4, warm=warm)
+    assert_close((ours.w, ours.dual), (batched.w, batched.dual), atol=1e-9, rtol=0)
 
 
 FAULTY = """
 import os, sys, time
 from torchcf.cli import main
 from torchcf.solvers.fractional.admm import ADMM
-step = ADMM.step
+from torchcf.solvers.uplink.ascent import Ascent
+kind = ADMM if "{method}" == "admm" else Ascent
+step = kind.step
 def faulty(self, state, index, ring):
     return {fault} if (ring.rank, index) == (1, 2) else step(self, state, index, ring)
-ADMM.step = faulty
+kind.step = faulty
 extra = {extra} if os.environ["RANK"] == "1" else []
-sys.exit(main("solve c.npz --out r.npz --method admm --timeout 12".split() + extra))
+sys.exit(main("solve c.npz --out r.npz --method {method} --timeout 12".split() + extra))
 """
 
 
@@ -48,13 +64,17 @@ sys.exit(main("solve c.npz --out r.npz --method admm --timeout 12".split() + ext
     [
         ("os._exit(9)", [], 1, "died or did not answer within 12 s"),
         ("time.sleep(600)", [], 1, "died or did not answer within 12 s"),
-        ("None", ["--rho", "1"], 2, "BS [1] and BS 0 differ in their solver settings"),
+        ("None", ["--rounds", "7"], 2, "BS [1] and BS 0 differ in their solver settings"),
     ],
     ids=["dies", "hangs", "disagrees"],
 )
-def test_the_others_end_with_a_message_when_a_station_fails(tmp_path, fault, extra, status, message):
+@pytest.mark.parametrize("method", ["admm", "quasi-newton"])
+def test_the_others_end_with_a_message_when_a_station_fails(tmp_path, method, fault, extra, status, message):
     save_channels(tmp_path / "c.npz", drawn(stations=3))
-    command, env = [sys.executable, "-c", FAULTY.format(fault=fault, extra=extra)], loopback() | {"WORLD_SIZE": "3"}
+    command, env = (
+        [sys.executable, "-c", FAULTY.format(method=method, fault=fault, extra=extra)],
+        loopback() | {"WORLD_SIZE": "3"},
+    )
     options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True}
     stations = [subprocess.Popen(command, env=env | {"RANK": str(rank)}, **options) for rank in range(3)]
     try:
@@ -75,3 +95,13 @@ def test_what_cannot_run_on_a_ring_is_refused():
         solve_station(QuasiNewton(surface="active,power=1,noise=1"), drawn().station(0))
     with pytest.raises(InputError, match="channels of one BS"):
         solve_station(ADMM(), drawn())
+
+
+def test_a_process_group_with_no_cpu_backend_is_named(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", loopback()["GLOO_SOCKET_IFNAME"])
+    dist.init_process_group("cuda:gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        with pytest.raises(InputError, match="cpu:gloo,cuda:nccl"):
+            solve_station(ADMM(), drawn().station(0))
+    finally:
+        dist.destroy_process_group()

@@ -20,6 +20,14 @@ def assert_rates_follow_y_equals_hx(direct, bs_irs, irs_ue, **powers):
     assert_close(solution.rates, (1 + power.diagonal(dim1=1, dim2=2) / others).log2(), atol=1e-3, rtol=0)
 
 
+def log_det_rates(y):
+    """From y[f, user, antenna, stream's user, stream] at a noise of 1."""
+    covariances = torch.einsum("fkajd,fkbjd->fkjab", y, y.conj())
+    total = covariances.sum(2) + torch.eye(y.shape[2])
+    own = covariances.diagonal(dim1=1, dim2=2).movedim(-1, 1)
+    return (total.slogdet()[1] - (total - own).slogdet()[1]).mean(0) / np.log(2)
+
+
 def test_sionna_arrays_are_conjugated_rightly():
     assert_rates_follow_y_equals_hx(*LINKS, power=1, noise=1)
 
@@ -41,6 +49,26 @@ def test_users_with_several_antennas_are_refused():
         from_sionna(LINKS[1], power=1, noise=1)
 
 
+def test_subcarriers_and_antennas_can_be_kept():
+    direct, bs_irs, irs_ue = gaussian(3, 2, 2, 4, 1, 6), LINKS[1], gaussian(3, 2, 2, 5, 1, 6, seed=2)
+    wide = {"keep_subcarriers": True, "keep_antennas": True, "power": 1, "noise": 1}
+    solution = QuasiNewton(rounds=5)(channels := from_sionna(direct, bs_irs, irs_ue, **wide))
+    h = direct + torch.einsum("karmtf,rm,rmbntf->kabntf", irs_ue, solution.phi.view(2, 5), bs_irs)
+    assert_close(solution.rates[0], log_det_rates(torch.einsum("kabnf,fbjdn->fkajd", h[..., 0, :], solution.w[0])))
+    lists = ([x / 8 for x in link[..., 0, :].unbind(2)] for link in (direct, bs_irs, irs_ue))
+    assert_close(vars(from_deepmimo(*lists, subcarriers=64, **wide)), vars(channels))
+    assert from_sionna(direct, keep_antennas=True, power=1, noise=1).direct.shape == (6, 1, 2, 3, 2, 4)
+
+
+def test_an_impulse_response_is_told_from_a_frequency_response():
+    a, tau = gaussian(3, 1, 2, 4, 7, 1), torch.ones(3, 2, 7)
+    with pytest.raises(InputError, match="cfr"):
+        from_sionna((a, tau), power=1, noise=1)
+    with pytest.warns(UserWarning, match="cfr"):
+        from_sionna(a, power=1, noise=1)
+    assert len(from_sionna(a[..., :1, :] * torch.exp(0.1j * torch.arange(7))[:, None], power=1, noise=1)) == 7
+
+
 def test_against_the_ofdm_channel_of_sionna_itself():
     phy = pytest.importorskip("sionna.phy", reason="needs the sionna-no-rt package")
     frequencies = phy.channel.subcarrier_frequencies(6, 30e3)
@@ -58,3 +86,10 @@ def test_against_the_ofdm_channel_of_sionna_itself():
     power = phy.channel.ApplyOFDMChannel()(sent, direct.expand(3, *direct.shape[1:]))[:, :, 0, 0].abs().square()
     wanted = power.diagonal()
     np.testing.assert_allclose(solution.rates, (1 + wanted / (power.sum(0).T - wanted + 1)).log2(), atol=1e-3)
+
+    # The same for users of two antennas, with one design for all subcarriers.
+    direct = response(3, 2, 2, 4, 3)
+    solution = QuasiNewton(rounds=20)(from_sionna(direct, keep_subcarriers=True, keep_antennas=True, power=1, noise=1))
+    sent = solution.w[0].permute(2, 3, 1, 4, 0).flatten(0, 1)[:, :, :, None]
+    y = phy.channel.ApplyOFDMChannel()(sent, direct.expand(6, *direct.shape[1:]))[:, :, :, 0]
+    assert_close(solution.rates[0], log_det_rates(y.unflatten(0, (3, 2)).permute(4, 2, 3, 0, 1)), atol=1e-3, rtol=0)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from tests.support import drawn, uneven
+from tests.support import drawn, uneven, wide
 from torchcf import InputError, load_channels, save_channels
 
 NAMES = ("direct", "bs_irs", "irs_ue", "power", "noise", "weights", "served")
@@ -95,14 +95,17 @@ def test_a_shape_with_two_readings_is_not_guessed(tmp_path):
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 @pytest.mark.parametrize(
-    "channels", [drawn(csi_error=0.1, serving=2), drawn(2, surfaces=0, antennas=1, users=1), uneven(own_v=True)]
-)
+    "channels",
+    [
+        drawn(csi_error=0.1, serving=2), drawn(2, surfaces=0, antennas=1, users=1), uneven(own_v=True),
+        wide(own_v=True, masked=True, streams=1), wide(1, 1, 1, 1, 1, 1, 1), wide(antenna_limits=True, users=1),
+        uneven().replace(antenna_power=[[1, 2]] * 3), drawn(subcarriers=2, csi_error=0.1),
+    ],
+)  # fmt: skip
 def test_saved_channels_come_back_whole(tmp_path, channels, suffix):
     save_channels(tmp_path / f"c.{suffix}", channels)
     loaded = load_channels(tmp_path / f"c.{suffix}")
-    assert_same(loaded, channels)
-    if channels.estimate is not None:
-        assert_same(loaded.estimate, channels.estimate)
+    assert_close(vars(loaded), vars(channels), atol=0, rtol=0)
 
 
 @EVERY_FORM

@@ -10,9 +10,17 @@ from torchcf import ADMM, InputError, QuasiNewton, load_solution, save_solution
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
-@pytest.mark.parametrize("solver", [ADMM(rounds=2, rho=(0.1, 1)), QuasiNewton(rounds=2, irs=False)])
+@pytest.mark.parametrize(
+    "solver",
+    [
+        ADMM(rounds=2, rho=(0.1, 1)),
+        QuasiNewton(rounds=2, irs=False),
+        QuasiNewton(rounds=2, surface="star", objective="min-rate"),
+        QuasiNewton(rounds=2, surface="beyond-diagonal,group=4"),
+    ],
+)
 def test_a_saved_solution_comes_back_whole(tmp_path, solver, suffix):
-    solution = solver(drawn(antennas=1), trace=True)
+    solution = solver(drawn(antennas=1, side="random", subcarriers=1 + (solver.surface.name == "star")), trace=True)
     save_solution(tmp_path / f"r.{suffix}", solution)
     loaded, saved = dataclasses.asdict(load_solution(tmp_path / f"r.{suffix}")), dataclasses.asdict(solution)
     assert loaded.pop("settings") == json.loads(json.dumps(saved.pop("settings")))

@@ -2,12 +2,13 @@ import dataclasses
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 from tests.support import ROOT, assert_sound, drawn, scalars, torchrun
-from torchcf import InputError, Recipe, load_model, load_solution, save_channels, train
+from torchcf import InputError, Recipe, Scenario, load_model, load_solution, save_channels, train
 from torchcf.files.config import write_config
 from torchcf.learning.data import Draws
 from torchcf.steps import cascade
@@ -115,3 +116,52 @@ def test_two_processes_train_one_model_on_different_draws(tmp_path):
 def test_every_recipe_gives_batches(path):
     recipe = dataclasses.replace(Recipe.from_file(path), validation_draws=1, test_draws=1)
     assert len(Draws(recipe).batch(0, 0)) == recipe.batch
+
+
+def test_a_family_is_validated_on_scenes_of_its_own(tmp_path):
+    recipe = tiny(tmp_path, vary={"users": [2, 3], "surfaces": [0, 1]}, scenes=8, solver={"rounds": 2, "general": True})
+    assert len({scene.sizes for scene in Draws(recipe).validation}) > 2
+    train(recipe)
+    objective = scalars(tmp_path)["validation/objective"]
+    assert max(objective) > objective[0] + 0.5
+
+
+def test_training_can_start_from_a_shipped_model(cli):
+    save_channels("c.npz", channels := drawn(18, stations=2, elements=4))
+    assert "before-training" in cli("train --channels c.npz --method relay --model general --steps 2").out
+    (validation,) = Draws(Recipe(channels="c.npz")).validation
+    shipped = load_model("general", "relay")
+    assert scalars("runs/train")["validation/sum_rate"][0] == pytest.approx(shipped(validation).sum_rate.mean().item())
+    assert load_model("runs/train/model.safetensors")(channels).settings == shipped.settings
+
+
+def test_a_new_patience_counts_and_a_stopped_run_stays_stopped(tmp_path):
+    def steps(patience):
+        train(tiny(tmp_path, learning_rate=1e-30, steps=100, validate_every=1, patience=patience))
+        return torch.load(tmp_path / "last.ckpt")["global_step"]
+
+    assert [steps(2), steps(2), steps(5)] == [2, 2, 5]
+
+
+def test_a_runs_own_recipe_resumes_it_from_any_folder(cli, monkeypatch):
+    Path("data").mkdir()
+    save_channels("data/c.npz", drawn(12, stations=2, elements=4))
+    solver = {"rounds": 2, "mm_steps": 1, "rho": (0.1, 0.2), "graph": ((0, 1),)}
+    train(tiny("runs/a", solver=solver, channels="data/c.npz", steps=1))
+    train(tiny("runs/b", scenario=Scenario(weights=(1, 2, 3, 4)), vary={"antennas": list(np.arange(1, 3))}, steps=1))
+    monkeypatch.chdir("data")
+    for run in "ab":
+        cli(f"train --config ../runs/{run}/recipe.yaml --steps 2")
+        assert torch.load(f"../runs/{run}/last.ckpt")["global_step"] == 2
+    assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_it_trains_whatever_the_grad_mode_and_the_slurm_allocation(tmp_path, monkeypatch, mode):
+    monkeypatch.setenv("SLURM_NTASKS", "4")
+    with mode():
+        assert train(tiny(tmp_path, steps=4)).policy.table.any()
+
+
+def test_one_device_for_two_processes_is_refused(cli):
+    assert "use --device cuda" in cli("train --device cuda:1 --processes 2", status=2).err

@@ -70,6 +70,9 @@ def test_each_user_is_served_by_its_nearest_stations():
     ("changes", "message"),
     [
         ({"antenas": 4}, "did you mean 'antennas'"),
+        ({"users": True}, "not yes or no"),
+        ({"power": "20 dB"}, "such as '20 dBm'"),
+        ({"streams": 2}, "more than user_antennas"),
         ({"users": 0}, "users is 0"),
         ({"noise": -84}, "greater than 0"),
         ({"weights": [1, 2]}, "weights has 2 entries"),
@@ -79,3 +82,34 @@ def test_each_user_is_served_by_its_nearest_stations():
 def test_bad_fields_are_named(changes, message):
     with pytest.raises(InputError, match=message):
         Scenario.preset("paper", **changes)
+
+
+def test_subcarriers_are_correlated_as_the_delay_profile_says():
+    profile = ((0, 0), (200e-9, -3))
+    channels = drawn(4000, subcarriers=4, bandwidth=4e6, delay_profile=profile, rician_factor=0, **SITES)
+    share = 1 / (1 + 10**0.3)
+    expected = 1 - share + share * torch.tensor(-2j * math.pi * 1e6 * 200e-9).exp().item()
+    for rows in (channels.direct.conj(), channels.bs_irs, channels.irs_ue.conj()):
+        correlation = (rows[:, 1:] * rows[:, :-1].conj()).mean() / rows.abs().square().mean()
+        assert correlation.item() == pytest.approx(expected, abs=0.02)
+    assert mean_db(channels.direct) == pytest.approx(-32 - 30 * math.log10(50), abs=0.1)
+
+
+def test_user_arrays_streams_antenna_limits_and_sides():
+    channels = drawn(64, user_antennas=3, streams=2, antenna_limits=True, power="8 W", side="random")
+    assert (channels.direct.shape, channels.streams) == ((64, 1, 4, 4, 3, 8), 2)
+    assert (channels.antenna_power == 1).all() and channels.power is None
+    assert 0.4 < channels.side.float().mean() < 0.6
+    assert drawn(side="alternate").side[0].tolist() == [0, 1, 0, 1]
+    v = drawn(1, rician_factor=1e16, user_antennas=2, **SITES).irs_ue[0, 0, 0]
+    assert (v[1] / v[0]).angle().abs().tolist() == pytest.approx([math.pi * 20 / math.hypot(30, 20)] * 16)
+
+
+def test_shadowing_and_blockage_scale_whole_links():
+    plain, rough = drawn(500), drawn(500, shadowing_db=6, blockage=0.2)
+    ratio = (rough.direct / plain.direct).real
+    assert_close(ratio, ratio[..., :1].expand_as(ratio))
+    assert (ratio == 0).float().mean() == pytest.approx(0.2, abs=0.02)
+    assert (20 * ratio[ratio > 0].log10()).std() == pytest.approx(6, abs=0.2)
+    assert drawn(irs_ue_per_station=True).irs_ue.shape == (4, 4, 4, 48)
+    assert drawn(weight_spread_db=3).weights.std() > 0

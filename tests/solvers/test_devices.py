@@ -5,9 +5,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from tests.support import drawn, uneven
-from torchcf import UnrolledADMM, UnrolledRelay, solve
+from tests.support import drawn, uneven, wide
+from torchcf import InputError, UnrolledADMM, UnrolledRelay, solve
 from torchcf.defaults import METHODS
+from torchcf.limits import find_device
 from torchcf.solvers.registry import make_solver
 
 HIDDEN_SYNCS = {"_linalg_eigh", "_linalg_svd", "_linalg_check_errors"}
@@ -73,3 +74,25 @@ def test_cuda_never_waits_for_the_host(method):
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert solution.sum_rate.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"surface": "star", "objective": "proportional"}, {"surface": "active,power=1,noise=1"}]
+)
+def test_wide_networks_and_other_surfaces_stay_on_the_device_too(options):
+    channels = wide(masked=True, antenna_limits=True).to("meta")
+    with Watch() as watch:
+        assert make_solver("quasi-newton", rounds=2, tolerance=0, starts=2, **options)(channels).w.is_meta
+    assert watch.offenders <= {"rand", "sub", "copy_"}  # Random starts are drawn on the host.
+
+
+def test_mps_is_refused_before_any_work():
+    with pytest.raises(InputError, match="no complex `solve`"):
+        find_device("mps")
+
+
+def test_under_torchrun_cuda_is_the_gpu_of_the_local_rank(monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch, "zeros", lambda *_, **__: torch.ones(1))
+    assert (find_device("cuda"), find_device("cuda:0")) == (torch.device("cuda:1"), torch.device("cuda:0"))

@@ -1,23 +1,47 @@
 """Channels with known results. They are not part of the project; without them these tests skip."""
 
 import math
-import os
-from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 
-from tests.support import ROOT, assert_sound
+from eval.known import FOLDER, ON_STRONG_IRS, options_of
+from tests.support import assert_sound
 from torchcf import load_channels, load_model, solve
 from torchcf.defaults import METHODS
 
-FOLDER = Path(os.environ.get("TORCHCF_CHANNELS", ROOT.parent / "shared" / "channels"))
 NAT = 1 / math.log(2)
+TWELVE_ROUNDS = {"paper": 16.10, "strong_irs": 25.05, "street_canyon": 59.95, "loud": 64.8}
+CONVERGED = {
+    "paper": 16.10, "strong_irs": 25.25, "street_canyon": 60.02, "loud": 65.07, "crowded": 74.7, "thin": 58.75,
+    "overloaded": 36.0, "lai2026": 30.35, "guo2020": 0.9364 * NAT,
+}  # fmt: skip
+FIRST = ("paper", "strong_irs", "guo2020", "lai2026", "street_canyon")
+RELEASED = [
+    ({"starts": 8}, (16.104, 25.303, 0.9591 * NAT, 31.215, 60.031)),
+    ({"bits": 3}, (16.098, 25.133, 0.9284 * NAT, 29.900, 60.003)),
+    ({"bits": 2}, (16.081, 24.786, 0.9043 * NAT, 28.635, 59.925)),
+    ({"bits": 1}, (16.020, 23.566, 0.8131 * NAT, 24.179, 59.625)),
+]
+WITH_IRS = (*FIRST, "loud", "crowded", "thin")
+GENERAL = {
+    "admm": dict(zip(WITH_IRS, (16.09, 24.7, 1.335, 26.9, 53.7, 63.1, 56.7, 39.3), strict=True)),
+    "relay": dict(zip(WITH_IRS, (16.10, 25.0, 1.336, 29.0, 52.4, 61.5, 62.9, 57.8), strict=True)),
+}
+BEST_KNOWN = {
+    "wide/zhang_dai": 2.7908, "wide/perovic": 9.3469, "wide/zhao": 15.168, "wide/multicell": 76.854,
+    "wide/rwmmse": 81.594, "wide/bjornson2": 8.5802, "wide/pham": 4.2451, "wide/taps": 24.439,
+    "surfaces/active_weak": 43.85, "surfaces/active_strong": 44.01, "surfaces/bd_symmetric": 28.850,
+    "surfaces/bd_groups": 8.017, "surfaces/star": 6.909, "surfaces/star_coupled": 48.42, "surfaces/lossy": 2.2608,
+    "surfaces/fair_jiang": 0.3782, "surfaces/fair_global": 3.9868,
+}  # fmt: skip
 
 pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="set TORCHCF_CHANNELS to the folder of channel files")
 
 
 def solved(name, method, model=None, **options):
-    channels = load_channels(FOLDER / f"{name}.npz")
+    channels = load_channels(FOLDER / f"{name}.npz", dtype=torch.complex128)
     solution = load_model(model, method)(channels) if model else solve(channels, method, **options)
     assert_sound(channels, solution, options.get("bits"))
     return solution
@@ -31,17 +55,14 @@ def solved(name, method, model=None, **options):
         ("lai2026", "admm", {"rounds": 200}, 28.33),
         ("guo2020", "centralized", {}, 0.930 * NAT),
         ("guo2020", "centralized", {"irs": False}, 0.995 * 0.58132 * NAT),
-        ("paper", "quasi-newton", {}, 16.10),
-        ("strong_irs", "quasi-newton", {}, 25.24),
-        ("guo2020", "quasi-newton", {}, 0.9351 * NAT),
-        ("lai2026", "quasi-newton", {}, 29.8),
-        ("street_canyon", "quasi-newton", {}, 59.9),
-        ("strong_irs", "quasi-newton", {"starts": 8}, 25.29),
-        ("guo2020", "quasi-newton", {"starts": 8}, 0.953 * NAT),
-        ("lai2026", "quasi-newton", {"starts": 8}, 30.7),
-        ("strong_irs", "quasi-newton", {"bits": 1}, 23.4),
-        ("strong_irs", "quasi-newton", {"bits": 2}, 24.75),
-        ("strong_irs", "quasi-newton", {"bits": 3}, 25.1),
+        *((name, "quasi-newton", {}, least) for name, least in CONVERGED.items()),
+        *((name, "quasi-newton", {"rounds": 12}, least) for name, least in TWELVE_ROUNDS.items()),
+        *(
+            (name, "quasi-newton", options, 0.998 * x)
+            for options, row in RELEASED
+            for name, x in zip(FIRST, row, strict=True)
+        ),
+        *((name, method, {"model": "general"}, x) for method, row in GENERAL.items() for name, x in row.items()),
         ("paper", "relay", {"rounds": 30}, 16.10),
         ("strong_irs", "relay", {"rounds": 30}, 24.4),
         ("lai2026", "relay", {"rounds": 30}, 28.33),
@@ -68,3 +89,34 @@ def test_learning_beats_six_classical_rounds_on_the_papers_setting(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_ray_traced_channels_with_dead_links_give_every_draw_a_rate(method):
     assert (solved("street_canyon", method, rounds=30).sum_rate > 0).all()
+
+
+@pytest.mark.parametrize("name", BEST_KNOWN)
+def test_wide_networks_and_other_surfaces_reach_the_best_known(name):
+    assert solved(name, "quasi-newton", **options_of(name)).objective.mean() >= 0.995 * BEST_KNOWN[name]
+
+
+@pytest.mark.parametrize(
+    ("options", "best"), list(zip(ON_STRONG_IRS, (6.107, 45.76, 28.26, 22.87), strict=True)), ids=str
+)
+def test_four_stations_reach_the_best_known_too(options, best):
+    assert solved("strong_irs", "quasi-newton", **options).objective.mean() >= 0.995 * best
+
+
+@pytest.mark.parametrize("name", [name for name in BEST_KNOWN if name != "wide/taps"])
+def test_score_gives_each_peer_its_own_value_and_eight_starts_are_level_with_it(cli, name):
+    peer = np.load(FOLDER / f"{name}.peer.npz")["value"].mean()
+    config = ["--config", FOLDER / f"{name}.yaml"] if options_of(name) else []
+    over_its_limit = name in ("surfaces/bd_groups", "surfaces/star", "surfaces/star_coupled")  # by under 0.1 %
+    printed = cli("score", FOLDER / f"{name}.npz", FOLDER / f"{name}.peer.npz", *config, status=over_its_limit).out
+    assert f" {peer:.4f} ± " in printed
+    if name.startswith("wide"):
+        assert solved(name, "quasi-newton", starts=8).sum_rate.mean() >= peer * (1 - 1e-6)
+
+
+def test_global_optima_are_met_and_bounds_are_not_passed():
+    for name, gap in (("wide/pham", 1e-4), ("surfaces/fair_global", 1e-3)):
+        ours = solved(name, "quasi-newton", **options_of(name)).objective
+        np.testing.assert_allclose(ours, np.load(FOLDER / f"{name}.peer.npz")["value"], atol=gap, rtol=0)
+    bound = np.load(FOLDER / "wide/bjornson2.peer.npz")["upper_bound"]
+    assert (solved("wide/bjornson2", "quasi-newton", starts=8).sum_rate.numpy() <= bound).all()

@@ -11,12 +11,14 @@ from torchcf import MRT, ZF, load_model, solve
 from torchcf.defaults import METHODS
 from torchcf.solvers.registry import make_solver
 
-EVERY_METHOD = pytest.mark.parametrize("method", [*METHODS, "learned admm", "learned relay"])
+EVERY_METHOD = pytest.mark.parametrize(
+    "method", [*METHODS, "strong-irs admm", "strong-irs relay", "general admm", "general relay"]
+)
 
 
 def solver(method, **options):
-    if method.startswith("learned"):
-        return load_model("strong-irs", method.split()[1], **options)
+    if " " in method:
+        return load_model(*method.split(), **options)
     return make_solver(method, **options)
 
 

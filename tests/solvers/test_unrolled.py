@@ -26,3 +26,23 @@ def test_shipped_models_beat_six_classical_rounds_with_no_more_symbols(preset, m
 def test_six_learned_rounds_do_the_work_of_thirty():
     channels = drawn(64)
     assert load_model("strong-irs", "admm")(channels).sum_rate.mean() > ADMM(rounds=30)(channels).sum_rate.mean()
+
+
+@pytest.mark.parametrize("method", ["admm", "relay"])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"surfaces": 0, "power": "10 dBm"},
+        {"stations": 1, "users": 2, "power": "-10 dBm"},
+        {"power": "50 dBm", "shadowing_db": 10, "blockage": 0.2},
+        {"serving": 2, "irs_ue_per_station": True, "direct_gain_db": -200, "weights": (2, 1, 1, 0.5)},
+    ],
+    ids=str,
+)
+def test_the_general_models_beat_six_classical_rounds_on_unlike_scenes(method, changes):
+    channels = drawn(32, **changes)
+    learned = load_model("general", method)(channels)
+    for start in ("mrt", "rzf"):
+        classical = solve(channels, method, rounds=6, tolerance=0, start=start)
+        assert learned.sum_rate.mean() > classical.sum_rate.mean()
+        assert (learned.symbols <= classical.symbols).all()

@@ -101,12 +101,14 @@ def run_workers(recipe: Recipe, progress: bool, stop: Stop) -> None:
     command = [sys.executable, "-m", "torchcf.learning.worker", json.dumps([dataclasses.asdict(recipe), progress])]
     ranks = (dict.fromkeys(("RANK", "LOCAL_RANK"), str(rank)) for rank in range(recipe.processes))
     workers = [subprocess.Popen(command, env=threads | dict(os.environ) | group | rank) for rank in ranks]
+    told = False
     try:
         while None in (statuses := [worker.poll() for worker in workers]):
             if any(status not in (None, 0, *(128 + number for number in _SIGNALS)) for status in statuses):
                 break
-            if stop.signal:
+            if stop.signal and not told:
                 workers[0].terminate()  # It tells the others.
+                told = True
             time.sleep(0.1)
     finally:
         for worker in workers:

@@ -119,7 +119,8 @@ class Comparison:
 
 def inputs_from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
     """The keys of a study file in `folder`, with the files that they name found."""
-    return _with_files(values, found_from, folder)
+    entries = {"methods": [entry.stored() for entry in Entry.each(values["methods"])]} if values.get("methods") else {}
+    return _with_files(values | entries, found_from, folder)
 
 
 def _with_files(values: dict[str, Any], change: Any, folder: Path) -> dict[str, Any]:
@@ -127,6 +128,5 @@ def _with_files(values: dict[str, Any], change: Any, folder: Path) -> dict[str, 
         key: change(folder, values[key]) for key in ("scenario", "channels", "model", "results") if key in values
     }
     if values.get("methods"):
-        entries = [entry.stored() for entry in Entry.each(values["methods"])]
-        changed["methods"] = [_with_files(entry, change, folder) for entry in entries]
+        changed["methods"] = [_with_files(entry, change, folder) for entry in values["methods"]]
     return values | changed

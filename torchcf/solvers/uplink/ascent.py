@@ -30,14 +30,13 @@ Longer steps switch off too many streams where those outnumber the antennas, and
 """
 _SURFACE_REACH = 2.0
 """Most free numbers are angles, and a longer step would begin to come back round."""
-_LEAST_PRICE = 1e-9
-"""Of a total near 1. A BS that is best below full power sinks to it, and Γ stays within double precision."""
 _PATIENCE = 3
 """Quiet rounds that end a draw. A failed trial is quiet too, and the line search seldom fails thrice."""
 _GAP = 100
 """The gap that may be left, in tolerances. It is of first order in the prices' error, and the value of second."""
-_STALE = 30
-"""Rounds without a better design that end a draw too: the prices and T can circle a saddle that gives no design."""
+_STALE, _STALE_IN_A_GAP, _SMALL_GAP = 20, 100, 1e-4
+"""Rounds without a better design end a draw too, because the prices and T can circle a saddle. While the uplink
+promises more than a small gap, the designs may only lag behind a climb, and get longer to catch up."""
 
 
 class Offer(NamedTuple):
@@ -66,6 +65,7 @@ class Market(NamedTuple):
     prices: Tensor  # of the limits at hand, (S,P)
     total: Tensor  # of all BSs' prices, which is the power that the uplink may spend, (S)
     emphasis: Tensor  # the multipliers of the objective, (S,K)
+    floor: Any = None  # of each price
 
 
 class Best(NamedTuple):
@@ -104,6 +104,7 @@ class Ascent:
         """The state at a given point. A precoder `w` for that point is the first design to beat."""
         market = Market(dual.prices, ring.total(dual.prices.sum(1)), dual.emphasis)
         site = self.visit(links, torch.cat([dual.surface, dual.uplink], 1), market, ring)
+        market = market._replace(floor=self.limits.least_prices(links, site.seen.h))
         silent = site.seen.h.new_zeros(*site.seen.h.shape[:2], site.seen.h.shape[3], links.users * links.streams)
         best = Best(
             torch.full_like(market.total, -torch.inf), silent, site.seen.phi, site.x, dual.prices, 0 * market.total
@@ -156,7 +157,7 @@ class Ascent:
         loads = limits.loads(links, seen, w)
         filling = limits.filling(links, seen, w, loads)
         # μ_b ← μ_b ‖W_b‖ minimises a bound on the rate that touches it at the old prices.
-        prices = (prices * loads.sqrt() / total.unsqueeze(1)).clamp_min(_LEAST_PRICE)
+        prices = (prices * loads.sqrt() / total.unsqueeze(1)).maximum(market.floor)
         pull = links.pull(multiply(steepest.conj_physical(), steep_w.mT).to(phi.dtype), phi) if self.size else phi
         terms = pull, multiply(seen.h, links.scaled(w, filling)), limits.gram(links, seen, prices), prices.sum(1)
         (pull, filled, gram, total), peak = ring.add_up(terms, loads.amax(1))
@@ -166,15 +167,16 @@ class Ascent:
         gross, drag = pull * factor, limits.drag(links, seen, market.prices, steep_w, uplink.sent)
         pull = gross if drag is None else gross + drag * factor
         emphasis = self.objective.shift(uplink.rates, links.weights, market.emphasis) if shifting else market.emphasis
-        market = Market(prices, total, emphasis)
+        market = Market(prices, total, emphasis, market.floor)
         site = self._site(links, x, seen, gram, market)
         return market, site, best, pull, self._point(links, movable, market, site, pull, gross)
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
         """The uplink's value is flat in the prices before the design is good, so the gap to that has to close too."""
-        best, fresh = state.best, state.best.age < _STALE
-        gap = ((state.site.value - best.value) / (_GAP * best.value)).abs().nan_to_num(0)
-        return torch.where(fresh, state.site.value, best.value), gap.sqrt() * fresh
+        value, best = state.site.value, state.best
+        gap = ((value - best.value) / best.value.abs()).nan_to_num(0)
+        fresh = best.age < torch.where(gap > _SMALL_GAP, _STALE_IN_A_GAP, _STALE)
+        return torch.where(fresh, value, best.value), (gap.abs() / _GAP).sqrt() * fresh
 
     def extract(self, state: State, ring: Ring) -> Design:
         value, w, phi, x, prices, _ = state.best

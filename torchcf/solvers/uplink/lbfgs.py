@@ -17,6 +17,8 @@ _ARMIJO = 1e-4
 """The share of its promised rise that a step must deliver: the usual value, which passes nearly any rise."""
 _FIRST_SCALE = 2.0
 """Of the metric, until a step has measured it. The metric errs on the short side, and a warm run has few steps."""
+_SHORTEST = 1e-6
+"""A search that has shortened its step this far has lost its way, and most of its memory, so it starts afresh."""
 _LEAST_BEND = 1e-3
 """A step along which the slope fell by less than this share says nothing of the curvature, and is not remembered."""
 
@@ -69,7 +71,9 @@ class Search(NamedTuple):
         # After a failure, go to the top of the parabola. Along a slope that does not bend, go further.
         shorter = (0.5 * promise / (promise + self.point.value - value)).nan_to_num(0).clamp(0.1, 0.5)
         length = torch.where(accepted, (2 * self.length).clamp_max(1e3), self.length * shorter)
-        return Search(point, moves, changes, scale, length.masked_fill(kept[:, 0], 1))
+        lost = length < _SHORTEST
+        scale = scale.masked_fill(lost.unsqueeze(1), _FIRST_SCALE)
+        return Search(point, moves, changes, scale, length.masked_fill(kept[:, 0] | lost, 1))
 
     def _direction(self) -> Tensor:
         """The two-loop recursion, with each loop done as one triangular solve."""

@@ -14,6 +14,11 @@ from torchcf.model.surfaces import Active, Surface
 from torchcf.solvers.uplink.dual import by_user, inner
 from torchcf.tensors import NEGLIGIBLE, abs2, multiply, widen
 
+_LOUDEST = 1e11
+"""The most that a BS may add to Γ: beyond it, double precision loses the noise beside it."""
+_FLOORS = 1e-9, 1e-3
+"""A price at its floor wastes that share of the power. The higher one is met only at SNRs where that is nothing."""
+
 
 class Seen(NamedTuple):
     """The network at one setting of the surface."""
@@ -38,6 +43,10 @@ class Limits:
     def first_prices(self, links: Links, h: Tensor) -> Tensor:
         """μ_b = ‖H_b‖, which is exact for one user."""
         return links.loads(h.mT).sqrt() + NEGLIGIBLE
+
+    def least_prices(self, links: Links, h: Tensor) -> Tensor:
+        """Of a total near 1. The price of a BS that is best below full power sinks to this floor."""
+        return (self.first_prices(links, h).square() / _LOUDEST).clamp(*_FLOORS)
 
     def gram(self, links: Links, seen: Seen, prices: Tensor) -> Tensor:
         """These BSs' term of Γ."""

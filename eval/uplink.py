@@ -1,0 +1,114 @@
+"""The cases of the benchmark for `quasi-newton` alone: against release 0.1, on wide networks, and on other surfaces."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchcf
+from eval import known, release
+from eval.bench import Bench, Findings, Row, Verdict, mean_rate, tenfold
+from eval.timing import Timing, race
+
+_SURFACES = ("lossy", "active,power=0.1mW,noise=-84dBm", "star", "star,coupled", "beyond-diagonal,group=4")
+
+
+def _rounds_to(goal: float, trace: Sequence[float]) -> int:
+    """The fewest rounds that reach `goal`, or all of them."""
+    return next((max(n, 1) for n, rate in enumerate(trace) if rate >= goal), len(trace) - 1)
+
+
+def _trace(channels: torchcf.Channels, **options: Any) -> list[float]:
+    return torchcf.QuasiNewton(**options)(channels, trace=True).trace.sum_rate.mean(0).tolist()
+
+
+def against_release(bench: Bench) -> Findings:
+    def judged(name: str, factor: float, then: Timing, now: Timing) -> Findings:
+        yield Row(f"{name}: release 0.1", then)
+        yield Row(f"{name}: now", now)
+        gain = then.median / now.median
+        yield Verdict(f"{name}: ≥ {factor:g}× as fast as release 0.1", f"{gain:.1f}×", gain >= factor)
+
+    def to_a_share(name: str, channels: torchcf.Channels, goal: float, factor: float) -> Findings:
+        assert old is not None
+        handle, cap = old.load(channels), {"rounds": bench.scaled(100), "tolerance": 0}
+        then, now = _rounds_to(goal, old.rate(handle, True, **cap)), _rounds_to(goal, _trace(channels, **cap))
+        works = (
+            partial(old.rate, handle, rounds=then, tolerance=0),
+            partial(mean_rate, channels, rounds=now, tolerance=0),
+        )
+        yield from judged(f"{name}, in {then} and {now} rounds", factor, *race(bench.repeats, *works))
+
+    with release.started() as old:
+        if old is None:
+            yield Verdict("against release 0.1", f"needs git and the commit {release.COMMIT}", None)
+            return
+        batch, large = bench.draw(bench.scaled(256)), bench.large_network()
+        yield from to_a_share(
+            f"{len(batch)} draws to 99 %", batch, 0.99 * mean_rate(batch, starts=bench.scaled(16)), 2.5
+        )
+        timings = race(bench.repeats, partial(old.rate, old.load(batch)), partial(mean_rate, batch))
+        yield from judged(f"the default solve of {len(batch)} draws", 3, *timings)
+        singles = [batch[s] for s in range(min(8, len(batch)))]
+        handles = list(map(old.load, singles))
+        works = (
+            lambda: float(np.mean(list(map(old.rate, handles)))),
+            lambda: float(np.mean(list(map(mean_rate, singles)))),
+        )
+        yield from judged(
+            "the default solve of one draw", 3, *(t.per(len(singles)) for t in race(bench.repeats, *works))
+        )
+        yield from to_a_share("the large network to 99.5 %", large, 0.995 * mean_rate(large), 3)
+    yield from _round_against_products(bench, large)
+
+
+def _round_against_products(bench: Bench, channels: torchcf.Channels) -> Findings:
+    """A round cannot avoid two products with G: one for H, and one for the pull."""
+    v, g, rounds = channels.irs_ue[0].contiguous(), channels.bs_irs[0].transpose(0, 1).flatten(1), bench.scaled(40)
+
+    def products() -> None:
+        for _ in range(rounds):
+            ((v @ g) @ g.mT)[0, 0].item()
+
+    runs = (partial(mean_rate, channels, rounds=count, tolerance=0) for count in (1, rounds + 1))
+    bare, short, long = race(bench.repeats, products, *runs)
+    one = Timing([seconds - short.median for seconds in long.seconds]).per(rounds)
+    yield Row("the large network: its two products", bare.per(rounds))
+    yield Row("the large network: one round", one)
+    ratio = one.median / bare.per(rounds).median
+    yield Verdict("the large network: a round at most 3× its two products", f"{ratio:.1f}×", ratio <= 3)
+
+
+def wide_networks(bench: Bench) -> Findings:
+    sizes: dict[str, Any] = {"user_antennas": 2, "surfaces": 4, "elements": bench.scaled(64), "power": "20 dBm"}
+    count = bench.scaled(64)
+    pair = [bench.draw(bench.scaled(4), subcarriers=n, **sizes) for n in (count, 10 * count)]
+    yield from tenfold(bench, f"F from {count} to {10 * count}", pair)
+    channels = pair[0][0]
+    trace = _trace(channels)
+    rounds = _rounds_to(0.99 * trace[-1], trace)
+    (timing,) = race(bench.repeats, partial(mean_rate, channels, rounds=rounds))
+    name = f"one draw with F = {count}, Nr = 2, M = {channels.sizes.elements}"
+    yield Row(f"{name}: {rounds} rounds to 99 % of {trace[-1]:.3f}", timing)
+    yield Verdict(f"{name}: 99 % within 1 s", f"{timing.median:.2f} s", timing.median < 1)
+
+
+def surfaces(bench: Bench) -> Findings:
+    count = bench.scaled(256)
+    pair = [bench.draw(bench.scaled(32), surfaces=4, elements=n, side="alternate") for n in (count, 10 * count)]
+    for surface in _SURFACES[: 1 if bench.quick else None]:
+        yield from tenfold(bench, f"`{surface}`, M from {4 * count:,} to {40 * count:,}", pair, surface=surface)
+
+    target, slowest = "each known case of another surface or objective: under 0.1 s a draw", 0.0
+    if not known.FOLDER.is_dir():
+        yield Verdict(target, "needs the folder in TORCHCF_CHANNELS", None)
+        return
+    cases = [(name, name, known.options_of(name)) for name in known.cases("surfaces")]
+    for label, name, options in cases + [(f"strong_irs, {x}", "strong_irs", x) for x in known.ON_STRONG_IRS]:
+        channels = torchcf.load_channels(known.FOLDER / f"{name}.npz", dtype=torch.complex128, device=bench.device)
+        (timing,) = race(min(bench.repeats, 3), partial(mean_rate, channels, **options))
+        yield Row(f"{label}, a draw of {len(channels)}", timing.per(len(channels)))
+        slowest = max(slowest, timing.median / len(channels))
+    yield Verdict(target, f"{slowest:.3f} s at most", slowest < 0.1)
