@@ -33,7 +33,8 @@ def against_release(bench: Bench) -> Findings:
 
     def to_a_share(name: str, channels: torchcf.Channels, goal: float, factor: float) -> Findings:
         assert old is not None
-        handle, cap = old.load(channels), {"rounds": bench.scaled(100), "tolerance": 0}
+        cap: dict[str, Any] = {"rounds": bench.scaled(100), "tolerance": 0}
+        handle = old.load(channels)
         then, now = _rounds_to(goal, old.rate(handle, True, **cap)), _rounds_to(goal, _trace(channels, **cap))
         works = (
             partial(old.rate, handle, rounds=then, tolerance=0),

@@ -93,7 +93,9 @@ def from_mapping(cls: type[T], values: Mapping[str, Any], kind: str = "key") -> 
 
 def plain(value: Any) -> Any:
     """`value` as JSON would give it back: tuples and arrays become lists, and paths and NumPy's numbers plain ones."""
-    if isinstance(getattr(value, "settings", None), dict):  # A surface or a solver.
+    if callable(value):
+        return value
+    if isinstance(getattr(value, "settings", None), dict):  # A surface.
         value = value.settings
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = dataclasses.asdict(value)

@@ -18,6 +18,10 @@ NEGLIGIBLE = 1e-18
 """Guards divisions by a dead link's gain. Only for normalised units, where noise and power are 1."""
 
 
+_TINY = 4096
+"""Multiplications below which one product costs less elementwise than through BLAS."""
+
+
 def abs2(z: Tensor) -> Tensor:
     """|z|², with a finite gradient at 0."""
     return (z * z.conj_physical()).real
@@ -30,14 +34,14 @@ def energy(matrix: Tensor) -> Tensor:
 
 def product(a: Tensor, b: Tensor) -> Tensor:
     """`torch.bmm`. BLAS shares even one tiny product among its threads, which then spin and slow all that follows."""
-    if a.shape[0] == 1 and a.is_cpu and a.numel() * b.shape[2] <= 4096:
+    if a.shape[0] == 1 and a.is_cpu and a.numel() * b.shape[2] <= _TINY:
         return (a.unsqueeze(3) * b).sum(2)
     return torch.bmm(a, b)
 
 
 def multiply(a: Tensor, b: Tensor) -> Tensor:
     """a @ b for stacks (S,F,·,·), without the bookkeeping that broadcasting costs."""
-    return product(a.flatten(0, 1), b.flatten(0, 1)).view(*a.shape[:3], b.shape[3])
+    return torch.bmm(a.flatten(0, 1), b.flatten(0, 1)).view(*a.shape[:3], b.shape[3])
 
 
 def phasor(angle: Tensor) -> Tensor:
@@ -107,8 +111,16 @@ def join(trees: Sequence[T]) -> T:
     return trees[0] if len(trees) == 1 else tree_map(lambda *xs: torch.cat(xs), *trees)
 
 
+def known(condition: Tensor) -> bool | None:
+    """A condition (S) as a plain truth, where reading it is free: for one draw on the CPU, outside autograd.
+
+    One draw is bound by the number of operations, so it pays to leave out the branch that is not taken.
+    """
+    return bool(condition) if condition.shape[0] == 1 and condition.is_cpu and not torch.is_grad_enabled() else None
+
+
 def choose(condition: Tensor, chosen: T, otherwise: T) -> T:
     """Draw by draw, `chosen` where `condition` (S) holds."""
-    if len(condition) == 1 and condition.is_cpu and not torch.is_grad_enabled():
-        return chosen if condition else otherwise  # One draw is bound by the number of operations.
+    if (answer := known(condition)) is not None:
+        return chosen if answer else otherwise
     return tree_map(lambda x, y: torch.where(condition.view(-1, *[1] * (x.ndim - 1)), x, y), chosen, otherwise)

@@ -13,7 +13,7 @@ def cases():
     earlier, theta = QuasiNewton(rounds=3)(plain), gaussian(3, 48).sgn()
     listed = [
         (QuasiNewton(rounds=12), plain),
-        (QuasiNewton(rounds=24, tolerance=1e-3, starts=2), odd),
+        (QuasiNewton(rounds=16, tolerance=1e-2, starts=2), odd),
         (QuasiNewton(rounds=40, bits=2, tolerance=1e-3), drawn(3, csi_error=0.1)),
         (QuasiNewton(rounds=8, surface="star", objective="min-rate"), broad),
         (

@@ -14,6 +14,7 @@ from torchcf.model.surfaces import find_surface
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink import start
 from torchcf.solvers.uplink.ascent import Ascent
+from torchcf.solvers.uplink.variables import Variables
 
 NETWORKS = {
     "narrow": uneven(1, elements=4).replace(side=[0, 1, 1]),
@@ -31,17 +32,17 @@ def somewhere(channels, surface, objective):
     free = start.first_free(links, surface, gaussian(1, 4).sgn())
     dual = start.first_point(links, surface, free + 0.2 * gaussian(*free.shape).real, ring)
     dual = dual._replace(uplink=dual.uplink + 0.3 * gaussian(*dual.uplink.shape, seed=1).real)
-    ascent = Ascent(surface, find_objective(objective), free.shape[1:], ring)
+    ascent = Ascent(Variables(surface, free.shape[1:]), find_objective(objective), ring)
     with torch.no_grad():
-        return ascent, ascent.begin(links, dual, ring), ring
+        return ascent, ascent.begin(links, dual, ring).standing, ring
 
 
 def uplink_rates(ascent, links, x, prices):
     """The uplink written out: each user is decoded from the antennas that serve it, with dense matrices."""
-    surface, K, D = ascent.surface, links.users, links.streams
-    phi = surface.coefficients(ascent.free(x))
+    surface, K, D = ascent.variables.surface, links.users, links.streams
+    phi = surface.coefficients(ascent.variables.free(x))
     _, F, R, N = links.direct.shape
-    h, t = links.channel(phi)[0], torch.view_as_complex(x[0, ascent.size :].clone().view(F, K, R // K, D, 2))
+    h, t = links.channel(phi)[0], torch.view_as_complex(x[0, ascent.variables.size :].clone().view(F, K, R // K, D, 2))
     active = surface.name == "active"
     noise = torch.diag(prices[0, : prices.shape[1] - active].repeat_interleave(N // (prices.shape[1] - active)))
     noise, spent = noise.to(h).expand(F, N, N), t.abs().square().sum()
@@ -69,9 +70,9 @@ CASES = [
 @pytest.mark.parametrize(("network", "surface"), CASES)
 def test_rates_gradients_and_loads_are_those_of_the_uplink(network, surface, objective):
     ascent, state, ring = somewhere(NETWORKS[network], surface, objective)
-    links, _, market, site, best, *_ = state
+    links, _, market, site, *_ = state
     with torch.no_grad():
-        later, _, _, _, point = ascent.settle(links, None, market, site, best, ring)
+        later, point = ascent.settle(state, ring)
 
     def gradients(market):
         x, prices = site.x.clone().requires_grad_(), market.prices.clone().requires_grad_()
@@ -81,9 +82,11 @@ def test_rates_gradients_and_loads_are_those_of_the_uplink(network, surface, obj
 
     rates, _, by_x, by_prices = gradients(market)
     assert_close(site.uplink.rates, rates)
-    assert_close(point.gradient[:, : ascent.size], by_x[:, : ascent.size])  # The surface's is a price step old.
-    _, value, by_x, _ = gradients(later)
-    assert_close((point.value, point.gradient[:, ascent.size :]), (value, by_x[:, ascent.size :]))
+    assert_close(
+        point.gradient[:, : ascent.variables.size], by_x[:, : ascent.variables.size]
+    )  # The surface's is a price step old.
+    _, value, by_x, _ = gradients(later.market)
+    assert_close((point.value, point.gradient[:, ascent.variables.size :]), (value, by_x[:, ascent.variables.size :]))
 
     # ∂U/∂μ_b = −‖W_b‖², beside what the uplink gains from a larger total.
     beams, a, worth = site.uplink.spending(site.uplink.beams(site.slopes)[0], market.total)
@@ -99,7 +102,9 @@ def test_matching_beams_give_each_user_its_uplink_rate_for_the_same_total_power(
     beams = site.uplink.matching_beams(ascent.limits.cost(site.seen, site.uplink.sent))
     w = ascent.limits.precoder(links, site.seen, market.prices, beams)
     assert_close((market.prices * ascent.limits.loads(links, site.seen, w)).sum(1), market.total)
-    downlink = torch.tensor(scorer.rates(channels, to_physical(w, channels), site.seen.phi, ascent.surface.settings))
+    downlink = torch.tensor(
+        scorer.rates(channels, to_physical(w, channels), site.seen.phi, ascent.variables.surface.settings)
+    )
     assert (downlink >= site.uplink.rates - 1e-8).all()  # Several antennas can receive better than the uplink sent.
     if not channels.wide:
         assert_close(downlink, site.uplink.rates)

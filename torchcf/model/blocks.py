@@ -10,6 +10,8 @@ from torch import Tensor
 def diagonal_blocks(matrix: Tensor, count: int) -> Tensor:
     """The `count` blocks on the diagonal of a matrix."""
     *batch, rows, columns = matrix.shape
+    if rows == columns == count:
+        return matrix.diagonal(0, -2, -1).view(*batch, count, 1, 1)
     return matrix.reshape(*batch, count, rows // count, count, columns // count).diagonal(0, -4, -2).movedim(-1, -3)
 
 
@@ -22,6 +24,8 @@ def blocks_times(blocks: Tensor, matrix: Tensor) -> Tensor:
 
 def times_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
     """matrix @ diag(blocks)."""
+    if blocks.shape[-2:] == (1, 1):
+        return matrix * blocks.view(*blocks.shape[:-3], 1, -1)
     return blocks_times(blocks.mT, matrix.mT).mT
 
 
@@ -29,7 +33,7 @@ def inverse_root(blocks: Tensor) -> tuple[Tensor, Tensor]:
     """For positive definite blocks A: a factor Z with Z Z^H = A^-1, and ln det Z (…,K)."""
     if blocks.shape[-1] == 1:
         root = blocks.real.rsqrt()
-        return root, root[..., 0, 0].log()
+        return root, root.log().flatten(-3)
     lower = torch.linalg.cholesky_ex(blocks).L
     root = torch.linalg.solve_triangular(lower.mH, identity(blocks), upper=True)
     return root, -lower.diagonal(0, -2, -1).real.log().sum(-1)

@@ -72,7 +72,7 @@ class Links(NamedTuple):
             return torch.einsum("s...gi,sgij->s...gj", v.unflatten(-1, phi.shape[1:3]), phi).flatten(-2)
         if phi.ndim == 3:
             phi = self._sides().to(phi) @ phi
-        return v * phi.reshape(len(v), *[1] * (v.ndim - 3), -1, self.elements)
+        return v * phi.reshape(v.shape[0], *[1] * (v.ndim - 3), -1, self.elements)
 
     def pull(self, back: Tensor, like: Tensor) -> Tensor:
         """The c, shaped as the coefficients `like`, for which tr(dH back^T) = Σ c dφ. `back` is (S,F,R,N)."""
@@ -97,7 +97,7 @@ class Links(NamedTuple):
 
     def scaled(self, w: Tensor, factors: Tensor) -> Tensor:
         """W with its part under each limit multiplied by a factor, shaped as `loads`."""
-        return (w.reshape(*w.shape[:2], factors.shape[1], -1) * factors[:, None, :, None]).reshape(w.shape)
+        return (w.reshape(*w.shape[:2], factors.shape[1], -1) * factors.view(w.shape[0], 1, -1, 1)).reshape(w.shape)
 
     def within_limits(self, w: Tensor) -> Tensor:
         """W without the users who are not served, and scaled down where it breaks a limit."""

@@ -84,7 +84,8 @@ class Ring:
 
 
 def _symbols(message: Any) -> int:
-    return sum(leaf.numel() // len(leaf) for leaf in leaves(message))
+    parts = leaves(message)
+    return sum(map(Tensor.numel, parts)) // parts[0].shape[0] if parts else 0
 
 
 def raise_gain(problem: Problem, ring: Ring, steps: int, subcarriers: int = 1) -> tuple[Network, Tensor]:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchcf.model.blocks import blocks_times, diagonal_blocks, identity, inverse_root, times_blocks
-from torchcf.model.links import Links
 from torchcf.tensors import NEGLIGIBLE, abs2, multiply
 
 _ROUNDING = 1e-13
@@ -44,7 +43,7 @@ class Uplink(NamedTuple):
 
         Then dU = tr(X^H dΓ X), and the downlink precoder is W ∝ diag(μ)^-1 H^H X.
         """
-        scales = (slopes / (self.sent.shape[1] * math.log(2))).sqrt().view(len(slopes), 1, -1, 1, 1)
+        scales = (slopes / (self.sent.shape[1] * math.log(2))).sqrt().view(slopes.shape[0], 1, -1, 1, 1)
         weighted = times_blocks(self.errors, self.roots * scales)
         return blocks_times(self.sent, weighted), weighted
 
@@ -69,7 +68,7 @@ class Uplink(NamedTuple):
     def spending(self, beams: Tensor, total: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """X scaled so that Σ μ‖W‖² = `total`, its a, and what that sum was before over `total`, (S)."""
         a = self.received(beams)
-        worth = inner(a, beams).abs() / total + NEGLIGIBLE**2
+        worth = (inner(a, beams).abs() / total).clamp_min(NEGLIGIBLE**2)
         scale = worth.rsqrt().view(-1, 1, 1, 1)
         return beams * scale, a * scale, worth
 
@@ -86,12 +85,6 @@ def by_user(matrix: Tensor, beams: Tensor) -> Tensor:
     if matrix.ndim == 4:
         return multiply(matrix, beams)
     return (matrix @ beams.unflatten(3, (matrix.shape[2], -1)).transpose(2, 3)).transpose(2, 3).flatten(3)
-
-
-def as_uplink(links: Links, parts: Tensor) -> Tensor:
-    """T from its real and imaginary parts (S,·)."""
-    shape = len(parts), links.direct.shape[1], links.users, -1, links.streams, 2
-    return torch.view_as_complex(parts.clone(memory_format=torch.contiguous_format).view(shape))
 
 
 def inner(x: Tensor, y: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ def onto_grid(
     first: Ascent, links: Links, design: Design, bits: int, rounds: list[int], tolerance: float, run: Run
 ) -> Design:
     """Go on from the continuous `design` that `first` found, for the `rounds` of each later stage."""
-    plain, search = partial(Ascent, first.surface, first.objective, first.shape), partial(LocalSearch, first, bits)
+    plain, search = partial(Ascent, first.variables, first.objective), partial(LocalSearch, first, bits)
     stages: list[tuple[Callable[[Ring], Ascent], float]] = [
         *((plain, share) for share in _FIXED_SHARES),
         (search, 1),
@@ -64,17 +64,17 @@ class LocalSearch(Ascent):
     """A round tries the few most promising one-level moves of a phase, keeps each that helps, and refits W."""
 
     def __init__(self, like: Ascent, bits: int, ring: Ring) -> None:
-        super().__init__(like.surface, like.objective, like.shape, ring)
+        super().__init__(like.variables, like.objective, ring)
         self.level = 2 * math.pi / 2**bits
 
     def step(self, state: State, index: int, ring: Ring) -> State:
-        links, movable, market, site, best, pull, search = state
-        angle = self.free(site.x)
-        up, down = ((pull * (self.surface.coefficients(angle + s * self.level) - site.seen.phi)).real for s in (1, -1))
+        (links, _, market, site, _, pull), search, promise = state
+        angle, surface = self.variables.free(site.x), self.variables.surface
+        up, down = ((pull * (surface.coefficients(angle + s * self.level) - site.seen.phi)).real for s in (1, -1))
         turn = torch.where(up > down, self.level, torch.full_like(angle, -self.level))
         for element in up.maximum(down).topk(min(_CANDIDATES, links.elements)).indices.split(1, 1):
             trial = self.visit(links, site.x.scatter_add(1, element, turn.gather(1, element)), market, ring)
             helps = trial.value > site.value + 1e-9 * site.value.abs()  # Rounding error must not decide.
             site = choose(ring.spread(helps), trial, site)
-        market, site, best, pull, point = self.settle(links, movable, market, site, best, ring)
-        return super().step(State(links, movable, market, site, best, pull, search.moved_to(point)), index, ring)
+        standing, point = self.settle(state.standing._replace(site=site), ring)
+        return super().step(State(standing, search.moved_to(point), promise), index, ring)

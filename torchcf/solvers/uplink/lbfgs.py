@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcf.tensors import NEGLIGIBLE, product
+from torchcf.tensors import NEGLIGIBLE, choose, known
 
 MEMORY = 8
 """Steps that are remembered. From 6 to 20 take about as many rounds, and each one more costs time."""
@@ -47,7 +47,7 @@ class Search(NamedTuple):
         """The next move (S,n), and the rise (S) that the gradient promises for it."""
         direction = self._direction()
         excess = (direction.abs() / self.point.reach).amax(1)
-        move = direction * (self.length / excess.clamp_min(1)).minimum((excess + NEGLIGIBLE).reciprocal()).unsqueeze(1)
+        move = direction * (self.length / excess.clamp_min(1)).minimum(excess.reciprocal()).unsqueeze(1)
         return move, (self.point.gradient * move).sum(1)
 
     def accepts(self, promise: Tensor, value: Tensor) -> Tensor:
@@ -62,18 +62,22 @@ class Search(NamedTuple):
         """The search once the trial with `value` is judged. `point` is where it now stands, moved or not."""
         change = self.point.gradient - point.gradient
         bend = (move * change).sum(1)
-        kept = (accepted & (bend > _LEAST_BEND * promise.abs())).unsqueeze(1)
-        moves = torch.cat([self.moves[:, 1 - MEMORY :], move.where(kept, 0).unsqueeze(1)], 1)
-        changes = torch.cat([self.changes[:, 1 - MEMORY :], change.where(kept, 0).unsqueeze(1)], 1)
-        stiffness = (change.square() * point.metric).sum(1, keepdim=True) + NEGLIGIBLE**2
-        scale = torch.where(kept, bend.unsqueeze(1) / stiffness, self.scale)
+        kept = accepted & (bend > _LEAST_BEND * promise.abs())
+        scale = (bend / (change.square() * point.metric).sum(1).clamp_min(NEGLIGIBLE**2)).unsqueeze(1)
+        if known(kept):
+            return Search(point, *self._remembering(move, change), scale, torch.ones_like(bend))
+        move, change, scale = choose(kept, (move, change, scale), (*[torch.zeros_like(move)] * 2, self.scale))
 
         # After a failure, go to the top of the parabola. Along a slope that does not bend, go further.
         shorter = (0.5 * promise / (promise + self.point.value - value)).nan_to_num(0).clamp(0.1, 0.5)
         length = torch.where(accepted, (2 * self.length).clamp_max(1e3), self.length * shorter)
         lost = length < _SHORTEST
         scale = scale.masked_fill(lost.unsqueeze(1), _FIRST_SCALE)
-        return Search(point, moves, changes, scale, length.masked_fill(kept[:, 0] | lost, 1))
+        return Search(point, *self._remembering(move, change), scale, length.masked_fill(kept | lost, 1))
+
+    def _remembering(self, move: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        moves = torch.cat([self.moves[:, 1 - MEMORY :], move.unsqueeze(1)], 1)
+        return moves, torch.cat([self.changes[:, 1 - MEMORY :], change.unsqueeze(1)], 1)
 
     def _direction(self) -> Tensor:
         """The two-loop recursion, with each loop done as one triangular solve."""
@@ -84,8 +88,8 @@ class Search(NamedTuple):
         triangle = torch.bmm(s, y.mT)
         curvatures = triangle.diagonal(0, 1, 2)
         curvatures.masked_fill_(curvatures == 0, 1)
-        alpha = torch.linalg.solve_triangular(triangle.mT, product(gradient, s.mT), upper=False, left=False)
-        middle = (gradient - product(alpha, y)) * metric
-        beta = curvatures.unsqueeze(1) * alpha - product(middle, y.mT)
+        alpha = torch.linalg.solve_triangular(triangle.mT, torch.bmm(gradient, s.mT), upper=False, left=False)
+        middle = (gradient - torch.bmm(alpha, y)) * metric
+        beta = curvatures.unsqueeze(1) * alpha - torch.bmm(middle, y.mT)
         beta = torch.linalg.solve_triangular(triangle, beta, upper=True, left=False)
-        return (middle + product(beta, s)).squeeze(1)
+        return (middle + torch.bmm(beta, s)).squeeze(1)

@@ -51,7 +51,7 @@ class Limits:
     def gram(self, links: Links, seen: Seen, prices: Tensor) -> Tensor:
         """These BSs' term of Γ."""
         h = seen.h
-        cheap = h.view(*h.shape[:3], prices.shape[1], -1) * prices.reciprocal().view(len(h), 1, 1, -1, 1)
+        cheap = h.view(*h.shape[:3], prices.shape[1], -1) * prices.reciprocal().view(h.shape[0], 1, 1, -1, 1)
         if links.served is None:
             return multiply(cheap.flatten(3), h.mH)
         own = links.by_station(cheap.flatten(3)) @ links.by_station(h).mH
@@ -66,7 +66,7 @@ class Limits:
 
     def filling(self, links: Links, seen: Seen, w: Tensor, loads: Tensor) -> Tensor:
         """The factors, for `Links.scaled`, that take each BS to its own limit."""
-        return (loads + NEGLIGIBLE**2).rsqrt()
+        return loads.clamp_min(NEGLIGIBLE**2).rsqrt()
 
     def cost(self, seen: Seen, sent: Tensor) -> Tensor:
         """N T, where N is a user's noise in the downlink: Re⟨T, N T⟩ is the power that the uplink spends."""

@@ -22,6 +22,7 @@ from torchcf.solvers.uplink import start
 from torchcf.solvers.uplink.ascent import Ascent
 from torchcf.solvers.uplink.few_bits import onto_grid, stage_rounds
 from torchcf.solvers.uplink.lbfgs import MEMORY
+from torchcf.solvers.uplink.variables import Variables
 from torchcf.steps.local import START_STEPS
 from torchcf.tensors import leaves, take, widen
 
@@ -39,7 +40,7 @@ class QuasiNewton(Solver):
 
     Args:
         rounds: the most that may run. A round is one trial step. With `bits`, half go to continuous phases.
-        tolerance: a draw stops when its objective has moved by less than this, relatively, in three rounds running.
+        tolerance: a draw stops when its objective has moved by less than this, relatively, in two rounds running.
             0 runs every round.
         starts: how many starts run, as one batch; the best is kept. All but the first are random.
         seed: of the random starts. Every draw gets the same ones.
@@ -98,7 +99,7 @@ class QuasiNewton(Solver):
                 weights = weights * ring.spread(ring.total(links.reach(wiring)) > 0)
             links = links._replace(weights=weights)
             copies, point, w = self._starts(links, surface, shape, run)
-            ascent, start_up = Ascent(surface, self.objective, shape, ring), ring.sent - sent
+            ascent, start_up = Ascent(Variables(surface, shape), self.objective, ring), ring.sent - sent
 
             def shown(design: Design) -> Design:
                 return self._best_start(self._on_grid(surface, design), start_up, Ring(ring.size))

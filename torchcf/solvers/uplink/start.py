@@ -12,8 +12,8 @@ from torchcf.model.surfaces import Surface
 from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring, strongest_directions
 from torchcf.solvers.solution import Dual
-from torchcf.solvers.uplink.dual import as_uplink
 from torchcf.solvers.uplink.limits import limits_of
+from torchcf.solvers.uplink.variables import as_uplink
 from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, tree_map, unit, widen
 
 _TILT_WITH_SURFACE, _TILT_ALONE = 0.5, 3.0
