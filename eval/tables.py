@@ -1,18 +1,25 @@
-"""Remake the manual's tables of rates: learned solvers, what their network adds, and few-bit phases."""
+"""Remake the manual's tables of rates: learned solvers, known results, and few-bit phases."""
 
 import argparse
+import dataclasses
+import math
 import sys
+import tempfile
+import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 import torchcf
+from eval import known
 from eval.exhaustive import exhaustive_rates, rounded_rates
 from eval.markdown import table
 from torchcf.errors import InputError
+from torchcf.learning.store import find_solver
 from torchcf.limits import find_device
 from torchcf.settings import Count, checked
 from torchcf.statistics import Estimate, estimate
@@ -38,6 +45,10 @@ _MORE_SHIFTS: dict[str, dict[str, Any]] = {
     "K = 8": {"users": 8},
     "no IRS, 30 dBm": {"surfaces": 0, "power": "30 dBm"},
 }
+_UNLIKE: dict[str, Any] = {
+    "stations": 2, "users": 16, "antennas": 16, "antenna_rows": 4, "element_rows": 4, "radius": 5,
+    "rician_factor": 100, "direct_gain_db": -45, "power": "25 dBm",
+}  # fmt: skip
 
 
 def _mean(rates: Tensor) -> Estimate:
@@ -77,6 +88,43 @@ def network(draws: int, device: torch.device) -> str:
     return table(["", *shifts], rows)
 
 
+def adapted(draws: int, device: torch.device) -> str:
+    """What the default recipe gains on a file of 300 draws, from a scene unlike the general models' training."""
+    scenario, rows = torchcf.Scenario.preset("strong-irs", **_UNLIKE), []
+    test = scenario.draw(draws, _TEST_SEED, device=device)
+    for method in _LEARNED:
+        with tempfile.TemporaryDirectory() as out:
+            torchcf.save_channels(file := f"{out}/channels.npz", scenario.draw(300, _TUNING_SEED))
+            recipe, started = torchcf.Recipe(model="general", channels=file, out=out, device=str(device)), time.time()
+            model = torchcf.train(dataclasses.replace(recipe, method=method))  # type: ignore[arg-type]
+            minutes = (time.time() - started) / 60
+        before, after = (solver(test).sum_rate for solver in (torchcf.load_model("general", method), model))
+        gain = _mean(100 * (after - before) / before.mean())
+        rows.append([f"`{method}`", f"{before.mean():.2f}", f"{after.mean():.2f}", f"{gain:+.1f} %", f"{minutes:.1f}"])
+    return table(["", "General", "Adapted", "Gain", "Minutes"], rows)
+
+
+def known_results(_: int, device: torch.device) -> str:
+    """Our methods on the channel files with known results, and the default beside each file's peer."""
+
+    def solved(name: str, **options: Any) -> str:
+        channels = torchcf.load_channels(known.FOLDER / f"{name}.npz", dtype=torch.complex128, device=device)
+        mean = find_solver(**options | known.options_of(name))(channels).objective.mean().item()
+        return f"{mean * (math.log(2) if name == 'guo2020' else 1):#.5g}"
+
+    narrow = ["paper", "strong_irs", "street_canyon", "loud", "crowded", "thin", "overloaded", "lai2026", "guo2020"]
+    methods: list[dict[str, Any]] = [{}, {"rounds": 12}, {"starts": 8}, *({"bits": n} for n in (3, 2, 1))]
+    methods += [
+        {"method": name} | more for name in ("relay", "admm") for more in ({"rounds": 30}, {"model": "general"})
+    ]
+    rows = [[str(x), *(solved(name, **x) for name in narrow)] for x in [*methods, {"method": "centralized"}]]
+    beside = []
+    for name in known.cases("wide") + known.cases("surfaces"):
+        peer = f"{np.load(path)['value'].mean():#.5g}" if (path := known.FOLDER / f"{name}.peer.npz").exists() else ""
+        beside.append([name, peer, solved(name), solved(name, starts=8)])
+    return f"{table(['Options', *narrow], rows)}\n{table(['Case', 'Peer', 'Ours', '8 starts'], beside)}"
+
+
 def few_bits(draws: int, device: torch.device) -> str:
     """A tiny network with a loud IRS, so that the phases matter."""
     rows = []
@@ -94,6 +142,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     tables: dict[str, Callable[[int, torch.device], str]] = {
         "learning": learning,
         "more": partial(learning, shifts=_MORE_SHIFTS),
+        "adapted": adapted,
+        "known": known_results,
         "network": network,
         "bits": few_bits,
     }

@@ -100,6 +100,7 @@ def _draw(panel: Panel, axes: Axes, looks: Mapping[str, Look]) -> dict[str, Line
         axes.set_xlim(-0.5, len(panel.names) - 0.5)
     elif len(points) <= 8 and np.all(points == points.round(1)):
         axes.set_xticks(points, [f"{x:g}".replace("-", "−") for x in points])
+        axes.set_xticks([], minor=True)
     elif "x" in panel.log:
         subs = (1, 2, 5) if points[-1] < 300 * points[0] else (1,)
         plain = EngFormatter(sep="") if points[0] >= 1 else "{x:g}"

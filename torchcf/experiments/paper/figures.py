@@ -81,7 +81,7 @@ class Results:
         """By their heading in the report."""
         return {
             "The paper's figures": [*self._of_the_paper(), self._backhaul()],
-            "Beyond the paper": [*self._beyond(), self._symbols_needed()],
+            "Beyond the paper": [self._symbols_needed(), *self._beyond()],
         }
 
     def _of_the_paper(self) -> list[Figure]:
