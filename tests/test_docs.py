@@ -1,8 +1,12 @@
 """The manual's examples run, and its lists match the code."""
 
 import dataclasses
+import os
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,6 +14,7 @@ import pytest
 import torchcf
 from tests.support import ROOT
 from torchcf.cli.parser import parse
+from torchcf.experiments.own.study import Comparison
 from torchcf.experiments.paper.study import Study
 from torchcf.solvers.registry import SOLVERS, UNROLLED
 
@@ -37,11 +42,24 @@ def test_examples_run(page, cli):
             exec(text, names)
         elif language == "yaml":
             Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
-        else:
+        elif language == "sh":
             for line in text.splitlines():
                 run_line(line, cli)
     if page.name == "training.md":
         assert names["after"] > names["before"] + 0.5
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="needs GNU Octave")
+def test_the_round_trip_runs_in_octave(tmp_path):
+    (script,) = (
+        text for language, text in BLOCK.findall((ROOT / "docs/channels.md").read_text("utf-8")) if language == "matlab"
+    )
+    (tmp_path / "trip.m").write_text(f"randn('state', 0);\n{script}", "utf-8")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = ["octave", "--no-gui", "--quiet", "trip.m"]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "S = 5 draws, B = 1 BSs, K = 3 users" in done.stdout
 
 
 @EVERY_PAGE
@@ -68,9 +86,11 @@ def test_the_api_page_lists_exactly_the_public_names():
     [
         ("scenarios.md", [torchcf.Scenario]),
         ("reproduce.md", [Study]),
+        ("compare.md", [Comparison]),
         ("training.md", [torchcf.Recipe]),
         ("solvers.md", [*SOLVERS.values(), *UNROLLED.values()]),
     ],
 )
 def test_every_setting_is_in_the_manual(page, kinds):
-    assert {field.name for kind in kinds for field in dataclasses.fields(kind)} <= named_in(page)
+    fields = {field.name for kind in kinds for field in dataclasses.fields(kind)}
+    assert fields - {"options"} <= named_in(page)

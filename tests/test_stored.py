@@ -4,14 +4,15 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 from torch.testing import assert_close
 
 from tests.support import ROOT, assert_sound
-from torchcf import Recipe, load_channels, load_model, load_solution
+from torchcf import Recipe, load_channels, load_model, load_solution, solve
 from torchcf.experiments.paper.study import Study
 from torchcf.files.config import read_config
 
-V1 = ROOT / "tests" / "stored" / "v1"
+V1, V2 = (ROOT / "tests" / "stored" / version for version in ("v1", "v2"))
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
@@ -47,3 +48,23 @@ def test_configs(cli):
     cli("solve drawn.npz --out result.npz --config", V1 / "tuned.yaml")
     assert read_config(V1 / "tuned.yaml").items() <= load_solution("result.npz").settings.items()
     assert Study(**read_config(V1 / "study.yaml")).wide_powers == (-20, 0, 20)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_wide_channels_and_results_of_another_surface(suffix):
+    channels, solution = load_channels(V2 / f"channels.{suffix}"), load_solution(V2 / f"result.{suffix}")
+    assert (channels.direct.shape, channels.streams, channels.side.tolist()) == ((2, 2, 2, 2, 2, 2), 1, [[0, 1]] * 2)
+    assert_close(channels.antenna_power, torch.full((2, 2), 5e-4, dtype=torch.float64))
+    assert_sound(channels, solution)
+    assert_close(solution.objective, (solution.rates / channels.weights).amin(1))
+    again = solve(channels, warm=solution, **read_config(V2 / "solve.yaml"))
+    assert (again.objective >= solution.objective - 1e-9).all()
+
+
+def test_the_configs_and_the_model_of_version_2(cli):
+    cli("draw --draws 2 --out drawn.npz --scenario", V2 / "scenario.yaml")
+    assert_close(vars(load_channels("drawn.npz")), vars(load_channels(V2 / "channels.npz")), rtol=1e-9, atol=0)
+    printed = cli("compare --jobs 1 --config", V2 / "comparison.yaml").out
+    assert f"stored        {load_solution(V2 / 'result.npz').objective.mean():.4f}" in printed
+    rates = load_model(V2 / "general.safetensors")(load_channels(V1 / "channels.npz")).sum_rate
+    assert rates.tolist() == pytest.approx([4.180560, 3.888256], abs=1e-5)

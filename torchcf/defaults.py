@@ -1,9 +1,9 @@
 """Defaults that the command line shows without loading torch."""
 
 MEMORY_LIMIT = 8.0
-"""GB."""
+"""GB: what a laptop can spare."""
 
 STATION_TIMEOUT = 60.0
-"""Seconds that one process of a ring waits for another."""
+"""Seconds that one process of a ring waits for another: long enough for a slow one to load torch."""
 
 METHODS = ("quasi-newton", "relay", "admm", "centralized", "mrt", "zf", "rzf")

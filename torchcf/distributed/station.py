@@ -43,6 +43,9 @@ def solve_station(
         progress: called with the number of draws in each finished chunk.
         warm: an earlier result for the whole network, of which this BS uses its own part.
         theta: phases to keep, the same on every rank.
+
+    Example:
+        solution = solve_station(QuasiNewton(), load_channels(f"bs{os.environ['RANK']}.npz"))
     """
     timeout = checked("timeout", timeout, Positive)
     if isinstance(solver.surface, Active):

@@ -99,7 +99,9 @@ def _draw(panel: Panel, axes: Axes, looks: Mapping[str, Look]) -> dict[str, Line
         axes.set_xticks(range(len(panel.names)), panel.names, parse_math=False)
         axes.set_xlim(-0.5, len(panel.names) - 0.5)
     elif len(points) <= 8 and np.all(points == points.round(1)):
-        axes.set_xticks(points, [f"{x:g}".replace("-", "−") for x in points])
+        axes.set_xticks(
+            points, [EngFormatter(sep="")(x) if abs(x) >= 1e4 else f"{x:g}".replace("-", "−") for x in points]
+        )
         axes.set_xticks([], minor=True)
     elif "x" in panel.log:
         subs = (1, 2, 5) if points[-1] < 300 * points[0] else (1,)

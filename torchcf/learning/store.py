@@ -86,6 +86,10 @@ def load_model(source: PathLike, method: str | None = None, **options: Any) -> U
         source: a shipped model ("general", "paper" or "strong-irs"), a .safetensors file, or a checkpoint of `train`.
         method: "admm" or "relay". A shipped model needs it; a file is checked against it.
         options: solver options to change, such as `bits`. `rounds` can only lower the number of layers.
+
+    Example:
+        >>> load_model("general", "relay").rounds
+        6
     """
     path = _find(source, method)
     return Snapshot.read(path).model(path, method, **options)

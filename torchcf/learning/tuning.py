@@ -16,6 +16,7 @@ from torchcf.settings import Count, Positive, checked
 from torchcf.solvers.registry import make_solver
 
 _MOST_ROUNDS = 200
+"""Under a budget of symbols or time alone: twice the solvers' own limit, so that the budget is what binds."""
 _SHARED: dict[str, list[dict[str, Any]]] = {
     "start": [{"start": start} for start in ("mrt", "rzf")],
     "mm_steps": [{"mm_steps": steps} for steps in (1, 2, 5, 10, 20)],
@@ -57,6 +58,11 @@ def tune(
 
     Returns:
         The best settings, for `solve(channels, **settings)`.
+
+    Example:
+        >>> from torchcf import Scenario
+        >>> tune(Scenario().draw(4, seed=0), "relay", rounds=1, mm_steps=1)["rounds"]
+        1
     """
     if method not in _SPACES:
         raise InputError(f"{method!r} has no constants to tune: choose from {', '.join(_SPACES)}")

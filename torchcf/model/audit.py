@@ -60,6 +60,7 @@ def unit_warnings(channels: Channels) -> list[str]:
     if not snrs.any():
         return ["every channel is zero"]
     snr = decibels(snrs[snrs > 0].median()).item()
+    # No link works below −25 dB, none reaches 100 dB, and no BS sends a kilowatt.
     if snr < -25:
         notes.append(f"the median SNR is {snr:.0f} dB: is the noise in watts, and are channels amplitudes?")
     if snr > 100:

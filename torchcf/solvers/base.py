@@ -31,7 +31,7 @@ from torchcf.tensors import join, leaves, tree_map
 OVERFLOW = "the signal-to-noise ratios overflow: check the units, as `torchcf inspect` does, or use double precision"
 
 _CPU_CHUNK_BYTES = 40 * 2**20  # about a last-level cache
-_ACCELERATOR_CHUNK_BYTES = 2**30
+_ACCELERATOR_CHUNK_BYTES = 2**30  # enough to fill a GPU, and a small part of its memory
 
 
 @dataclass(eq=False, kw_only=True)

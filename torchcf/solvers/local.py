@@ -52,7 +52,13 @@ class _Local(Solver):
 
 @dataclass(eq=False, kw_only=True)
 class MRT(_Local):
-    """Local maximum-ratio transmission: W_b ∝ H_b^H, at full power."""
+    """Local maximum-ratio transmission: W_b ∝ H_b^H, at full power.
+
+    Example:
+        >>> from torchcf import Scenario
+        >>> MRT()(Scenario().draw(8, seed=0)).w.shape
+        torch.Size([8, 4, 4, 8])
+    """
 
     name: ClassVar[str] = "mrt"
 
@@ -65,7 +71,7 @@ class ZF(_Local):
     """Local zero forcing: the columns of the pseudo-inverse of H_b, with equal power for each served user.
 
     With more users than antennas no null exists. The pseudo-inverse then gives the least-squares fit of
-    H_b W_b to I, and interference remains.
+    H_b W_b to I, and interference remains. It is called as `MRT` is.
     """
 
     name: ClassVar[str] = "zf"

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchcf.tensors import NEGLIGIBLE, abs2, energy, widen
 
 _NEWTON_STEPS = {torch.complex64: 2, torch.complex128: 3}
+"""From the grids' few per cent, each step squares the error: these reach the rounding error of each precision."""
 _GRIDS = tuple(torch.linspace(0, share, 33, dtype=torch.float64, device="cpu") for share in (1, 1 / 32))
 _COLD_STEPS = 8  # for each Newton step that would follow the grids
 

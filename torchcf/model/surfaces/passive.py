@@ -11,7 +11,13 @@ from torchcf.tensors import phasor
 
 @dataclass(frozen=True)
 class Passive(Surface):
-    """Φ = diag(φ) with |φ_m| = 1, and θ = conj(φ). It is the default of every method."""
+    """Φ = diag(φ) with |φ_m| = 1, and θ = conj(φ). It is the default of every method.
+
+    Example:
+        >>> import torch
+        >>> Passive().coefficients(torch.zeros(1, 2))
+        tensor([[1.+0.j, 1.+0.j]])
+    """
 
     kind: ClassVar[str] = "passive"
     takes_bits: ClassVar[bool] = True

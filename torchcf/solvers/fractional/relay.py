@@ -73,6 +73,11 @@ class Relay(Fractional):
     Args:
         extrapolation: take bold rounds, and undo any that lowers the rate. BS 0's verdict costs one more
             symbol a hop. False gives plain block descent.
+
+    Example:
+        >>> from torchcf import Scenario
+        >>> Relay(rounds=6)(Scenario.preset("strong-irs").draw(8, seed=0)).theta.shape
+        torch.Size([8, 48])
     """
 
     name: ClassVar[str] = "relay"

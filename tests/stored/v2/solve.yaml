@@ -1,0 +1,3 @@
+surface: {kind: star, coupled: true}
+objective: min-rate
+rounds: 6
