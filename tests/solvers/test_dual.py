@@ -10,7 +10,7 @@ from tests import scorer
 from tests.support import gaussian, uneven, wide
 from torchcf.model.links import Links, to_physical
 from torchcf.model.objectives import find_objective
-from torchcf.model.surfaces import find_surface
+from torchcf.model.surfaces import BeyondDiagonal, Passive, find_surface
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink import start
 from torchcf.solvers.uplink.ascent import Ascent
@@ -108,6 +108,19 @@ def test_matching_beams_give_each_user_its_uplink_rate_for_the_same_total_power(
     assert (downlink >= site.uplink.rates - 1e-8).all()  # Several antennas can receive better than the uplink sent.
     if not channels.wide:
         assert_close(downlink, site.uplink.rates)
+
+
+@pytest.mark.parametrize("parent", [Passive, BeyondDiagonal])
+def test_a_subclass_with_its_own_map_does_not_inherit_the_closed_form_slope(parent):
+    class Backwards(parent):
+        def coefficients(self, free):
+            return super().coefficients(-free)
+
+    surface = Backwards()
+    free = gaussian(*surface.start(gaussian(2, 4)).shape).real.requires_grad_()
+    phi = surface.coefficients(free)
+    pull = gaussian(*phi.shape, seed=1)
+    assert_close(surface.slope(free, phi, pull), torch.autograd.grad((pull * phi).real.sum(), free)[0])
 
 
 @pytest.mark.parametrize("objective", ["sum-rate", "proportional", "min-rate"])

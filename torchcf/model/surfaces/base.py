@@ -36,6 +36,12 @@ class Surface:
     shared_stiffness: ClassVar[float] = 0.5
     """The share of the mean stiffness that every number has, or one with no pull would take an endless step."""
 
+    def __init_subclass__(cls) -> None:
+        """A closed-form `slope` belongs to one map, so a subclass with a new map goes back to autograd."""
+        super().__init_subclass__()
+        if "coefficients" in vars(cls) and "slope" not in vars(cls):
+            cls.slope = Surface.slope  # type: ignore[method-assign]
+
     def start(self, phi: Tensor) -> Tensor:
         """Free numbers (S,…) for a surface that acts much like the passive one `phi` (S,M)."""
         raise NotImplementedError

@@ -48,6 +48,16 @@ class BeyondDiagonal(Surface):
         skew = torch.complex(torch.zeros_like(mix) if self.symmetric else mix - mix.mT, mix + mix.mT)
         return turn.mT * (2 * torch.linalg.inv_ex(identity(skew) - skew).inverse - identity(skew)) * turn
 
+    def slope(self, free: Tensor, phi: Tensor, pull: Tensor) -> Tensor:
+        """In closed form, since autograd takes a quarter of a round: dC = ½ (C + I) j dX (C + I)."""
+        turn, by_turn = phasor(free[:, :, :1] / 2), (pull * phi).imag
+        both = (phi + torch.diag_embed(turn[:, :, 0].square())).mT  # (S (C + I) S)^T
+        by_skew = both @ pull.to(both.dtype) @ both / (8 * turn.mT * turn)
+        by_mix = -(by_skew + by_skew.mT).imag
+        if not self.symmetric:
+            by_mix = by_mix + (by_skew - by_skew.mT).real
+        return torch.cat([(by_turn + by_turn.mT).sum(2, keepdim=True) / -2, by_mix], 2)
+
     def stiffness(self, free: Tensor, phi: Tensor, pull: Tensor) -> Tensor:
         """A block turns as a whole, so all its numbers are about as stiff as the pull on one of its rows."""
         size = torch.linalg.matrix_norm(pull) / phi.shape[2] ** 0.5

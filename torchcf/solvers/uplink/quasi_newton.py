@@ -89,6 +89,11 @@ class QuasiNewton(Solver):
         ) + 2 * channels.subcarriers * rows * channels.streams
         return self.starts * (channels.subcarriers * links + 3 * MEMORY * variables)
 
+    def _chunk(self, channels: Channels, size: int | None) -> int:
+        """Threads share a product out by draws, so three draws take two threads as long as four do."""
+        count = super()._chunk(channels, size)
+        return count + count % 2 if size is None and 1 < count < len(channels) else count
+
     def _answer(self, links: Links, run: Run) -> Design:
         ring, surface = run.ring, self.surface if links.elements else Passive()
         with torch.no_grad():
