@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 import torch
@@ -25,6 +27,26 @@ def test_more_starts_never_lose_and_help_when_users_outnumber_antennas():
     assert_sound(channels, several)
     assert (several.sum_rate >= one.sum_rate - 1e-4).all()
     assert several.sum_rate.mean() > one.sum_rate.mean() + 0.05
+
+
+def best_pair(channels):
+    """Zero forcing at equal powers to the best two users of one BS with two antennas, and no surface."""
+    h, snr = channels.direct[:, 0].numpy(), (channels.power / channels.noise[0]).item()
+    rates = []
+    for pair in map(list, combinations(range(h.shape[1]), 2)):
+        gains = 1 / (abs(np.linalg.inv(h[:, pair])) ** 2).sum(1)
+        rates.append(np.log2(1 + gains * snr / 2) @ channels.weights[pair].numpy())
+    return np.max(rates, 0)
+
+
+def test_a_slow_climb_out_of_interference_is_not_taken_for_convergence():
+    channels = drawn(12, stations=1, antennas=2, users=8, power="40 dBm")
+    assert (QuasiNewton()(channels).sum_rate.numpy() > 0.95 * best_pair(channels)).all()
+
+
+def test_heavy_users_are_the_ones_served_when_users_outnumber_antennas():
+    channels = drawn(12, stations=1, antennas=2, users=8, power="40 dBm", weights=(2, 2, 1, 1, 1, 1, 1, 1))
+    assert QuasiNewton(irs=False)(channels).sum_rate.mean() > 0.99 * best_pair(channels).mean()
 
 
 def test_orthogonal_users_get_water_filling_which_switches_the_weakest_off():

@@ -26,9 +26,9 @@ _PATIENCE = 2
 """Quiet rounds that end a draw. One alone may be a lucky pause of the prices."""
 _GAP = 100
 """The gap that may be left, in tolerances. It is of first order in the prices' error, and the value of second."""
-_STALE, _STALE_IN_A_GAP, _SMALL_GAP = 15, 100, 1e-4
-"""Rounds without a better design end a draw too, because the prices and T can circle a saddle. While the uplink
-promises more than a small gap, the designs may only lag behind a climb, and get longer to catch up."""
+_STALE, _SMALL_GAP = 15, 1e-4
+"""Rounds without a better design end a draw too, because the prices and T can circle a saddle. But not while the
+uplink's value is more than a small gap above or below the best design's: a slow climb may then be under way."""
 
 
 class Market(NamedTuple):
@@ -150,9 +150,9 @@ class Ascent:
         So the rise that the last trial promised has to vanish too, and the gap to the best design.
         """
         value, best = state.standing.site.value, state.standing.best
-        gap, size = value - best.value, best.value.abs().clamp_min(NEGLIGIBLE**2)
-        unsettled = (gap.abs() / _GAP).maximum(state.promise.abs()) / size
-        fresh = (best.age < _STALE) | ((gap > _SMALL_GAP * size) & (best.age < _STALE_IN_A_GAP))
+        gap, size = (value - best.value).abs(), best.value.abs().clamp_min(NEGLIGIBLE**2)
+        unsettled = (gap / _GAP).maximum(state.promise.abs()) / size
+        fresh = (best.age < _STALE) | (gap > _SMALL_GAP * size)
         return torch.where(fresh, value, best.value), unsettled.sqrt() * fresh
 
     def extract(self, state: State, ring: Ring) -> Design:

@@ -123,6 +123,8 @@ class QuasiNewton(Solver):
         if warm is None:
             phases = start.raised_gain(links, ring, START_STEPS)
             point = start.first_point(links, surface, start.first_free(links, surface, phases), ring)
+            if self.objective.linear:
+                point = start.favouring_weights(links, point, ring)
         else:
             point = start.warm_point(links, surface, shape, warm, ring)
         w = None if warm is None else widen(warm.w)

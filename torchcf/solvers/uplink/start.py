@@ -19,7 +19,7 @@ from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, tree_map, unit,
 _TILT_WITH_SURFACE, _TILT_ALONE = 0.5, 3.0
 """How far random starts spread the logarithm of each stream's amplitude. With no surface, nothing else differs."""
 _FAINTEST = 0.01
-"""A warm start gives a stream that was switched off this share of the usual amplitude, so that it can return."""
+"""A start leaves a stream that is switched off this share of the usual amplitude, so that it can return."""
 
 
 def raised_gain(links: Links, ring: Ring, passes: int) -> Tensor:
@@ -40,6 +40,21 @@ def first_point(links: Links, surface: Surface, free: Tensor, ring: Ring, chance
         sent = sent * (tilt * chance).view(len(sent), 1, links.users, 1, -1).exp()
     prices = limits_of(surface).first_prices(links, h)
     return Dual(free.flatten(1), _parts(sent), prices, torch.zeros_like(links.weights))
+
+
+def favouring_weights(links: Links, point: Dual, ring: Ring) -> Dual:
+    """Where streams outnumber the antennas, the sum-rate switches some off: give heavy users a head start.
+
+    Otherwise the nearest users win, although at high SNR a weight is worth far more than a gain. One more factor ω
+    in the amplitude gains 1 % or so in the mean over scenes, though some lose. More of it does no better.
+    """
+    antennas = ring.size * (links.direct.shape[3] // links.stations)
+    if links.users * links.streams <= antennas:
+        return point
+    competing = (links.weights > 0).sum(1, keepdim=True) * links.streams > antennas
+    share = links.weights / links.weights.amax(1, keepdim=True).clamp_min(NEGLIGIBLE**2)
+    favour = torch.where(competing, share.clamp_min(_FAINTEST), 1)
+    return point._replace(uplink=_parts(as_uplink(links, point.uplink) * favour[:, None, :, None, None]))
 
 
 def with_random_points(links: Links, surface: Surface, own: Dual, starts: int, seed: int, ring: Ring) -> Dual:
