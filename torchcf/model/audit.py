@@ -40,7 +40,7 @@ def user_snrs(channels: Channels) -> dict[str, Tensor]:
 
 
 def _by_user(links: Links, powers: Tensor) -> Tensor:
-    antennas = powers.shape[3] // links.stations if links.antenna_limits else 1
+    antennas = links.antennas if links.antenna_limits else 1
     return antennas * powers.sum(3).unflatten(2, (links.users, -1)).mean((1, 3)) / powers.shape[1]
 
 

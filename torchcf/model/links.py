@@ -54,6 +54,11 @@ class Links(NamedTuple):
         return self.weights.shape[1]
 
     @property
+    def antennas(self) -> int:
+        """Nt, of one BS."""
+        return self.direct.shape[3] // self.stations
+
+    @property
     def elements(self) -> int:
         return self.bs_irs.shape[2]
 

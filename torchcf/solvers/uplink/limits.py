@@ -96,7 +96,7 @@ class AmplifierLimits(Limits):
 
     def first_coefficients(self, links: Links, phi: Tensor) -> Tensor:
         """One gain for all elements: that at which unsteered BSs, and twice the noise, would just fill the limit."""
-        antennas = 1 if links.antenna_limits else links.direct.shape[3] // links.stations
+        antennas = 1 if links.antenna_limits else links.antennas
         lit = abs2(links.bs_irs).sum((2, 3)).mean(1) / antennas
         return phi * (lit / self.surface.power + 2 * self.surface.own_load(links, phi)).rsqrt()[:, None]
 

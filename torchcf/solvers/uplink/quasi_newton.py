@@ -90,7 +90,10 @@ class QuasiNewton(Solver):
         return self.starts * (channels.subcarriers * links + 3 * MEMORY * variables)
 
     def _chunk(self, channels: Channels, size: int | None) -> int:
-        """Threads share a product out by draws, so three draws take two threads as long as four do."""
+        """Threads share a product out by draws, so three draws take two threads as long as four do.
+
+        The other methods keep their released chunks, since another split can change their last digits.
+        """
         count = super()._chunk(channels, size)
         return count + count % 2 if size is None and 1 < count < len(channels) else count
 

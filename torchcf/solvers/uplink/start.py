@@ -48,7 +48,7 @@ def favouring_weights(links: Links, point: Dual, ring: Ring) -> Dual:
     Otherwise the nearest users win, although at high SNR a weight is worth far more than a gain. One more factor ω
     in the amplitude gains 1 % or so in the mean over scenes, though some lose. More of it does no better.
     """
-    antennas = ring.size * (links.direct.shape[3] // links.stations)
+    antennas = ring.size * links.antennas
     if links.users * links.streams <= antennas:
         return point
     competing = (links.weights > 0).sum(1, keepdim=True) * links.streams > antennas
