@@ -53,7 +53,7 @@ def unit(z: Tensor) -> Tensor:
     return (z + z.logical_not()).sgn()
 
 
-def widen(x: Tensor) -> Tensor:
+def to_double(x: Tensor) -> Tensor:
     """`x` in double precision. Small ill-conditioned systems need it."""
     return x.to(torch.complex128 if x.is_complex() else torch.float64)
 

@@ -1,7 +1,7 @@
 """The ring with one process a station. Messages travel from rank to rank as flat complex buffers."""
 
+import functools
 from datetime import timedelta
-from functools import reduce
 from typing import Any, TypeVar
 
 import torch
@@ -26,20 +26,20 @@ class ProcessRing(Ring):
         super().__init__(dist.get_world_size())
         self.rank, self.timeout = dist.get_rank(), timeout
 
-    def spread(self, message: T) -> T:
+    def broadcast(self, message: T) -> T:
         if self.rank:
             message = self._receive(message)
         if self.rank < self.size - 1:
             self._send(message)
-        return super().spread(message)
+        return super().broadcast(message)
 
-    def add_up(self, terms: T, peak: Tensor | None = None) -> tuple[T, Tensor | None]:
+    def reduce(self, terms: T, peak: Tensor | None = None) -> tuple[T, Tensor | None]:
         if self.rank != 1 % self.size:  # The sums start at BS 1, and end at BS 0.
             earlier, highest = self._receive((terms, peak))
             terms, peak = tree_map(torch.add, earlier, terms), tree_map(torch.maximum, highest, peak)
         if self.rank:
             self._send((terms, peak))
-        return super().add_up(terms, peak)
+        return super().reduce(terms, peak)
 
     def pooled(self, term: Tensor) -> Tensor:
         return self.gather(term).sum(0)
@@ -87,4 +87,4 @@ class ProcessRing(Ring):
 
 
 def _common_type(message: Any) -> torch.dtype:
-    return reduce(torch.promote_types, (leaf.dtype for leaf in leaves(message)), torch.complex64)
+    return functools.reduce(torch.promote_types, (leaf.dtype for leaf in leaves(message)), torch.complex64)

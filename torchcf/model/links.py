@@ -79,7 +79,7 @@ class Links(NamedTuple):
             phi = self._sides().to(phi) @ phi
         return v * phi.reshape(v.shape[0], *[1] * (v.ndim - 3), -1, self.elements)
 
-    def pull(self, back: Tensor, like: Tensor) -> Tensor:
+    def gradient(self, back: Tensor, like: Tensor) -> Tensor:
         """The c, shaped as the coefficients `like`, for which tr(dH back^T) = Σ c dφ. `back` is (S,F,R,N)."""
         v = self.irs_ue
         g = self.bs_irs

@@ -12,7 +12,7 @@ from torchcf.model.channels import Channels
 from torchcf.model.links import Links, from_physical, precoder_shape
 from torchcf.model.problem import normalise
 from torchcf.model.surfaces import Active, Surface, find_surface
-from torchcf.tensors import abs2, widen
+from torchcf.tensors import abs2, to_double
 
 
 def superpose(h: Tensor, w: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ def stream_sinrs(a: Tensor, users: int, added: Tensor | None = None) -> Tensor:
     """
     if a.shape[-2:] == (users, users):
         return sinr(a, 1 if added is None else 1 + added.real[..., 0, 0]).unsqueeze(-1)
-    wide = widen(a)
+    wide = to_double(a)
     others = wide.unflatten(-1, (users, -1)).unflatten(-3, (users, -1))
     others = (others * (1 - torch.eye(users, device=a.device))[:, None, :, None]).flatten(-2)
     noise = others @ others.mH if added is None else others @ others.mH + added

@@ -38,8 +38,8 @@ class _Local(Solver):
         network, theta = raise_gain(Problem.of(links), run.ring, START_STEPS, subcarriers)
         theta = quantize(theta, self.bits)
         if links.streams * links.users < rows:
-            h = links.channel(run.ring.spread(theta).conj())
-            combiners = run.ring.spread(strongest_directions(links, h, run.ring))
+            h = links.channel(run.ring.broadcast(theta).conj())
+            combiners = run.ring.broadcast(strongest_directions(links, h, run.ring))
             aimed = links.without_irs()._replace(direct=blocks_times(combiners.mH, h))
             network = network._replace(stations=Problem.of(aimed).stations())
         network = run.ring.circulate(visit, network, theta)

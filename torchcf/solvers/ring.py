@@ -38,7 +38,7 @@ class Ring:
     """B stations in one process.
 
     The paper's family hands a message from station to station with `circulate`. The dual uplink needs only
-    `spread` and `add_up`, for which all stations of a process act as one.
+    `broadcast` and `reduce`, for which all stations of a process act as one.
 
     Attributes:
         sent: the symbols a draw that those two have sent. Each goes over B − 1 hops: BS 0 needs no copy of its own.
@@ -54,18 +54,18 @@ class Ring:
         symbols = hops * _symbols(message)
         return Network(stations, message, network.symbols + symbols)
 
-    def spread(self, message: T) -> T:
+    def broadcast(self, message: T) -> T:
         """BS 0's `message`, made known to all."""
         self.sent += (self.size - 1) * _symbols(message)
         return message
 
-    def add_up(self, terms: T, peak: Tensor | None = None) -> tuple[T, Tensor | None]:
+    def reduce(self, terms: T, peak: Tensor | None = None) -> tuple[T, Tensor | None]:
         """For BS 0, the sums of all processes' `terms`, and the largest of their `peak`."""
         self.sent += (self.size - 1) * _symbols((terms, peak))
         return terms, peak
 
     def total(self, terms: T) -> T:
-        return self.add_up(terms)[0]
+        return self.reduce(terms)[0]
 
     def pooled(self, term: Tensor) -> Tensor:
         """The sum of all processes' `term`, at each. It scores a result and is no part of a method, so not counted."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcf.tensors import NEGLIGIBLE, abs2, energy, widen
+from torchcf.tensors import NEGLIGIBLE, abs2, energy, to_double
 
 _NEWTON_STEPS = {torch.complex64: 2, torch.complex128: 3}
 """From the grids' few per cent, each step squares the error: these reach the rounding error of each precision."""
@@ -15,7 +15,7 @@ class Ridge:
     """W(μ) = (F^H F + μ I)^-1 F^H T for F (S,K,Nt) and T (S,K,K), worked in min(K, Nt) dimensions."""
 
     def __init__(self, factor: Tensor, target: Tensor) -> None:
-        factor, target = widen(factor), widen(target)
+        factor, target = to_double(factor), to_double(target)
         self.adjoint = factor.conj_physical().mT
         self.wide = factor.shape[1] <= factor.shape[2]
         self.gram = torch.bmm(factor, self.adjoint) if self.wide else torch.bmm(self.adjoint, factor)

@@ -45,16 +45,16 @@ class Station(NamedTuple):
     last_w: Tensor
     last_theta: Tensor
     reflection: Tensor  # the reflected part of H_b at its θ
-    phi: Tensor  # its own term of φ
-    psi: Tensor  # its own term of ψ
+    direct: Tensor  # its own term of φ
+    reflected: Tensor  # its own term of ψ
     dual: Tensor  # A_b^T λ, (S,M): all that a station needs of λ
     dual_rate: Tensor  # the dual step of its last round, (S,1)
 
 
 class Message(NamedTuple):
     t: Residuals
-    phi: Tensor  # the direct part of a
-    psi: Tensor  # the reflected part
+    direct: Tensor  # the paper's φ: the direct part of a
+    reflected: Tensor  # its ψ
     rho: Tensor | None  # for automatic ρ: this round's value or, before the first, its share of the ceiling
     zeta: Tensor | None  # and the running sum of ζ that sets the next
 
@@ -90,11 +90,13 @@ class ADMM(Fractional):
 
     def init(self, problem: Problem, ring: Ring, warm: Warm | None = None) -> Network:
         def join(_: int, own: Opening, message: tuple[Tensor, ...]) -> tuple[Station, tuple[Tensor, ...]]:
-            links, (theta, phi, psi) = own.links, message
+            links, (theta, direct, reflected) = own.links, message
             w, reflection = self._first_precoder(own, theta), links.reflection(theta)
-            own_phi, own_psi = torch.bmm(links.direct, w), torch.bmm(reflection, w)
-            station = Station(links, w, theta, w, theta, reflection, own_phi, own_psi, torch.zeros_like(theta), zero)
-            return station, (theta, phi + own_phi, psi + own_psi)
+            own_direct, own_reflected = torch.bmm(links.direct, w), torch.bmm(reflection, w)
+            station = Station(
+                links, w, theta, w, theta, reflection, own_direct, own_reflected, torch.zeros_like(theta), zero
+            )
+            return station, (theta, direct + own_direct, reflected + own_reflected)
 
         def measure(_: int, station: Station, message: tuple[Tensor, Tensor]) -> tuple[Station, tuple[Tensor, ...]]:
             a, total = message
@@ -104,15 +106,15 @@ class ADMM(Fractional):
         zero = torch.zeros_like(problem.weights[:, :1])
         network, theta = self._start(problem, ring, warm)
         network = ring.circulate(join, network, (theta, problem.silence(), problem.silence()))
-        _, phi, psi = network.message
+        _, direct, reflected = network.message
         if warm:
-            network = _balance_duals(network, phi + psi, ring)
+            network = _balance_duals(network, direct + reflected, ring)
         t = (torch.zeros_like(theta),) * len(_graph(self.graph, ring.size).edges)
         if self.rho != "auto":
-            return network._replace(message=Message(t, phi, psi, None, None))
-        network = ring.circulate(measure, network, (phi + psi, zero))
+            return network._replace(message=Message(t, direct, reflected, None, None))
+        network = ring.circulate(measure, network, (direct + reflected, zero))
         return network._replace(
-            message=Message(t, phi, psi, zero + (_WARM_RHO if warm else _FIRST_RHO), network.message[1])
+            message=Message(t, direct, reflected, zero + (_WARM_RHO if warm else _FIRST_RHO), network.message[1])
         )
 
     def step(self, state: Network, index: int, ring: Ring) -> Network:
@@ -125,23 +127,28 @@ class ADMM(Fractional):
 
     def activate(self, index: int, graph: Graph, b: int, own: Station, message: Message) -> tuple[Station, Message]:
         """The four steps of BS `b` in round `index`. They read nothing but its own data and the message."""
-        links, a = own.links, message.phi + message.psi
-        view = View(index, b, graph.size, links, own.w, a, message.psi, own.theta, own.last_theta)
+        links, a = own.links, message.direct + message.reflected
+        view = View(index, b, graph.size, links, own.w, a, message.reflected, own.theta, own.last_theta)
         constants, rho = self._constants(view), self._rho(index, message, own.dual_rate)
-        phi, psi = message.phi - own.phi, message.psi - own.psi  # the other stations' signals
-        theta, h, aimed = _look_ahead(own, message.t, graph, b, a, phi + psi, constants)
+        direct, reflected = (
+            message.direct - own.direct,
+            message.reflected - own.reflected,
+        )  # the other stations' signals
+        theta, h, aimed = _look_ahead(own, message.t, graph, b, a, direct + reflected, constants)
 
         # 1. γ and ξ
         fit = best_fit(signal(aimed), assumed_disturbance(a, constants), links.weights)
 
         # 2. W_b
         w = improve_precoder(links, h, own.w, own.last_w, aimed, fit, constants)
-        own_phi = torch.bmm(links.direct, w)
-        phi = phi + own_phi
+        own_direct = torch.bmm(links.direct, w)
+        direct = direct + own_direct
 
         # 3. θ_b
         dual, spring = self._consensus(own, message.t, graph.ends[b], rho * (0.5 * constants.rho))
-        theta, zeta = improve_phases(own_cascade(links, w), theta, phi + psi, fit, constants, self.curvature, spring)
+        theta, zeta = improve_phases(
+            own_cascade(links, w), theta, direct + reflected, fit, constants, self.curvature, spring
+        )
         theta = self._project(theta)
 
         # 4. λ
@@ -149,10 +156,10 @@ class ADMM(Fractional):
         dual = self._dual_step(dual, t, graph.ends[b], dual_rate)
 
         reflection = links.reflection(theta)
-        own_psi = torch.bmm(reflection, w)
+        own_reflected = torch.bmm(reflection, w)
         total = None if message.zeta is None else message.zeta + zeta.mean(1, keepdim=True)
-        own = Station(links, w, theta, own.w, own.theta, reflection, own_phi, own_psi, dual, dual_rate)
-        return own, Message(t, phi, psi + own_psi, message.rho, total)
+        own = Station(links, w, theta, own.w, own.theta, reflection, own_direct, own_reflected, dual, dual_rate)
+        return own, Message(t, direct, reflected + own_reflected, message.rho, total)
 
     def _consensus(self, own: Station, t: Residuals, ends: Ends, half_rho: Tensor) -> tuple[Tensor, Spring]:
         """A_b^T λ brought up to date, and the terms of ρ and λ in step 3.
@@ -173,7 +180,7 @@ class ADMM(Fractional):
 
     def progress(self, state: Network) -> tuple[Tensor, Tensor]:
         message = state.message
-        return sum_rate(message.phi + message.psi, state.stations[0].links.weights), _residual(message)
+        return sum_rate(message.direct + message.reflected, state.stations[0].links.weights), _residual(message)
 
     def extract(self, state: Network, ring: Ring) -> Design:
         """A surface has one setting, sgn(Σ_b θ_b). BS 0 rebuilds it from t and its own copy."""
@@ -253,7 +260,7 @@ def _offset(t: Residuals, weights: dict[int, float], like: Tensor) -> Tensor:
 def _disagreement(message: Message) -> Tensor:
     """The mean of |t|²."""
     if not message.t:
-        return torch.zeros_like(message.phi[:, 0, 0].real)
+        return torch.zeros_like(message.direct[:, 0, 0].real)
     return abs2(torch.cat(message.t, 1)).mean(1)
 
 

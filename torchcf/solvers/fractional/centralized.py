@@ -45,16 +45,16 @@ class Centralized(Fractional):
         return State(stations, w, theta, superpose(problem.channel(theta), torch.stack(w, 1)))
 
     def step(self, state: State, index: int, ring: Ring) -> State:
-        a, phi, precoders, summands = state.a, torch.zeros_like(state.a), [], []
+        a, direct, precoders, summands = state.a, torch.zeros_like(state.a), [], []
         for links, w in zip(state.stations, state.w, strict=True):
             (_, w, _), a = refit.activate(refit.Station(links.frozen(state.theta), w, w), a)
-            phi = torch.baddbmm(phi, links.direct, w)
+            direct = torch.baddbmm(direct, links.direct, w)
             precoders.append(w)
             summands.append(summand(links, w))
         cascade, fit = summed_cascade(links, sum(summands[1:], summands[0])), fit_at(a, links.weights)
-        theta, _ = improve_phases(cascade, state.theta, phi, fit, Constants([None] * self.mm_steps), self.curvature)
+        theta, _ = improve_phases(cascade, state.theta, direct, fit, Constants([None] * self.mm_steps), self.curvature)
         theta = self._project(theta)
-        return State(state.stations, tuple(precoders), theta, phi + cascade(theta))
+        return State(state.stations, tuple(precoders), theta, direct + cascade(theta))
 
     def progress(self, state: State) -> tuple[Tensor, None]:
         return sum_rate(state.a, state.stations[0].weights), None

@@ -43,18 +43,18 @@ class Station(NamedTuple):
 
 class Message(NamedTuple):
     theta: Tensor
-    phi: Tensor  # Σ_b h_bk^H w_bj
+    direct: Tensor  # Σ_b h_bk^H w_bj
     paths: Tensor  # U = Σ_b G_b W_b as (S,K,M) or, where each BS has its own v, Σ_b x_kj as (S,K²,M)
 
     def reflected(self, links: Problem) -> Tensor:
         return summed_cascade(links, self.paths)(self.theta)
 
     def rate(self, links: Problem) -> Tensor:
-        return sum_rate(self.phi + self.reflected(links), links.weights)
+        return sum_rate(self.direct + self.reflected(links), links.weights)
 
     def plus(self, links: Problem, w: Tensor) -> "Message":
         """The message with the signals of `w` added."""
-        return Message(self.theta, torch.baddbmm(self.phi, links.direct, w), self.paths + summand(links, w))
+        return Message(self.theta, torch.baddbmm(self.direct, links.direct, w), self.paths + summand(links, w))
 
 
 class State(NamedTuple):
@@ -117,7 +117,7 @@ class Relay(Fractional):
         """The update of BS `b` in round `index`. It reads nothing but its own data and the message."""
         links, w, arrived = own.links, own.w, message.theta
         reflected = message.reflected(links)
-        a = message.phi + reflected
+        a = message.direct + reflected
         constants = self._constants(View(index, b, size, links, w, a, reflected, arrived, own.last_theta))
         if self.extrapolation:
             w = _extrapolate(own.reach, w, own.last_w)
@@ -129,14 +129,14 @@ class Relay(Fractional):
             # This spoils the nulls, which the W step then mends: γ and ξ see only its gain in signal.
             drift = constants.theta_momentum * (arrived - own.last_theta)
             message = message._replace(theta=unit(arrived + drift))
-            a = message.phi + message.reflected(links)
+            a = message.direct + message.reflected(links)
         fit = best_fit(signal(a), unwanted, links.weights)
         new = improve_precoder(links, links.channel(message.theta), w, own.last_w, a, fit, constants)
-        theta, phi, paths = message.plus(links, new - w)
+        theta, direct, paths = message.plus(links, new - w)
 
         if links.elements and constants.mm_sizes:
-            theta, _ = improve_phases(summed_cascade(links, paths), theta, phi, fit, constants, self.curvature)
-        return own._replace(w=new, last_w=own.w, last_theta=arrived), Message(self._project(theta), phi, paths)
+            theta, _ = improve_phases(summed_cascade(links, paths), theta, direct, fit, constants, self.curvature)
+        return own._replace(w=new, last_w=own.w, last_theta=arrived), Message(self._project(theta), direct, paths)
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
         """A run has not converged while its rounds are still softened."""

@@ -1,7 +1,7 @@
 """A round of the quasi-Newton solver: one L-BFGS trial in the surface and the uplink, and one step of the prices.
 
-Every process runs this same code on the BSs that it holds. What `ring.add_up` returns is whole at BS 0 alone, and
-the others act on nothing but what `ring.spread` brings them.
+Every process runs this same code on the BSs that it holds. What `ring.reduce` returns is whole at BS 0 alone, and
+the others act on nothing but what `ring.broadcast` brings them.
 """
 
 from typing import Any, NamedTuple
@@ -74,7 +74,7 @@ class Ascent:
         if w is not None:
             loads = self.limits.loads(links, seen, w)
             filling = self.limits.filling(links, seen, w, loads)
-            (a, filled), peak = ring.add_up((seen.h @ w, seen.h @ links.scaled(w, filling)), loads.amax(1))
+            (a, filled), peak = ring.reduce((seen.h @ w, seen.h @ links.scaled(w, filling)), loads.amax(1))
             best = best.against(
                 Offer(w, a, peak, filling, filled), links, seen, site.x, dual.prices, self.objective, ring
             )
@@ -86,7 +86,7 @@ class Ascent:
         (links, movable, market, site, best, _), search, _ = state
         move, promise = search.propose()
         trial = self.visit(links, site.x + move, market, ring)
-        accepted = ring.spread(search.accepts(promise, trial.value))
+        accepted = ring.broadcast(search.accepts(promise, trial.value))
 
         shifting = bool(self.objective.period) and (index + 1) % self.objective.period == 0
         metric = search.point.metric if index > _METRIC_EVERY and index % _METRIC_EVERY else None
@@ -98,7 +98,7 @@ class Ascent:
     def visit(self, links: Links, x: Tensor, market: Market, ring: Ring) -> Site:
         """The first pass: φ goes out, and Γ is summed."""
         variables = self.variables
-        phi = ring.spread(variables.surface.coefficients(variables.free(x)).to(links.direct.dtype))
+        phi = ring.broadcast(variables.surface.coefficients(variables.free(x)).to(links.direct.dtype))
         seen = self.limits.see(links, phi)
         gram, sent = ring.total(self.limits.gram(links, seen, market.prices)), as_uplink(links, x[:, variables.size :])
         gain = (market.total / inner(sent, self.limits.cost(seen, sent)).clamp_min(NEGLIGIBLE**2)).sqrt()
@@ -113,20 +113,20 @@ class Ascent:
 
         # BS 0 sends the beams, and each BS makes its precoder.
         steepest, a, worth = uplink.spending(uplink.beams(slopes)[0], market.total)
-        steepest, total = ring.spread((steepest, market.total))
+        steepest, total = ring.broadcast((steepest, market.total))
         w = steep_w = limits.precoder(links, seen, market.prices, steepest)
         if not self.objective.linear:  # Its slopes swing with the rates, so they set the powers only roughly.
             beams, a, _ = uplink.spending(uplink.matching_beams(limits.cost(seen, uplink.sent)), market.total)
-            w = limits.precoder(links, seen, market.prices, ring.spread(beams))
+            w = limits.precoder(links, seen, market.prices, ring.broadcast(beams))
 
         # μ_b ← μ_b ‖W_b‖, which minimises a bound on the rate that touches it at the old prices.
         loads = limits.loads(links, seen, w)
         prices = (market.prices * loads.sqrt() / total.unsqueeze(1)).maximum(market.floor)
         filling, pull = limits.filling(links, seen, w, loads), seen.phi
         if links.elements:
-            pull = links.pull(multiply(steepest.conj_physical(), steep_w.mT).to(seen.phi.dtype), seen.phi)
+            pull = links.gradient(multiply(steepest.conj_physical(), steep_w.mT).to(seen.phi.dtype), seen.phi)
         terms = pull, multiply(seen.h, links.scaled(w, filling)), limits.gram(links, seen, prices), prices.sum(1)
-        (pull, filled, gram, total), peak = ring.add_up(terms, loads.amax(1))
+        (pull, filled, gram, total), peak = ring.reduce(terms, loads.amax(1))
 
         # BS 0 keeps the best design, and works out the value and the gradient that the next trial must beat.
         best = best.against(Offer(w, a, peak, filling, filled), links, seen, x, market.prices, self.objective, ring)

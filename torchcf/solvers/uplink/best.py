@@ -49,7 +49,7 @@ class Best(NamedTuple):
         rates = user_rates(received, links.users, seen.noise).nan_to_num(0).flatten(0, 1)
         alike, each = objective.value(rates, torch.cat([links.weights, links.weights])).chunk(2)
         value = alike.maximum(each)
-        better, common = ring.spread((value > self.value, (common * (alike >= each)).unsqueeze(1)))
+        better, common = ring.broadcast((value > self.value, (common * (alike >= each)).unsqueeze(1)))
         w = links.scaled(offer.w, torch.where(common > 0, common, offer.filling))
         return choose(
             better, Best(value, w, seen.phi, x, prices, torch.zeros_like(value)), Best(*self[:-1], self.age + 1)

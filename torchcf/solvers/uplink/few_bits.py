@@ -75,6 +75,6 @@ class LocalSearch(Ascent):
         for element in up.maximum(down).topk(min(_CANDIDATES, links.elements)).indices.split(1, 1):
             trial = self.visit(links, site.x.scatter_add(1, element, turn.gather(1, element)), market, ring)
             helps = trial.value > site.value + 1e-9 * site.value.abs()  # Rounding error must not decide.
-            site = choose(ring.spread(helps), trial, site)
+            site = choose(ring.broadcast(helps), trial, site)
         standing, point = self.settle(state.standing._replace(site=site), ring)
         return super().step(State(standing, search.moved_to(point), promise), index, ring)

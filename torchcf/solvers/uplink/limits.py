@@ -12,7 +12,7 @@ from torchcf.model.blocks import blocks_times, identity
 from torchcf.model.links import Links
 from torchcf.model.surfaces import Active, Surface
 from torchcf.solvers.uplink.dual import by_user, inner
-from torchcf.tensors import NEGLIGIBLE, abs2, multiply, widen
+from torchcf.tensors import NEGLIGIBLE, abs2, multiply, to_double
 
 _LOUDEST = 1e11
 """The most that a BS may add to Γ: beyond it, double precision loses the noise beside it."""
@@ -34,7 +34,7 @@ class Limits:
     """One limit for each BS, or for each antenna."""
 
     def see(self, links: Links, phi: Tensor) -> Seen:
-        return Seen(phi, widen(links.channel(phi)))
+        return Seen(phi, to_double(links.channel(phi)))
 
     def first_coefficients(self, links: Links, phi: Tensor) -> Tensor:
         """The start for a surface, from phases."""
@@ -88,10 +88,10 @@ class AmplifierLimits(Limits):
 
     def see(self, links: Links, phi: Tensor) -> Seen:
         """A surface whose noise takes all its power gives NaN, so that no step to there is accepted."""
-        spare = self.surface.power * (1 - self.surface.own_load(links, widen(phi)))[:, None]
+        spare = self.surface.power * (1 - self.surface.own_load(links, to_double(phi)))[:, None]
         spare = spare.where(spare > 0, torch.nan)
-        lit = widen(links.bs_irs) * (phi * spare.rsqrt())[:, None, :, None]
-        noise = widen(self.surface.heard(links, phi))
+        lit = to_double(links.bs_irs) * (phi * spare.rsqrt())[:, None, :, None]
+        noise = to_double(self.surface.heard(links, phi))
         return super().see(links, phi)._replace(noise=noise, spare=spare, coupling=multiply(lit.mH, lit))
 
     def first_coefficients(self, links: Links, phi: Tensor) -> Tensor:
@@ -124,7 +124,7 @@ class AmplifierLimits(Limits):
         """`w` and `sent` are scaled to spend the same power. Gain then costs ν ‖A W‖², and noise at the users."""
         noise, lit = self.surface.noise, self.surface.incident(links, w)
         amplified = (lit + _load(seen, w) * (noise * links.direct.shape[1])) * (prices[:, -1:] / seen.spare)
-        heard = abs2(blocks_times(sent.mH, widen(links.irs_ue))).sum((1, 2))
+        heard = abs2(blocks_times(sent.mH, to_double(links.irs_ue))).sum((1, 2))
         return -seen.phi.conj() * (amplified + noise * heard)
 
     def _whitened(self, links: Links, seen: Seen, prices: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from torchcf.solvers.uplink.few_bits import onto_grid, stage_rounds
 from torchcf.solvers.uplink.lbfgs import MEMORY
 from torchcf.solvers.uplink.variables import Variables
 from torchcf.steps.local import START_STEPS
-from torchcf.tensors import leaves, take, widen
+from torchcf.tensors import leaves, take, to_double
 
 
 @dataclass(eq=False, kw_only=True)
@@ -100,11 +100,11 @@ class QuasiNewton(Solver):
     def _answer(self, links: Links, run: Run) -> Design:
         ring, surface = run.ring, self.surface if links.elements else Passive()
         with torch.no_grad():
-            shape = tuple(surface.start(widen(links.direct.new_ones(1, links.elements))).shape[1:])
-            weights, sent = widen(links.weights), ring.sent
+            shape = tuple(surface.start(to_double(links.direct.new_ones(1, links.elements))).shape[1:])
+            weights, sent = to_double(links.weights), ring.sent
             if self.objective.leaves_out:
                 wiring = surface.coefficients(weights.new_zeros(len(weights), *shape))
-                weights = weights * ring.spread(ring.total(links.reach(wiring)) > 0)
+                weights = weights * ring.broadcast(ring.total(links.reach(wiring)) > 0)
             links = links._replace(weights=weights)
             copies, point, w = self._starts(links, surface, shape, run)
             ascent, start_up = Ascent(Variables(surface, shape), self.objective, ring), ring.sent - sent
@@ -130,7 +130,7 @@ class QuasiNewton(Solver):
                 point = start.favouring_weights(links, point, ring)
         else:
             point = start.warm_point(links, surface, shape, warm, ring)
-        w = None if warm is None else widen(warm.w)
+        w = None if warm is None else to_double(warm.w)
         if self.starts == 1:
             return links, point, w
         draws = torch.arange(len(links.direct), device=links.direct.device)[:, None]
@@ -152,7 +152,7 @@ class QuasiNewton(Solver):
         assert design.value is not None
         values, sent = design.value.view(-1, self.starts), ring.sent
         draws = torch.arange(len(values), device=values.device)
-        best = take(design, ring.spread(values.argmax(1)) + self.starts * draws)
+        best = take(design, ring.broadcast(values.argmax(1)) + self.starts * draws)
         return best._replace(symbols=design.symbols.view(-1, self.starts).sum(1) + (start_up + ring.sent - sent))
 
     def _guarded(self, solution: Solution, believed: Any) -> Solution:

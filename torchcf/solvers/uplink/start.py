@@ -14,7 +14,7 @@ from torchcf.solvers.ring import Ring, strongest_directions
 from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.limits import limits_of
 from torchcf.solvers.uplink.variables import as_uplink
-from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, tree_map, unit, widen
+from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, to_double, tree_map, unit
 
 _TILT_WITH_SURFACE, _TILT_ALONE = 0.5, 3.0
 """How far random starts spread the logarithm of each stream's amplitude. With no surface, nothing else differs."""
@@ -26,14 +26,14 @@ def raised_gain(links: Links, ring: Ring, passes: int) -> Tensor:
     """φ (S,M) from all ones, after passes that each raise the total channel gain of the users who count."""
     phi = links.direct.new_ones(len(links.direct), links.elements)
     for _ in range(passes if links.elements else 0):
-        h = links.channel(ring.spread(phi))
-        phi = unit(ring.total(links.pull(links.wanted(h.mT).mT.conj_physical(), phi))).conj_physical()
-    return widen(phi)
+        h = links.channel(ring.broadcast(phi))
+        phi = unit(ring.total(links.gradient(links.wanted(h.mT).mT.conj_physical(), phi))).conj_physical()
+    return to_double(phi)
 
 
 def first_point(links: Links, surface: Surface, free: Tensor, ring: Ring, chance: Tensor | None = None) -> Dual:
     """The uplink and the prices that go with a surface's `free` numbers. `chance` (S,·) in ±½ scatters the uplink."""
-    h = widen(links.channel(ring.spread(surface.coefficients(free).to(links.direct.dtype))))
+    h = to_double(links.channel(ring.broadcast(surface.coefficients(free).to(links.direct.dtype))))
     sent = strongest_directions(links, h, ring) * links.weights.sqrt()[:, None, :, None, None]
     if chance is not None:
         tilt = _TILT_WITH_SURFACE if links.elements else _TILT_ALONE
@@ -80,13 +80,13 @@ def warm_point(links: Links, surface: Surface, shape: tuple[int, ...], warm: War
         free = dual.surface.view(len(phi), *shape)
         applied = surface.coefficients(free)
         if applied.shape != phi.shape or (
-            not phi.is_meta and not torch.allclose(applied, widen(phi), TOLERANCE, TOLERANCE)
+            not phi.is_meta and not torch.allclose(applied, to_double(phi), TOLERANCE, TOLERANCE)
         ):
             free = None
     if free is None:
         if phi.ndim > 2:
             raise InputError(f"the warm result is not one of the surface {surface.name}, nor of a diagonal surface")
-        free = first_free(links, surface, unit(widen(phi)))
+        free = first_free(links, surface, unit(to_double(phi)))
     prices = limits_of(surface).first_prices(links, links.direct)
     if dual is None or dual.prices.shape != prices.shape:
         return first_point(links, surface, free, ring)
