@@ -22,7 +22,7 @@ from torchcf.files.results import load_solution, save_solution
 from torchcf.learning.store import find_solver
 from torchcf.model.channels import Channels
 from torchcf.settings import Natural, checked
-from torchcf.solvers.base import OVERFLOW, Solver, check_solve_size
+from torchcf.solvers.base import OVERFLOW, Solver, check_solve_size, checked_input
 from torchcf.solvers.given import random_phases
 from torchcf.solvers.solution import Solution
 from torchcf.statistics import estimate
@@ -39,7 +39,7 @@ def run(options: Namespace) -> None:
         if channels.sizes.stations != size:
             raise InputError(f"the channels have {channels.sizes.stations} BSs: start that many processes, not {size}")
         channels = channels.station(rank)
-    solver.to(channels.direct.device)._check(channels, size if size > 1 else None)
+    checked_input(solver.to(channels.direct.device), channels, stations=size if size > 1 else None)
     check_solve_size(solver, channels, memory_limit(options))
     warm = options.warm and load_solution(options.warm, memory_limit=memory_limit(options))
     extras = {"warm": warm, "theta": _theta(options, solver, channels, theta_keys, theta_axes), "chunk": options.chunk}

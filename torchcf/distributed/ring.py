@@ -1,6 +1,7 @@
 """The ring with one process a station. Messages travel from rank to rank as flat complex buffers."""
 
 import functools
+import hashlib
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -9,7 +10,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcf.distributed.group import awaiting
+from torchcf.errors import InputError
 from torchcf.solvers.ring import Ring, Visit
+from torchcf.solvers.solution import Design
 from torchcf.tensors import leaves, tree_map
 
 T = TypeVar("T")
@@ -48,6 +51,17 @@ class ProcessRing(Ring):
         shared = flags.to("cpu", copy=True).contiguous()
         self.finish(lambda: dist.broadcast(shared, 0, async_op=True))
         return shared.to(flags.device)
+
+    def settled(self, design: Design) -> Design:
+        shared = Design(design.w, *tree_map(self.agree, design[1:]))
+        if shared.dual is None or design.dual is None:
+            return shared
+        return shared._replace(dual=shared.dual._replace(prices=design.dual.prices))
+
+    def check_same(self, name: str, fact: Any) -> None:
+        digests = self.gather(torch.tensor(list(hashlib.sha256(repr(fact).encode()).digest())))
+        if odd := (digests != digests[0]).any(1).nonzero()[:, 0].tolist():
+            raise InputError(f"BS {odd} and BS 0 differ in their {name}: give all the same")
 
     def gather(self, own: Tensor) -> Tensor:
         """Every rank's tensor, stacked in the order of the ranks."""

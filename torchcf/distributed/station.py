@@ -1,9 +1,7 @@
 """One base station's part in a distributed solve."""
 
 import dataclasses
-import hashlib
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -16,11 +14,9 @@ from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.surfaces import Active
 from torchcf.settings import Positive, checked
-from torchcf.solvers.base import Solver
+from torchcf.solvers.base import Solver, checked_input, solve_on
 from torchcf.solvers.given import Given
-from torchcf.solvers.loop import Run
-from torchcf.solvers.solution import Design, Solution
-from torchcf.tensors import tree_map
+from torchcf.solvers.solution import Solution
 
 
 def solve_station(
@@ -56,21 +52,16 @@ def solve_station(
         raise InputError(f"a station holds the channels of one BS, not of {own.sizes.stations}: see Channels.station")
     with joined(timeout), torch.no_grad():
         ring = ProcessRing(timeout)
-        given = solver._given(own, _own_part(warm, ring), theta, ring.size)
-        _check_agreement(ring, solver, own, given, solver._chunk(own, chunk))
-        return solver._in_chunks(own, given, chunk, progress, partial(_solve, solver, ring))
+        given = checked_input(solver, own, _own_part(warm, ring), theta, ring.size)
+        _check_agreement(ring, solver, own, given)
+        return _gathered(solve_on(ring, solver, own, given, chunk, progress), ring)
 
 
-def _solve(solver: Solver, ring: ProcessRing, own: Channels, given: Given) -> Solution:
-    truth, seen = solver._links(own, ring.size)
-    design = solver._run(seen, given, Run(ring))
-    # The algorithm has ended. What follows only collects and scores its result, and is not backhaul.
-    solution = solver._solution(own, truth, Design(design.w, *tree_map(ring.agree, design[1:])), ring)
-    w = torch.cat(ring.gather(solution.w).unbind(), _station_axis(solution.w))
-    if solution.dual is None or design.dual is None:
-        return dataclasses.replace(solution, w=w)
-    prices = torch.cat(ring.gather(design.dual.prices).unbind(), 1)
-    return dataclasses.replace(solution, w=w, dual=solution.dual._replace(prices=prices))
+def _gathered(solution: Solution, ring: ProcessRing) -> Solution:
+    """With the W and the prices of all BSs. The algorithm has ended, so this is not backhaul."""
+    w, dual = torch.cat(ring.gather(solution.w).unbind(), _station_axis(solution.w)), solution.dual
+    dual = dual and dual._replace(prices=torch.cat(ring.gather(dual.prices).unbind(), 1))
+    return dataclasses.replace(solution, w=w, dual=dual)
 
 
 def _station_axis(w: Tensor) -> int:
@@ -86,20 +77,17 @@ def _own_part(warm: Any, ring: ProcessRing) -> Any:
     return dataclasses.replace(warm, w=warm.w.narrow(_station_axis(warm.w), ring.rank, 1), dual=dual)
 
 
-def _check_agreement(ring: ProcessRing, solver: Solver, own: Channels, given: Given, chunk: int) -> None:
+def _check_agreement(ring: ProcessRing, solver: Solver, own: Channels, given: Given) -> None:
     def listed(*tensors: Tensor | None) -> list[Any]:
         return [None if x is None else x.tolist() for x in tensors]
 
-    shapes = own.direct.shape, own.irs_ue.shape, own.streams
     facts = {
         "solver settings": solver.settings,
         "model": listed(*solver.parameters()),
-        "sizes, precision or chunk": (shapes, own.direct.dtype, chunk),
+        "sizes": (own.irs_ue.shape, own.streams),
         "noise or weights": listed(own.noise, own.weights),
         "sides, kind of power limit, or having a mask": (listed(own.side), own.power is None, own.served is None),
         "given phases or warm start": (listed(given.phi), given.warm and (listed(given.warm.phi), not given.warm.dual)),
     }
-    digests = torch.tensor([list(hashlib.sha256(repr(fact).encode()).digest()) for fact in facts.values()])
-    for name, by_rank in zip(facts, ring.gather(digests).unbind(1), strict=True):
-        if odd := (by_rank != by_rank[0]).any(1).nonzero()[:, 0].tolist():
-            raise InputError(f"BS {odd} and BS 0 differ in their {name}: give all the same")
+    for name, fact in facts.items():
+        ring.check_same(name, fact)

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import partial
 from operator import itemgetter
 from typing import Any, ClassVar
 
@@ -83,10 +82,8 @@ class Solver(nn.Module):
             warm: an earlier result of the same shapes, from which an iterative method goes on.
             theta: phases (S,M) or (M) to keep, or "random". Only W is then solved for.
         """
-        given = self._given(channels, warm, theta)
-        return self._in_chunks(
-            channels, given, chunk, progress, partial(self._solve, trace=trace, checkpoint=checkpoint)
-        )
+        given = checked_input(self, channels, warm, theta)
+        return solve_on(Ring(channels.sizes.stations), self, channels, given, chunk, progress, trace, checkpoint)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -94,13 +91,9 @@ class Solver(nn.Module):
         options = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
         return {"method": self.name} | options | {"surface": self.surface.settings, "objective": self.objective.name}
 
-    def _design(self, problem: Problem, run: Run) -> Design:
-        """The method itself, for a narrow network."""
+    def _design(self, problem: Any, run: Run) -> Design:
+        """The method itself. It gets a `Problem` or, if it `takes_wide` networks, `Links`."""
         raise NotImplementedError
-
-    def _answer(self, links: Links, run: Run) -> Design:
-        """The method itself. One that takes wide networks overrides this instead."""
-        return self._design(Problem.of(links), run)
 
     def _check_options(self) -> None:
         if type(self.surface) is not Passive:
@@ -123,27 +116,6 @@ class Solver(nn.Module):
         if not self.takes_wide and (found := [trait for trait, present in traits.items() if present]):
             raise InputError(f"{self.name} takes no {' and no '.join(found)}: use quasi-newton")
 
-    def _given(self, channels: Channels, warm: Any, theta: Any, stations: int | None = None) -> Given:
-        self._check(channels, stations)
-        elements, phi = channels.sizes.elements * self.irs, None
-        if theta is not None:
-            if not elements:
-                raise InputError("theta is given, but there is no IRS to take it")
-            if isinstance(self.surface, Active) or len(self.surface.shape(channels)) > 1:
-                raise InputError(f"theta cannot set the surface {self.surface.name}, which has more than phases")
-            if isinstance(theta, str) and theta == "random":
-                theta = random_phases(channels, getattr(self, "seed", 0), self.bits)
-            phi = kept_coefficients(channels, theta, self.surface, self.bits)
-        if warm is None:
-            return Given(phi)
-        if not hasattr(self, "rounds"):
-            raise InputError(
-                f"{self.name} does not iterate, so it takes no warm start: leave it out, or use quasi-newton"
-            )
-        return Given(
-            phi, earlier_result(channels, warm, bool(elements) and phi is None, stream_count(channels, stations))
-        )
-
     def _footprint(self, channels: Channels) -> int:
         """Roughly how many complex numbers one draw keeps in use."""
         _, stations, users, antennas, elements = channels.sizes
@@ -158,95 +130,128 @@ class Solver(nn.Module):
             size = math.ceil(len(channels) / count)
         return checked("chunk", size, Count)
 
-    def _in_chunks(
-        self,
-        channels: Channels,
-        given: Given,
-        chunk: int | None,
-        progress: Callable[[int], object] | None,
-        solve: Callable[[Channels, Given], Solution],
-    ) -> Solution:
-        parts, size = [], self._chunk(channels, chunk)
-        for first in range(0, len(channels), size):
-            draws = itemgetter(slice(first, first + size))
-            try:
-                parts.append(solve(draws(channels), tree_map(draws, given)))
-            except torch.linalg.LinAlgError as error:
-                raise InputError(OVERFLOW) from error
-            if progress:
-                progress(len(parts[-1].w))
-        return join(parts)
-
-    def _links(self, channels: Channels, stations: int) -> tuple[Links, Links]:
-        """The network that is scored, and the one that the method sees."""
-        truth, estimate = Links.of(channels, stations), channels.estimate
-        seen = truth if estimate is None else Links.of(estimate, stations)
-        return (truth, seen) if self.irs else (truth.without_irs(), seen.without_irs())
-
-    def _is_constant(self, *inputs: Any) -> bool:
-        """Whether no derivative is wanted. Inference mode then saves a quarter of the time of a small batch."""
-        tensors = [x for x in (*leaves(inputs), *self.parameters()) if x.is_floating_point() or x.is_complex()]
-        if any(map(has_tangent, tensors)):
-            if self.first_order_only:
-                raise forward_mode_error(self.name)
-            return False
-        return not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
-
-    def _run(self, seen: Links, given: Given, run: Run) -> Design:
-        """The method's design, with W as (S,F,N,Q)."""
-
-        def whole(design: Design) -> Design:
-            w = design.w.reshape(*seen.direct.shape[:2], seen.direct.shape[3], -1)
-            return design._replace(w=w, theta=design.theta if given.phi is None else given.phi.conj_physical())
-
-        warm = given.warm and given.warm._replace(w=seen.within_limits(given.warm.w))
-        links = seen if given.phi is None else seen.frozen(given.phi)
-        return whole(self._answer(links, run._replace(warm=warm).seeing(whole)))
-
-    def _solve(self, channels: Channels, given: Given, trace: bool, checkpoint: bool) -> Solution:
-        ring = Ring(channels.sizes.stations)
-        truth, seen = self._links(channels, ring.size)
-        rows: list[tuple[Tensor, Tensor, Tensor]] = []
-
-        def record(design: Design) -> None:
-            rows.append((self._scores(truth, design, ring).sum_rate, design.residual, design.symbols))
-
-        constant = self._is_constant(truth, seen, given.phi)
-        with torch.inference_mode() if constant else nullcontext():
-            design = self._run(seen, given, Run(ring, record if trace else None, checkpoint))
-        design = tree_map(torch.clone, design)  # Autograd cannot save a tensor of inference mode.
-        solution = self._solution(channels, truth, design, ring)
-        if trace:
-            if not rows:
-                record(design)
-            rate, residual, symbols = (torch.stack(column, 1) for column in zip(*rows, strict=True))
-            solution = dataclasses.replace(solution, trace=Trace(sum_rate=rate, residual=residual, symbols=symbols))
-        return solution if constant else self._guarded(solution, None if seen is truth else (seen, given.phi))
-
     def _guarded(self, solution: Solution, believed: Any) -> Solution:
         """`solution`, with the derivatives that would be wrong refused. `believed` is set under an estimate."""
         return first_order(solution, self.name) if self.first_order_only else solution
 
-    def _scores(self, truth: Links, design: Design, ring: Ring) -> Scores:
-        phi = design.theta.conj() if truth.elements else None
-        return score(truth, design.w, phi, self.surface, self.objective, ring.pooled)
 
-    def _solution(self, channels: Channels, truth: Links, design: Design, ring: Ring) -> Solution:
-        return Solution(
-            w=to_physical(design.w, channels),
-            theta=design.theta if truth.elements and design.theta.ndim == 2 else None,
-            phi=design.theta.conj_physical() if truth.elements else None,
-            **self._scores(truth, design, ring)._asdict(),
-            rounds=design.rounds,
-            converged=design.converged,
-            residual=design.residual if self.decentralized else None,
-            symbols=design.symbols if self.decentralized else None,
-            settings=self.settings,
-            dual=design.dual,
+def checked_input(
+    solver: Solver, channels: Channels, warm: Any = None, theta: Any = None, stations: int | None = None
+) -> Given:
+    """Refuse what `solver` cannot take, before any work is done. On a ring of processes, B is `stations`."""
+    solver._check(channels, stations)
+    elements, phi = channels.sizes.elements * solver.irs, None
+    if theta is not None:
+        if not elements:
+            raise InputError("theta is given, but there is no IRS to take it")
+        if isinstance(solver.surface, Active) or len(solver.surface.shape(channels)) > 1:
+            raise InputError(f"theta cannot set the surface {solver.surface.name}, which has more than phases")
+        if isinstance(theta, str) and theta == "random":
+            theta = random_phases(channels, getattr(solver, "seed", 0), solver.bits)
+        phi = kept_coefficients(channels, theta, solver.surface, solver.bits)
+    if warm is None:
+        return Given(phi)
+    if not hasattr(solver, "rounds"):
+        raise InputError(
+            f"{solver.name} does not iterate, so it takes no warm start: leave it out, or use quasi-newton"
         )
+    return Given(phi, earlier_result(channels, warm, bool(elements) and phi is None, stream_count(channels, stations)))
 
 
 def check_solve_size(solver: Solver, channels: Channels, memory_limit: float, draws: int | None = None) -> None:
     """Refuse a solve if the work on one draw and the results of all, or of so many `draws`, would not fit."""
     result = math.prod(precoder_shape(channels)[1:]) + (solver.surface.count(channels) if solver.irs else 0)
     check_memory("this solve", 4 * solver._footprint(channels) + 2 * (draws or len(channels)) * result, memory_limit)
+
+
+def solve_on(
+    ring: Ring,
+    solver: Solver,
+    channels: Channels,
+    given: Given,
+    chunk: int | None = None,
+    progress: Callable[[int], object] | None = None,
+    trace: bool = False,
+    checkpoint: bool = False,
+) -> Solution:
+    """Solve a chunk at a time. `channels` are those of the BSs that this process holds of the `ring`."""
+    parts, size = [], solver._chunk(channels, chunk)
+    ring.check_same("sizes, precision or chunk", (channels.direct.shape, channels.direct.dtype, size))
+    for first in range(0, len(channels), size):
+        draws = itemgetter(slice(first, first + size))
+        try:
+            parts.append(_solved(solver, draws(channels), tree_map(draws, given), Run(ring, None, checkpoint), trace))
+        except torch.linalg.LinAlgError as error:
+            raise InputError(OVERFLOW) from error
+        if progress:
+            progress(len(parts[-1].w))
+    return join(parts)
+
+
+def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: bool) -> Solution:
+    """One chunk: the method sees the estimate, if there is one, and is scored on the truth."""
+    ring, rows = run.ring, list[tuple[Tensor, Tensor, Tensor]]()
+    truth, seen = _links(solver, channels, ring.size)
+
+    def scores(design: Design) -> Scores:
+        phi = design.theta.conj() if truth.elements else None
+        return score(truth, design.w, phi, solver.surface, solver.objective, ring.pooled)
+
+    def record(design: Design) -> None:
+        rows.append((scores(design).sum_rate, design.residual, design.symbols))
+
+    constant = _is_constant(solver, truth, seen, given.phi)
+    with torch.inference_mode() if constant else nullcontext():
+        design = _designed(solver, seen, given, run._replace(record=record if trace else None))
+    design = ring.settled(tree_map(torch.clone, design))  # Autograd cannot save a tensor of inference mode.
+    solution = Solution(
+        w=to_physical(design.w, channels),
+        theta=design.theta if truth.elements and design.theta.ndim == 2 else None,
+        phi=design.theta.conj_physical() if truth.elements else None,
+        **scores(design)._asdict(),
+        rounds=design.rounds,
+        converged=design.converged,
+        residual=design.residual if solver.decentralized else None,
+        symbols=design.symbols if solver.decentralized else None,
+        settings=solver.settings,
+        dual=design.dual,
+    )
+    if trace:
+        if not rows:
+            record(design)
+        rate, residual, symbols = (torch.stack(column, 1) for column in zip(*rows, strict=True))
+        solution = dataclasses.replace(solution, trace=Trace(sum_rate=rate, residual=residual, symbols=symbols))
+    return solution if constant else solver._guarded(solution, None if seen is truth else (seen, given.phi))
+
+
+def _links(solver: Solver, channels: Channels, stations: int) -> tuple[Links, Links]:
+    """The network that is scored, and the one that the method sees."""
+    truth, estimate = Links.of(channels, stations), channels.estimate
+    truth = truth if solver.irs else truth.without_irs()
+    if estimate is None:
+        return truth, truth
+    seen = Links.of(estimate, stations)
+    return truth, seen if solver.irs else seen.without_irs()
+
+
+def _is_constant(solver: Solver, *inputs: Any) -> bool:
+    """Whether no derivative is wanted. Inference mode then saves a quarter of the time of a small batch."""
+    tensors = [x for x in (*leaves(inputs), *solver.parameters()) if x.is_floating_point() or x.is_complex()]
+    if any(map(has_tangent, tensors)):
+        if solver.first_order_only:
+            raise forward_mode_error(solver.name)
+        return False
+    return not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
+
+
+def _designed(solver: Solver, seen: Links, given: Given, run: Run) -> Design:
+    """The method's design, with W as (S,F,N,Q)."""
+
+    def whole(design: Design) -> Design:
+        w = design.w.reshape(*seen.direct.shape[:2], seen.direct.shape[3], -1)
+        return design._replace(w=w, theta=design.theta if given.phi is None else given.phi.conj_physical())
+
+    warm = given.warm and given.warm._replace(w=seen.within_limits(given.warm.w))
+    links = seen if given.phi is None else seen.frozen(given.phi)
+    problem = links if solver.takes_wide else Problem.of(links)
+    return whole(solver._design(problem, run._replace(warm=warm).seeing(whole)))

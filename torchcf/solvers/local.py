@@ -30,7 +30,7 @@ class _Local(Solver):
     def _precoder(self, links: Problem, theta: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _answer(self, links: Links, run: Run) -> Design:
+    def _design(self, links: Links, run: Run) -> Design:
         def visit(_: int, own: Problem, theta: Tensor) -> tuple[Tensor, Tensor]:
             return self._precoder(own, theta[:, None].expand(-1, subcarriers, -1).flatten(0, 1)), theta
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcf.model.blocks import leading_directions
 from torchcf.model.links import Links
 from torchcf.model.problem import Problem
+from torchcf.solvers.solution import Design
 from torchcf.steps.local import gain_direction
 from torchcf.tensors import leaves, unit
 
@@ -74,6 +75,13 @@ class Ring:
     def agree(self, flags: Tensor) -> Tensor:
         """BS 0's `flags`, made known to all."""
         return flags
+
+    def settled(self, design: Design) -> Design:
+        """The design once a run has ended: each process keeps its own W and prices, and takes the rest from BS 0."""
+        return design
+
+    def check_same(self, name: str, fact: Any) -> None:
+        """Refuse a run in which the processes differ in this fact."""
 
     def _carry(self, visit: Visit, stations: tuple[Any, ...], message: Any) -> tuple[tuple[Any, ...], Any]:
         visited = []

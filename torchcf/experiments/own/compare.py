@@ -22,7 +22,7 @@ from torchcf.files.channels import save_channels
 from torchcf.files.paths import PathLike, writable_folder
 from torchcf.limits import check_memory, find_device
 from torchcf.model.channels import Channels
-from torchcf.solvers.base import check_solve_size
+from torchcf.solvers.base import check_solve_size, checked_input
 
 
 class Compared(NamedTuple):
@@ -135,7 +135,7 @@ def _tasks(study: Comparison, index: int, device: str) -> Iterator[_Task]:
         with _blaming(entry.label):
             keys = entry.at(study.options, varied) | _result_file(study, entry, index)
             if solver := own_solver(keys):
-                solver._given(example, None, keys.get("theta"))
+                checked_input(solver, example, theta=keys.get("theta"))
                 check_solve_size(solver, example, study.memory_limit, draws)
         yield _task(entry.label, keys, source, study, traced=last and bool({"rounds", "symbols"} & set(study.plots)))
         if last and "time" in study.plots and solver:

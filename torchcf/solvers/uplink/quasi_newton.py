@@ -97,7 +97,7 @@ class QuasiNewton(Solver):
         count = super()._chunk(channels, size)
         return count + count % 2 if size is None and 1 < count < len(channels) else count
 
-    def _answer(self, links: Links, run: Run) -> Design:
+    def _design(self, links: Links, run: Run) -> Design:
         ring, surface = run.ring, self.surface if links.elements else Passive()
         with torch.no_grad():
             shape = tuple(surface.start(to_double(links.direct.new_ones(1, links.elements))).shape[1:])
