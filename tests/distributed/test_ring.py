@@ -48,8 +48,8 @@ FAULTY = """
 import os, sys, time
 from torchcf.cli import main
 from torchcf.solvers.fractional.admm import ADMM
-from torchcf.solvers.uplink.ascent import Ascent
-kind = ADMM if "{method}" == "admm" else Ascent
+from torchcf.solvers.uplink.iteration import Iteration
+kind = ADMM if "{method}" == "admm" else Iteration
 step = kind.step
 def faulty(self, state, index, ring):
     return {fault} if (ring.rank, index) == (1, 2) else step(self, state, index, ring)

@@ -13,8 +13,8 @@ from torchcf.model.objectives import find_objective
 from torchcf.model.surfaces import BeyondDiagonal, Passive, find_surface
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink import start
-from torchcf.solvers.uplink.ascent import Ascent
-from torchcf.solvers.uplink.variables import Variables
+from torchcf.solvers.uplink.iteration import Iteration
+from torchcf.solvers.uplink.problem import DualProblem
 
 NETWORKS = {
     "narrow": uneven(1, elements=4).replace(side=[0, 1, 1]),
@@ -29,20 +29,20 @@ ACTIVE = "active,power=3,noise=0.05"
 def somewhere(channels, surface, objective):
     """An engine, and its state at a point that is nothing special."""
     links, surface, ring = Links.of(channels), find_surface(surface), Ring(channels.sizes.stations)
-    free = start.first_free(links, surface, gaussian(1, 4).sgn())
-    dual = start.first_point(links, surface, free + 0.2 * gaussian(*free.shape).real, ring)
+    problem = DualProblem(links, surface, find_objective(objective))
+    free = start.first_free(problem, links, gaussian(1, 4).sgn())
+    dual = start.first_point(problem, links, free + 0.2 * gaussian(*free.shape).real, ring)
     dual = dual._replace(uplink=dual.uplink + 0.3 * gaussian(*dual.uplink.shape, seed=1).real)
-    ascent = Ascent(Variables(surface, free.shape[1:]), find_objective(objective), ring)
     with torch.no_grad():
-        return ascent, ascent.begin(links, dual, ring).standing, ring
+        return problem, Iteration(problem, ring).begin(links, dual, ring), ring
 
 
-def uplink_rates(ascent, links, x, prices):
+def uplink_rates(problem, links, x, prices):
     """The uplink written out: each user is decoded from the antennas that serve it, with dense matrices."""
-    surface, K, D = ascent.variables.surface, links.users, links.streams
-    phi = surface.coefficients(ascent.variables.free(x))
+    surface, K, D = problem.surface, links.users, links.streams
+    phi = surface.coefficients(problem.free(x))
     _, F, R, N = links.direct.shape
-    h, t = links.channel(phi)[0], torch.view_as_complex(x[0, ascent.variables.size :].clone().view(F, K, R // K, D, 2))
+    h, t = links.channel(phi)[0], torch.view_as_complex(x[0, problem.size :].clone().view(F, K, R // K, D, 2))
     active = surface.name == "active"
     noise = torch.diag(prices[0, : prices.shape[1] - active].repeat_interleave(N // (prices.shape[1] - active)))
     noise, spent = noise.to(h).expand(F, N, N), t.abs().square().sum()
@@ -69,45 +69,41 @@ CASES = [
 @pytest.mark.parametrize("objective", ["sum-rate", "proportional", "min-rate"])
 @pytest.mark.parametrize(("network", "surface"), CASES)
 def test_rates_gradients_and_loads_are_those_of_the_uplink(network, surface, objective):
-    ascent, state, ring = somewhere(NETWORKS[network], surface, objective)
-    links, _, market, site, *_ = state
+    problem, state, ring = somewhere(NETWORKS[network], surface, objective)
+    links, _, multipliers, at, *_ = state
     with torch.no_grad():
-        later, point = ascent.settle(state, ring)
+        later, point = Iteration(problem, ring).move_multipliers(state, ring)
 
-    def gradients(market):
-        x, prices = site.x.clone().requires_grad_(), market.prices.clone().requires_grad_()
-        rates = uplink_rates(ascent, links, x, prices)
-        value = ascent.objective.climb(rates, links.weights, market.emphasis)[0]
+    def gradients(multipliers):
+        x, prices = at.x.clone().requires_grad_(), multipliers.prices.clone().requires_grad_()
+        rates = uplink_rates(problem, links, x, prices)
+        value = problem.objective.climb(rates, links.weights, multipliers.users)[0]
         return rates, value, *torch.autograd.grad(value, (x, prices))
 
-    rates, _, by_x, by_prices = gradients(market)
-    assert_close(site.uplink.rates, rates)
-    assert_close(
-        point.gradient[:, : ascent.variables.size], by_x[:, : ascent.variables.size]
-    )  # The surface's is a price step old.
-    _, value, by_x, _ = gradients(later.market)
-    assert_close((point.value, point.gradient[:, ascent.variables.size :]), (value, by_x[:, ascent.variables.size :]))
+    rates, _, by_x, by_prices = gradients(multipliers)
+    assert_close(at.uplink.rates, rates)
+    assert_close(point.gradient[:, : problem.size], by_x[:, : problem.size])  # The surface's is a price step old.
+    _, value, by_x, _ = gradients(later.multipliers)
+    assert_close((point.value, point.gradient[:, problem.size :]), (value, by_x[:, problem.size :]))
 
     # ∂U/∂μ_b = −‖W_b‖², beside what the uplink gains from a larger total.
-    beams, a, worth = site.uplink.spending(site.uplink.beams(site.slopes)[0], market.total)
-    w = ascent.limits.precoder(links, site.seen, market.prices, beams)
-    assert_close(by_prices, worth * (1 - ascent.limits.loads(links, site.seen, w)))
-    assert_close(a, site.seen.h @ w)
+    beams, a, worth = at.uplink.spending(at.uplink.beams(at.slopes)[0], multipliers.total)
+    w = problem.limits.precoder(links, at.channel, multipliers.prices, beams)
+    assert_close(by_prices, worth * (1 - problem.limits.loads(links, at.channel, w)))
+    assert_close(a, at.channel.h @ w)
 
 
 @pytest.mark.parametrize(("network", "surface"), [case for case in CASES if case[1] in ("passive", ACTIVE)])
 def test_matching_beams_give_each_user_its_uplink_rate_for_the_same_total_power(network, surface):
     channels = NETWORKS[network]
-    ascent, (links, _, market, site, *_), _ = somewhere(channels, surface, "min-rate")
-    beams = site.uplink.matching_beams(ascent.limits.cost(site.seen, site.uplink.sent))
-    w = ascent.limits.precoder(links, site.seen, market.prices, beams)
-    assert_close((market.prices * ascent.limits.loads(links, site.seen, w)).sum(1), market.total)
-    downlink = torch.tensor(
-        scorer.rates(channels, to_physical(w, channels), site.seen.phi, ascent.variables.surface.settings)
-    )
-    assert (downlink >= site.uplink.rates - 1e-8).all()  # Several antennas can receive better than the uplink sent.
+    problem, (links, _, multipliers, at, *_), _ = somewhere(channels, surface, "min-rate")
+    beams = at.uplink.matching_beams(problem.limits.cost(at.channel, at.uplink.sent))
+    w = problem.limits.precoder(links, at.channel, multipliers.prices, beams)
+    assert_close((multipliers.prices * problem.limits.loads(links, at.channel, w)).sum(1), multipliers.total)
+    downlink = torch.tensor(scorer.rates(channels, to_physical(w, channels), at.channel.phi, problem.surface.settings))
+    assert (downlink >= at.uplink.rates - 1e-8).all()  # Several antennas can receive better than the uplink sent.
     if not channels.wide:
-        assert_close(downlink, site.uplink.rates)
+        assert_close(downlink, at.uplink.rates)
 
 
 @pytest.mark.parametrize("parent", [Passive, BeyondDiagonal])

@@ -15,10 +15,10 @@ def test_each_draw_climbs_to_the_top_of_its_own_rosenbrock_ridge():
 
     search = Search.at(evaluate(torch.tensor([[-1.2, 1.0]] * 3, dtype=torch.float64)))
     for _ in range(120):
-        before, (move, promise) = search.point, search.propose()
+        before, (move, predicted) = search.point, search.propose()
         trial = evaluate(before.x + move)
-        accepted = search.accepts(promise, trial.value)
-        search = search.after(move, promise, trial.value, accepted, choose(accepted, trial, before))
+        accepted = search.accepts(predicted, trial.value)
+        search = search.after(move, predicted, trial.value, accepted, choose(accepted, trial, before))
         assert (search.point.value >= before.value).all()
         assert move.abs().max() <= 2 + 1e-12
     torch.testing.assert_close(search.point.x, torch.stack([top, top**2], 1), atol=1e-6, rtol=0)

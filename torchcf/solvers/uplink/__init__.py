@@ -1,1 +1,1 @@
-"""The quasi-Newton solver, on the dual uplink."""
+"""The engine on the dual uplink. docs/uplink.md has its equations, and says which file holds each."""

@@ -14,7 +14,7 @@ from torchcf.tensors import NEGLIGIBLE, choose, known
 MEMORY = 8
 """Steps that are remembered. From 6 to 20 take about as many rounds, and each one more costs time."""
 _ARMIJO = 1e-4
-"""The share of its promised rise that a step must deliver: the usual value, which passes nearly any rise."""
+"""The share of its predicted increase that a step must deliver: the usual value, which passes nearly any rise."""
 _FIRST_SCALE = 2.0
 """Of the metric, until a step has measured it. The metric errs on the short side, and a warm run has few steps."""
 _SHORTEST = 1e-6
@@ -44,32 +44,32 @@ class Search(NamedTuple):
         return cls(point, empty, empty, ones[:, None] * _FIRST_SCALE, ones)
 
     def propose(self) -> tuple[Tensor, Tensor]:
-        """The next move (S,n), and the rise (S) that the gradient promises for it."""
+        """The next move (S,n), and the increase (S) that the gradient predicts for it."""
         direction = self._direction()
         excess = (direction.abs() / self.point.reach).amax(1)
         move = direction * (self.length / excess.clamp_min(1)).minimum(excess.reciprocal()).unsqueeze(1)
         return move, (self.point.gradient * move).sum(1)
 
-    def accepts(self, promise: Tensor, value: Tensor) -> Tensor:
+    def accepts(self, predicted: Tensor, value: Tensor) -> Tensor:
         """Whether a trial with this value has risen enough. NaN never has."""
-        return value - self.point.value >= _ARMIJO * promise.clamp_min(0)
+        return value - self.point.value >= _ARMIJO * predicted.clamp_min(0)
 
     def moved_to(self, point: Point) -> "Search":
         """The search at a point that no step of its own led to. It keeps what it knows of the curvature."""
         return self._replace(point=point, length=torch.ones_like(self.length))
 
-    def after(self, move: Tensor, promise: Tensor, value: Tensor, accepted: Tensor, point: Point) -> "Search":
+    def after(self, move: Tensor, predicted: Tensor, value: Tensor, accepted: Tensor, point: Point) -> "Search":
         """The search once the trial with `value` is judged. `point` is where it now stands, moved or not."""
         change = self.point.gradient - point.gradient
         bend = (move * change).sum(1)
-        kept = accepted & (bend > _LEAST_BEND * promise.abs())
+        kept = accepted & (bend > _LEAST_BEND * predicted.abs())
         scale = (bend / (change.square() * point.metric).sum(1).clamp_min(NEGLIGIBLE**2)).unsqueeze(1)
         if known(kept):
             return Search(point, *self._remembering(move, change), scale, torch.ones_like(bend))
         move, change, scale = choose(kept, (move, change, scale), (*[torch.zeros_like(move)] * 2, self.scale))
 
         # After a failure, go to the top of the parabola. Along a slope that does not bend, go further.
-        shorter = (0.5 * promise / (promise + self.point.value - value)).nan_to_num(0).clamp(0.1, 0.5)
+        shorter = (0.5 * predicted / (predicted + self.point.value - value)).nan_to_num(0).clamp(0.1, 0.5)
         length = torch.where(accepted, (2 * self.length).clamp_max(1e3), self.length * shorter)
         lost = length < _SHORTEST
         scale = scale.masked_fill(lost.unsqueeze(1), _FIRST_SCALE)

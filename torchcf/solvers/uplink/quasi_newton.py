@@ -10,8 +10,7 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
-from torchcf.model.surfaces import Active, Passive, Surface
-from torchcf.model.surfaces.base import nearest_level
+from torchcf.model.surfaces import Active, Passive
 from torchcf.settings import Count, Natural, NonNegative
 from torchcf.solvers.base import Solver
 from torchcf.solvers.derivatives import first_order
@@ -19,11 +18,11 @@ from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual, Solution
 from torchcf.solvers.uplink import start
-from torchcf.solvers.uplink.ascent import Ascent
-from torchcf.solvers.uplink.few_bits import onto_grid, stage_rounds
+from torchcf.solvers.uplink.constraints import limits_of
+from torchcf.solvers.uplink.discrete import onto_grid, rounded, stage_rounds
+from torchcf.solvers.uplink.iteration import Iteration
 from torchcf.solvers.uplink.lbfgs import MEMORY
-from torchcf.solvers.uplink.variables import Variables
-from torchcf.steps.local import START_STEPS
+from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.tensors import leaves, take, to_double
 
 
@@ -63,7 +62,7 @@ class QuasiNewton(Solver):
 
     @property
     def decentralized(self) -> bool:  # type: ignore[override]
-        return not isinstance(self.surface, Active)
+        return limits_of(self.surface).local
 
     def _check_options(self) -> None:
         if self.bits and not self.surface.takes_bits:
@@ -82,7 +81,7 @@ class QuasiNewton(Solver):
         rows, columns = users * channels.user_antennas, stations * antennas
         heard = rows * (stations if channels.irs_ue.ndim == channels.direct.ndim else 1)
         grams = 1 if channels.served is None else users + stations
-        coupled = grams * columns**2 if isinstance(self.surface, Active) else 0
+        coupled = 0 if self.decentralized else grams * columns**2
         links = elements * (columns + 3 * heard) + 8 * rows * columns + 8 * grams * rows**2 + 3 * coupled
         variables = (
             self.surface.count(channels) if self.irs else 0
@@ -97,53 +96,33 @@ class QuasiNewton(Solver):
         count = super()._chunk(channels, size)
         return count + count % 2 if size is None and 1 < count < len(channels) else count
 
+    @torch.no_grad()
     def _design(self, links: Links, run: Run) -> Design:
-        ring, surface = run.ring, self.surface if links.elements else Passive()
-        with torch.no_grad():
-            shape = tuple(surface.start(to_double(links.direct.new_ones(1, links.elements))).shape[1:])
-            weights, sent = to_double(links.weights), ring.sent
-            if self.objective.leaves_out:
-                wiring = surface.coefficients(weights.new_zeros(len(weights), *shape))
-                weights = weights * ring.broadcast(ring.total(links.reach(wiring)) > 0)
-            links = links._replace(weights=weights)
-            copies, point, w = self._starts(links, surface, shape, run)
-            ascent, start_up = Ascent(Variables(surface, shape), self.objective, ring), ring.sent - sent
+        ring, sent = run.ring, run.ring.sent
+        problem = DualProblem(links, self.surface if links.elements else Passive(), self.objective)
+        copies, point, w = self._starts(problem, start.counted(problem, links, ring), run)
+        iteration, start_up = Iteration(problem, ring), ring.sent - sent
 
-            def shown(design: Design) -> Design:
-                return self._best_start(self._on_grid(surface, design), start_up, Ring(ring.size))
+        def shown(design: Design) -> Design:
+            return self._best_start(rounded(problem, design, self.bits), start_up, Ring(ring.size))
 
-            first, *later = stage_rounds(self.rounds) if self.bits and links.elements else [self.rounds]
-            design = iterate(ascent, ascent.begin(copies, point, ring, w=w), first, self.tolerance, run.seeing(shown))
-            if self.bits and later:
-                design = onto_grid(ascent, copies, design, self.bits, later, self.tolerance, run.seeing(shown))
-            return self._best_start(design, start_up, ring)
+        first, *later = stage_rounds(self.rounds) if self.bits and links.elements else [self.rounds]
+        design = iterate(iteration, iteration.begin(copies, point, ring, w=w), first, self.tolerance, run.seeing(shown))
+        if self.bits and later:
+            design = onto_grid(problem, copies, design, self.bits, later, self.tolerance, run.seeing(shown))
+        return self._best_start(design, start_up, ring)
 
-    def _starts(
-        self, links: Links, surface: Surface, shape: tuple[int, ...], run: Run
-    ) -> tuple[Links, Dual, Tensor | None]:
+    def _starts(self, problem: DualProblem, links: Links, run: Run) -> tuple[Links, Dual, Tensor | None]:
         """The links of every start, each draw's in a row; their first points; and the warm precoder, if any."""
         ring, warm = run.ring, run.warm
-        if warm is None:
-            phases = start.raised_gain(links, ring, START_STEPS)
-            point = start.first_point(links, surface, start.first_free(links, surface, phases), ring)
-            if self.objective.linear:
-                point = start.favouring_weights(links, point, ring)
-        else:
-            point = start.warm_point(links, surface, shape, warm, ring)
+        point = start.cold_point(problem, links, ring) if warm is None else start.warm_point(problem, links, warm, ring)
         w = None if warm is None else to_double(warm.w)
         if self.starts == 1:
             return links, point, w
         draws = torch.arange(len(links.direct), device=links.direct.device)[:, None]
-        point = start.with_random_points(links, surface, point, self.starts, self.seed, ring)
+        point = start.with_random_points(problem, links, point, self.starts, self.seed, ring)
         links, w = take((links, w), draws.expand(-1, self.starts).flatten())
         return links, point, w
-
-    def _on_grid(self, surface: Surface, design: Design) -> Design:
-        """A trace shows what the surface could apply in each round."""
-        if not self.bits or design.dual is None:
-            return design
-        phi = surface.coefficients(nearest_level(design.dual.surface, self.bits))
-        return design._replace(theta=phi.conj_physical().to(design.theta.dtype))
 
     def _best_start(self, design: Design, start_up: int, ring: Ring) -> Design:
         """Each draw's best start, with the symbols of all its starts and of the `start_up`."""

@@ -8,18 +8,23 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.audit import TOLERANCE
 from torchcf.model.links import Links
-from torchcf.model.surfaces import Surface
 from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring, strongest_directions
 from torchcf.solvers.solution import Dual
-from torchcf.solvers.uplink.limits import limits_of
-from torchcf.solvers.uplink.variables import as_uplink
+from torchcf.solvers.uplink.problem import DualProblem, as_uplink
+from torchcf.steps.local import START_STEPS
 from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, to_double, tree_map, unit
 
 _TILT_WITH_SURFACE, _TILT_ALONE = 0.5, 3.0
 """How far random starts spread the logarithm of each stream's amplitude. With no surface, nothing else differs."""
 _FAINTEST = 0.01
 """A start leaves a stream that is switched off this share of the usual amplitude, so that it can return."""
+
+
+def cold_point(problem: DualProblem, links: Links, ring: Ring) -> Dual:
+    """The common start of all methods, with the uplink and the prices that go with it."""
+    point = first_point(problem, links, first_free(problem, links, raised_gain(links, ring, START_STEPS)), ring)
+    return favouring_weights(links, point, ring) if problem.objective.linear else point
 
 
 def raised_gain(links: Links, ring: Ring, passes: int) -> Tensor:
@@ -31,14 +36,14 @@ def raised_gain(links: Links, ring: Ring, passes: int) -> Tensor:
     return to_double(phi)
 
 
-def first_point(links: Links, surface: Surface, free: Tensor, ring: Ring, chance: Tensor | None = None) -> Dual:
+def first_point(problem: DualProblem, links: Links, free: Tensor, ring: Ring, chance: Tensor | None = None) -> Dual:
     """The uplink and the prices that go with a surface's `free` numbers. `chance` (S,·) in ±½ scatters the uplink."""
-    h = to_double(links.channel(ring.broadcast(surface.coefficients(free).to(links.direct.dtype))))
+    h = to_double(links.channel(ring.broadcast(problem.surface.coefficients(free).to(links.direct.dtype))))
     sent = strongest_directions(links, h, ring) * links.weights.sqrt()[:, None, :, None, None]
     if chance is not None:
         tilt = _TILT_WITH_SURFACE if links.elements else _TILT_ALONE
         sent = sent * (tilt * chance).view(len(sent), 1, links.users, 1, -1).exp()
-    prices = limits_of(surface).first_prices(links, h)
+    prices = problem.limits.first_prices(links, h)
     return Dual(free.flatten(1), _parts(sent), prices, torch.zeros_like(links.weights))
 
 
@@ -57,39 +62,41 @@ def favouring_weights(links: Links, point: Dual, ring: Ring) -> Dual:
     return point._replace(uplink=_parts(as_uplink(links, point.uplink) * favour[:, None, :, None, None]))
 
 
-def with_random_points(links: Links, surface: Surface, own: Dual, starts: int, seed: int, ring: Ring) -> Dual:
+def with_random_points(problem: DualProblem, links: Links, own: Dual, starts: int, seed: int, ring: Ring) -> Dual:
     """`starts` points in a row for every draw: its `own`, and then random ones, which are the same for all draws."""
     sizes, points = [links.elements, links.users * links.streams], [own]
     for start in range(1, starts):
         drawn = torch.rand(sum(sizes), generator=generator(seed, start)) - 0.5  # On the CPU: the same on every device.
         chance = links.weights.new_empty(sum(sizes)).copy_(drawn, non_blocking=True)
         turns, tilts = chance.expand(len(links.direct), -1).split(sizes, 1)
-        points.append(first_point(links, surface, first_free(links, surface, phasor(2 * math.pi * turns)), ring, tilts))
+        points.append(first_point(problem, links, first_free(problem, links, phasor(2 * math.pi * turns)), ring, tilts))
     return tree_map(lambda *parts: torch.stack(parts, 1).flatten(0, 1), *points)
 
 
-def first_free(links: Links, surface: Surface, phases: Tensor) -> Tensor:
-    return surface.start(limits_of(surface).first_coefficients(links, phases))
+def first_free(problem: DualProblem, links: Links, phases: Tensor) -> Tensor:
+    return problem.surface.start(problem.limits.first_coefficients(links, phases))
 
 
-def warm_point(links: Links, surface: Surface, shape: tuple[int, ...], warm: Warm, ring: Ring) -> Dual:
+def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Dual:
     """The point of an earlier result. What that does not hold, as a result of another method, starts cold."""
     dual, phi = warm.dual, links.direct[:, 0, 0, :0] if warm.phi is None else warm.phi
     free = None
-    if dual is not None and dual.surface.shape[1] == math.prod(shape):
-        free = dual.surface.view(len(phi), *shape)
-        applied = surface.coefficients(free)
+    if dual is not None and dual.surface.shape[1] == problem.size:
+        free = dual.surface.view(len(phi), *problem.shape)
+        applied = problem.surface.coefficients(free)
         if applied.shape != phi.shape or (
             not phi.is_meta and not torch.allclose(applied, to_double(phi), TOLERANCE, TOLERANCE)
         ):
             free = None
     if free is None:
         if phi.ndim > 2:
-            raise InputError(f"the warm result is not one of the surface {surface.name}, nor of a diagonal surface")
-        free = first_free(links, surface, unit(to_double(phi)))
-    prices = limits_of(surface).first_prices(links, links.direct)
+            raise InputError(
+                f"the warm result is not one of the surface {problem.surface.name}, nor of a diagonal surface"
+            )
+        free = first_free(problem, links, unit(to_double(phi)))
+    prices = problem.limits.first_prices(links, links.direct)
     if dual is None or dual.prices.shape != prices.shape:
-        return first_point(links, surface, free, ring)
+        return first_point(problem, links, free, ring)
     sent = as_uplink(links, dual.uplink)
     faint = abs2(sent).sum(3, keepdim=True) < _FAINTEST**2
     sent = torch.where(faint, _FAINTEST * torch.eye(*sent.shape[3:], device=sent.device), sent)
@@ -101,3 +108,12 @@ def _parts(sent: Tensor) -> Tensor:
     """The real and imaginary parts of T, scaled so that a stream's amplitude is 1 in the mean square."""
     power = abs2(sent).sum(3).mean((1, 2, 3)) + NEGLIGIBLE**2
     return torch.view_as_real(sent).flatten(1) * power.rsqrt()[:, None]
+
+
+def counted(problem: DualProblem, links: Links, ring: Ring) -> Links:
+    """The links with weights in double precision, and 0 for the users whom a fair objective leaves out."""
+    weights = to_double(links.weights)
+    if problem.objective.leaves_out:
+        wiring = problem.surface.coefficients(weights.new_zeros(len(weights), *problem.shape))
+        weights = weights * ring.broadcast(ring.total(links.reach(wiring)) > 0)
+    return links._replace(weights=weights)

@@ -12,7 +12,10 @@ from torchcf.model.surfaces.base import nearest_level
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
-from torchcf.solvers.uplink.ascent import Ascent, State
+from torchcf.solvers.uplink.iteration import Iteration
+from torchcf.solvers.uplink.messages import first_pass
+from torchcf.solvers.uplink.problem import DualProblem
+from torchcf.solvers.uplink.state import State
 from torchcf.tensors import choose
 
 _FIXED_SHARES = (0.3, 0.5, 0.65, 0.8, 0.9)
@@ -28,11 +31,11 @@ def stage_rounds(rounds: int) -> list[int]:
 
 
 def onto_grid(
-    first: Ascent, links: Links, design: Design, bits: int, rounds: list[int], tolerance: float, run: Run
+    problem: DualProblem, links: Links, design: Design, bits: int, rounds: list[int], tolerance: float, run: Run
 ) -> Design:
-    """Go on from the continuous `design` that `first` found, for the `rounds` of each later stage."""
-    plain, search = partial(Ascent, first.variables, first.objective), partial(LocalSearch, first, bits)
-    stages: list[tuple[Callable[[Ring], Ascent], float]] = [
+    """Go on from the continuous `design`, for the `rounds` of each later stage."""
+    plain, search = partial(Iteration, problem), partial(LocalSearch, problem, bits)
+    stages: list[tuple[Callable[[Ring], Iteration], float]] = [
         *((plain, share) for share in _FIXED_SHARES),
         (search, 1),
         (plain, 1),
@@ -52,6 +55,14 @@ def onto_grid(
     return design
 
 
+def rounded(problem: DualProblem, design: Design, bits: int | None) -> Design:
+    """With the phases that the surface could apply, for a trace."""
+    if not bits or design.dual is None:
+        return design
+    phi = problem.surface.coefficients(nearest_level(design.dual.surface, bits))
+    return design._replace(theta=phi.conj_physical().to(design.theta.dtype))
+
+
 def _fix(angle: Tensor, free: Tensor, bits: int, count: int) -> tuple[Tensor, Tensor]:
     """Round and fix phases until `count` are fixed, first those that are nearest to a level."""
     level = nearest_level(angle, bits)
@@ -60,21 +71,23 @@ def _fix(angle: Tensor, free: Tensor, bits: int, count: int) -> tuple[Tensor, Te
     return torch.where(free > 0, angle, level), free
 
 
-class LocalSearch(Ascent):
+class LocalSearch(Iteration):
     """A round tries the few most promising one-level moves of a phase, keeps each that helps, and refits W."""
 
-    def __init__(self, like: Ascent, bits: int, ring: Ring) -> None:
-        super().__init__(like.variables, like.objective, ring)
+    def __init__(self, problem: DualProblem, bits: int, ring: Ring) -> None:
+        super().__init__(problem, ring)
         self.level = 2 * math.pi / 2**bits
 
     def step(self, state: State, index: int, ring: Ring) -> State:
-        (links, _, market, site, _, pull), search, promise = state
-        angle, surface = self.variables.free(site.x), self.variables.surface
-        up, down = ((pull * (surface.coefficients(angle + s * self.level) - site.seen.phi)).real for s in (1, -1))
+        links, at, surface = state.links, state.evaluation, self.problem.surface
+        angle = self.problem.free(at.x)
+        changes = (surface.coefficients(angle + sign * self.level) - at.channel.phi for sign in (1, -1))
+        up, down = ((state.gradient * change).real for change in changes)
         turn = torch.where(up > down, self.level, torch.full_like(angle, -self.level))
         for element in up.maximum(down).topk(min(_CANDIDATES, links.elements)).indices.split(1, 1):
-            trial = self.visit(links, site.x.scatter_add(1, element, turn.gather(1, element)), market, ring)
-            helps = trial.value > site.value + 1e-9 * site.value.abs()  # Rounding error must not decide.
-            site = choose(ring.broadcast(helps), trial, site)
-        standing, point = self.settle(state.standing._replace(site=site), ring)
-        return super().step(State(standing, search.moved_to(point), promise), index, ring)
+            x = at.x.scatter_add(1, element, turn.gather(1, element))
+            trial = first_pass(self.problem, links, x, state.multipliers, ring)
+            helps = trial.value > at.value + 1e-9 * at.value.abs()  # Rounding error must not decide.
+            at = choose(ring.broadcast(helps), trial, at)
+        state, point = self.move_multipliers(state._replace(evaluation=at), ring)
+        return super().step(state._replace(search=state.search.moved_to(point)), index, ring)

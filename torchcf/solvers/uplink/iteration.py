@@ -1,0 +1,101 @@
+"""A round of the quasi-Newton solver: one L-BFGS trial in the surface and the uplink, and one step of the prices."""
+
+import torch
+from torch import Tensor
+
+from torchcf.model.links import Links
+from torchcf.solvers.ring import Ring
+from torchcf.solvers.solution import Design, Dual
+from torchcf.solvers.uplink.lbfgs import Point, Search
+from torchcf.solvers.uplink.messages import first_pass, second_pass, share_precoder
+from torchcf.solvers.uplink.problem import DualProblem
+from torchcf.solvers.uplink.recovery import better_of, repaired, silence
+from torchcf.solvers.uplink.state import Candidate, Multipliers, State
+from torchcf.tensors import NEGLIGIBLE, choose
+
+_METRIC_EVERY = 4
+"""Rounds between two updates of the metric, once the first so many have passed. It then changes slowly."""
+_PATIENCE = 2
+"""Quiet rounds that end a draw. One alone may be a lucky pause of the prices."""
+_GAP = 100
+"""The gap that may be left, in tolerances. It is of first order in the prices' error, and the value of second."""
+_STALE, _SMALL_GAP = 15, 1e-4
+"""Rounds without a better design end a draw too, because the prices and T can circle a saddle. But not while the
+uplink's value is more than a small gap above or below the best design's: a slow climb may then be under way."""
+
+
+class Iteration:
+    """The rounds on one problem, for `iterate`. It counts the symbols sent since it was made."""
+
+    def __init__(self, problem: DualProblem, ring: Ring) -> None:
+        self.problem, self.sent_before = problem, ring.sent
+        self.patience = _PATIENCE + problem.objective.period
+
+    def begin(
+        self, links: Links, dual: Dual, ring: Ring, movable: Tensor | None = None, w: Tensor | None = None
+    ) -> State:
+        """The state at a given point. A precoder `w` for that point is the first design to beat."""
+        multipliers = Multipliers(dual.prices, ring.total(dual.prices.sum(1)), dual.emphasis)
+        at = first_pass(self.problem, links, torch.cat([dual.surface, dual.uplink], 1), multipliers, ring)
+        multipliers = multipliers._replace(floor=self.problem.limits.least_prices(links, at.channel.h))
+        state = State(links, movable, multipliers, at, silence(links, at, dual.prices))
+        if w is not None:
+            state = self.consider(state, share_precoder(self.problem, links, at.channel, w, ring), ring)
+        state, point = self.move_multipliers(state, ring)
+        return state._replace(search=Search.at(point), predicted=at.value)
+
+    def step(self, state: State, index: int, ring: Ring) -> State:
+        """Round `index`, in the order of docs/uplink.md."""
+        search, period = state.search, self.problem.objective.period
+        move, predicted = search.propose()
+        trial = first_pass(self.problem, state.links, state.evaluation.x + move, state.multipliers, ring)
+        accepted = ring.broadcast(search.accepts(predicted, trial.value))
+        state = state._replace(evaluation=choose(accepted, trial, state.evaluation))
+
+        shifting = bool(period) and (index + 1) % period == 0
+        metric = search.point.metric if index > _METRIC_EVERY and index % _METRIC_EVERY else None
+        state, point = self.move_multipliers(state, ring, shifting, metric)
+        search = search.moved_to(point) if shifting else search.after(move, predicted, trial.value, accepted, point)
+        return state._replace(search=search, predicted=predicted)
+
+    def move_multipliers(
+        self, state: State, ring: Ring, shifting: bool = False, metric: Tensor | None = None
+    ) -> tuple[State, Point]:
+        """The second pass, and what BS 0 makes of it: an incumbent, and the point that the next trial must beat."""
+        problem, links, at = self.problem, state.links, state.evaluation
+        reply = second_pass(problem, links, at, state.multipliers, ring)
+        state, multipliers = self.consider(state, reply.candidate, ring), reply.multipliers
+        if shifting:
+            users = problem.objective.shift(at.uplink.rates, links.weights, multipliers.users)
+            multipliers = multipliers._replace(users=users)
+        at = problem.repriced(links, at, reply.gram, state.multipliers, multipliers)
+
+        gradient = problem.gradient(at, reply.gradient, multipliers)
+        metric = problem.metric(at, reply.through_h) if metric is None else metric
+        if state.movable is not None:
+            gradient, metric = gradient * state.movable, metric * state.movable
+        state = state._replace(multipliers=multipliers, evaluation=at, gradient=reply.gradient)
+        return state, Point(at.x, at.value, gradient, metric, problem.reach(at))
+
+    def consider(self, state: State, candidate: Candidate, ring: Ring) -> State:
+        """Make a candidate feasible, and keep it if it is the best so far."""
+        at, prices = state.evaluation, state.multipliers.prices
+        value, w = repaired(self.problem, state.links, at.channel, candidate, ring)
+        return state._replace(incumbent=better_of(state.incumbent, value, w, at, prices, ring))
+
+    def progress(self, state: State) -> tuple[Tensor, Tensor]:
+        """The value also stands still after a failed trial, and before the prices give a good design.
+
+        So the increase that the last trial predicted has to vanish too, and the gap to the incumbent.
+        """
+        value, best = state.evaluation.value, state.incumbent
+        gap, size = (value - best.value).abs(), best.value.abs().clamp_min(NEGLIGIBLE**2)
+        unsettled = (gap / _GAP).maximum(state.predicted.abs()) / size
+        fresh = (best.age < _STALE) | (gap > _SMALL_GAP * size)
+        return torch.where(fresh, value, best.value), unsettled.sqrt() * fresh
+
+    def extract(self, state: State, ring: Ring) -> Design:
+        (value, w, phi, x, prices, _), size = state.incumbent, self.problem.size
+        design = Design.of(w.to(phi.dtype), phi.conj_physical())
+        dual = Dual(x[:, :size], x[:, size:], prices, state.multipliers.users)
+        return design._replace(symbols=design.symbols + (ring.sent - self.sent_before), dual=dual, value=value)

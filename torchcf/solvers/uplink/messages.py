@@ -1,0 +1,80 @@
+"""The two passes of the ring, and so the count of symbols.
+
+Every process runs this same code on the BSs that it holds. What `ring.reduce` returns is whole at BS 0 alone, and
+the others act on nothing but what `ring.broadcast` brings them.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchcf.model.links import Links
+from torchcf.solvers.ring import Ring
+from torchcf.solvers.uplink.problem import DualProblem
+from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Multipliers
+from torchcf.tensors import multiply
+
+
+class Reply(NamedTuple):
+    """What the second pass brings BS 0."""
+
+    candidate: Candidate
+    through_h: Tensor  # the gradient in φ by way of H
+    gradient: Tensor  # and with what φ costs beside that: dU = Re Σ gradient·dφ
+    multipliers: Multipliers  # after the price step
+    gram: Tensor  # Γ at the new prices
+
+
+def send_surface(problem: DualProblem, links: Links, x: Tensor, ring: Ring) -> EffectiveChannel:
+    """φ goes out, and each BS makes its H."""
+    phi = problem.surface.coefficients(problem.free(x)).to(links.direct.dtype)
+    return problem.limits.channel(links, ring.broadcast(phi))
+
+
+def first_pass(problem: DualProblem, links: Links, x: Tensor, multipliers: Multipliers, ring: Ring) -> Evaluation:
+    """Out: φ. Summed: Γ, from which BS 0 has the value at x."""
+    channel = send_surface(problem, links, x, ring)
+    gram = ring.total(problem.limits.gram(links, channel, multipliers.prices))
+    return problem.evaluate(links, x, channel, gram, multipliers)
+
+
+def second_pass(problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers, ring: Ring) -> Reply:
+    """Out: X. Summed: the gradient in φ, a with each BS at its limit, Γ at the new prices, and the highest load."""
+    limits, channel, uplink, prices = problem.limits, at.channel, at.uplink, multipliers.prices
+    steepest, a, worth = uplink.spending(uplink.beams(at.slopes)[0], multipliers.total)
+    steepest, total = ring.broadcast((steepest, multipliers.total))
+    w = steep_w = limits.precoder(links, channel, prices, steepest)
+    if not problem.objective.linear:  # Its slopes swing with the rates, so they set the powers only roughly.
+        beams, a, _ = uplink.spending(uplink.matching_beams(limits.cost(channel, uplink.sent)), multipliers.total)
+        w = limits.precoder(links, channel, prices, ring.broadcast(beams))
+
+    loads = limits.loads(links, channel, w)
+    stepped, filling = limits.step(multipliers._replace(total=total), loads), limits.filling(links, channel, w, loads)
+    terms = (
+        half_gradient(links, channel, steepest, steep_w),
+        multiply(channel.h, links.scaled(w, filling)),
+        limits.gram(links, channel, stepped),
+        stepped.sum(1),
+    )
+    (half, filled, gram, total), peak = ring.reduce(terms, loads.amax(1))
+
+    factor = (worth + worth).view(-1, *[1] * (half.ndim - 1))  # X was scaled to spend Σμ.
+    through_h, own = half * factor, limits.own_gradient(links, channel, prices, steep_w, uplink.sent)
+    gradient = through_h if own is None else through_h + own * factor
+    after = Multipliers(stepped, total, multipliers.users, multipliers.floor)
+    return Reply(Candidate(w, a, peak, filling, filled), through_h, gradient, after, gram)
+
+
+def half_gradient(links: Links, channel: EffectiveChannel, beams: Tensor, w: Tensor) -> Tensor:
+    """These BSs' term of Σ_b Σ_k conj(v_bk,m) (G_b W_b X^H)[m,k]."""
+    if not links.elements:
+        return channel.phi
+    return links.gradient(multiply(beams.conj_physical(), w.mT).to(channel.phi.dtype), channel.phi)
+
+
+def share_precoder(problem: DualProblem, links: Links, channel: EffectiveChannel, w: Tensor, ring: Ring) -> Candidate:
+    """The sums that let BS 0 score a W which it did not make."""
+    loads = problem.limits.loads(links, channel, w)
+    filling = problem.limits.filling(links, channel, w, loads)
+    (a, filled), peak = ring.reduce((channel.h @ w, channel.h @ links.scaled(w, filling)), loads.amax(1))
+    return Candidate(w, a, peak, filling, filled)

@@ -1,0 +1,102 @@
+"""What is given: a surface, an objective and the constraints. From them come the dual's value and its gradient.
+
+The point x holds the surface's free numbers, and then the real and imaginary parts of T up to scale.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchcf.model.links import Links
+from torchcf.model.objectives import Objective
+from torchcf.model.surfaces import Surface
+from torchcf.solvers.uplink.constraints import limits_of
+from torchcf.solvers.uplink.duality import Uplink, inner
+from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
+from torchcf.tensors import NEGLIGIBLE, to_double
+
+_UPLINK_PACE = 0.02
+"""A twelfth of Newton's step in T, so that no user is switched off before the surface has settled."""
+_UPLINK_REACH, _LEAST_REACH = 0.5, 0.02
+"""In one step a stream's amplitude moves by half of itself at most, plus a little, which lets it reach 0 and return.
+
+Longer steps switch off too many streams where those outnumber the antennas, and lose about 6 % of the rate there.
+"""
+_SURFACE_REACH = 2.0
+"""Most free numbers are angles, and a longer step would begin to come back round."""
+_LEAST_STIFFNESS = 1e-9
+"""Of the objective's own scale. A surface that no signal reaches has no gradient, and must still take a finite step."""
+
+
+class DualProblem:
+    """Raise an objective U(r) in the surface and in T, and lower it in the prices, with Σ‖T‖² = Σμ.
+
+    Attributes:
+        shape: of one draw's free numbers, of which there are `size`.
+    """
+
+    def __init__(self, links: Links, surface: Surface, objective: Objective) -> None:
+        self.surface, self.objective, self.limits = surface, objective, limits_of(surface)
+        self.shape = tuple(surface.start(to_double(links.direct.new_ones(1, links.elements))).shape[1:])
+        self.size = math.prod(self.shape)
+
+    def free(self, x: Tensor) -> Tensor:
+        return x[:, : self.size].view(x.shape[0], *self.shape)
+
+    def evaluate(
+        self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
+    ) -> Evaluation:
+        """The dual at x, whose surface gives `channel` and Γ. BS 0 works it out."""
+        sent = as_uplink(links, x[:, self.size :])
+        gain = (multipliers.total / inner(sent, self.limits.cost(channel, sent)).clamp_min(NEGLIGIBLE**2)).sqrt()
+        return self._at(links, x, channel, gain, Uplink.of(gram, sent * gain.view(-1, 1, 1, 1, 1)), multipliers)
+
+    def repriced(self, links: Links, at: Evaluation, gram: Tensor, old: Multipliers, new: Multipliers) -> Evaluation:
+        """The same point at new multipliers, whose Γ is `gram`."""
+        growth = (new.total / old.total).sqrt()
+        uplink = Uplink.of(gram, at.uplink.sent * growth.view(-1, 1, 1, 1, 1))
+        return self._at(links, at.x, at.channel, at.gain * growth, uplink, new)
+
+    def _at(
+        self, links: Links, x: Tensor, channel: EffectiveChannel, gain: Tensor, uplink: Uplink, multipliers: Multipliers
+    ) -> Evaluation:
+        value, slopes = self.objective.climb(uplink.rates, links.weights, multipliers.users)
+        return Evaluation(x, channel, gain, uplink, value, slopes)
+
+    def gradient(self, at: Evaluation, by_phi: Tensor, multipliers: Multipliers) -> Tensor:
+        """Of the value in x, from that in φ."""
+        slope, sent = at.uplink.slope(at.slopes), at.uplink.sent
+        # T is scaled to spend a fixed power, so more of one stream is less of all.
+        worth = (inner(slope, sent) / multipliers.total).view(-1, 1, 1, 1, 1)
+        slope = torch.addcmul(slope, self.limits.cost(at.channel, sent), worth, value=-1)
+        gradient = torch.view_as_real(slope).flatten(1) * (at.gain + at.gain).unsqueeze(1)
+        if not self.size:
+            return gradient
+        return torch.cat([self.surface.slope(self.free(at.x), at.channel.phi, by_phi).flatten(1), gradient], 1)
+
+    def metric(self, at: Evaluation, by_phi: Tensor) -> Tensor:
+        """A guess at the diagonal of the inverse Hessian."""
+        parts, per_stream = at.x[:, self.size :], math.log(2) / at.uplink.sent.shape[4]
+        # A stream of rate r bends the objective by about ω (1 − 2^−r): in proportion when faint, and alike when loud.
+        bend = (at.slopes * (-per_stream * at.uplink.rates).expm1()).sum(1, keepdim=True).abs() / per_stream
+        bend = bend.clamp_min(NEGLIGIBLE**2)
+        metric = (_UPLINK_PACE * parts.square().sum(1, keepdim=True) / bend).expand_as(parts)
+        if not self.size:
+            return metric
+        stiffness = self.surface.stiffness(self.free(at.x), at.channel.phi, by_phi).flatten(1)
+        return torch.cat([stiffness.add(bend, alpha=_LEAST_STIFFNESS).reciprocal(), metric], 1)
+
+    def reach(self, at: Evaluation) -> Tensor:
+        """The most that each entry of x may move in one step."""
+        parts, reach = at.x[:, self.size :].view(*at.uplink.sent.shape, 2), torch.full_like(at.x, _LEAST_REACH)
+        amplitudes = torch.linalg.vector_norm(parts, dim=(3, 5), keepdim=True)
+        reach[:, self.size :].view(parts.shape).add_(amplitudes, alpha=_UPLINK_REACH)
+        reach[:, : self.size].fill_(_SURFACE_REACH)
+        return reach
+
+
+def as_uplink(links: Links, parts: Tensor) -> Tensor:
+    """T from its real and imaginary parts (S,·)."""
+    shape = parts.shape[0], links.direct.shape[1], links.users, -1, links.streams, 2
+    return torch.view_as_complex(parts.clone(memory_format=torch.contiguous_format).view(shape))

@@ -1,0 +1,36 @@
+"""From the dual back to a feasible design. The uplink's own value is no rate that anyone gets before the saddle."""
+
+import torch
+from torch import Tensor
+
+from torchcf.model.links import Links
+from torchcf.model.rates import user_rates
+from torchcf.solvers.ring import Ring
+from torchcf.solvers.uplink.problem import DualProblem
+from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Incumbent
+from torchcf.tensors import NEGLIGIBLE, choose
+
+
+def silence(links: Links, at: Evaluation, prices: Tensor) -> Incumbent:
+    """W = 0, which any design beats."""
+    draws, subcarriers, _, antennas = at.channel.h.shape
+    w, zeros = at.channel.h.new_zeros(draws, subcarriers, antennas, links.users * links.streams), at.x.new_zeros(draws)
+    return Incumbent(zeros - torch.inf, w, at.channel.phi, at.x, prices, zeros)
+
+
+def repaired(
+    problem: DualProblem, links: Links, channel: EffectiveChannel, candidate: Candidate, ring: Ring
+) -> tuple[Tensor, Tensor]:
+    """The better feasible form of a candidate, as (value, W). BS 0 scores both, and says which."""
+    common = candidate.peak.clamp_min(NEGLIGIBLE**2).rsqrt()
+    received = torch.stack([candidate.a * common.view(-1, 1, 1, 1), candidate.filled])
+    rates = user_rates(received, links.users, channel.noise).nan_to_num(0).flatten(0, 1)
+    alike, each = problem.objective.value(rates, torch.cat([links.weights, links.weights])).chunk(2)
+    common = ring.broadcast((common * (alike >= each)).unsqueeze(1))
+    return alike.maximum(each), links.scaled(candidate.w, torch.where(common > 0, common, candidate.filling))
+
+
+def better_of(incumbent: Incumbent, value: Tensor, w: Tensor, at: Evaluation, prices: Tensor, ring: Ring) -> Incumbent:
+    """The incumbent after it has met a design of this value. BS 0's verdict goes out with the next φ."""
+    new = Incumbent(value, w, at.channel.phi, at.x, prices, torch.zeros_like(value))
+    return choose(ring.broadcast(value > incumbent.value), new, Incumbent(*incumbent[:-1], incumbent.age + 1))
