@@ -12,7 +12,6 @@ from torchcf.distributed.group import joined
 from torchcf.distributed.ring import ProcessRing
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
-from torchcf.model.surfaces import Active
 from torchcf.settings import Positive, checked
 from torchcf.solvers.base import Solver, checked_input, solve_on
 from torchcf.solvers.given import Given
@@ -44,7 +43,7 @@ def solve_station(
         solution = solve_station(QuasiNewton(), load_channels(f"bs{os.environ['RANK']}.npz"))
     """
     timeout = checked("timeout", timeout, Positive)
-    if isinstance(solver.surface, Active):
+    if solver.surface.amplifies:
         raise InputError("an active surface couples all BSs, so it cannot run on the ring: run it as one process")
     if not solver.decentralized:
         raise InputError(f"{solver.name} needs all channels in one place: run it as one process, or use quasi-newton")

@@ -15,7 +15,7 @@ from torchcf.files.layout import Order, arranged, flags, locate, mismatch, missi
 from torchcf.model.arguments import as_tensor
 from torchcf.model.audit import TOLERANCE
 from torchcf.model.channels import Channels
-from torchcf.model.surfaces import Active, Surface
+from torchcf.model.surfaces import Surface
 
 NAMES = ["w", "theta", "phi"]
 
@@ -66,7 +66,7 @@ def read_coefficients(
         values, name = diagonal, taken
     else:
         values = _ordered(file, channels, name, key, axes, "S,M | M")
-    if len(shape) == 1 and not isinstance(surface, Active) and _holds_angles(key, values):
+    if len(shape) == 1 and not surface.amplifies and _holds_angles(key, values):
         warnings.warn(f"{key} is real, so it holds angles: exp(1j·{key}) is taken as {taken}", stacklevel=2)
         phases = _for_every_draw(key, np.exp((1j if taken == "phi" else -1j) * values.astype(float)), channels)
         return Coefficients(surface.coefficients(surface.start(phases)), taken, key)

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchcf.model.channels import LINKS, Channels
 from torchcf.model.links import Links, from_physical
-from torchcf.model.surfaces import Active, Surface
+from torchcf.model.surfaces import Surface
 from torchcf.model.surfaces.base import nearest_level
 from torchcf.tensors import abs2
 
@@ -90,10 +90,7 @@ def broken_constraints(
     excesses = {f"power is above {owner} limit, relatively,": links.loads(w) - 1}
     excesses["w is not 0 for a user who is not served, relatively,"] = links.loads(w - links.masked(w)).sqrt()
     if phi is not None:
-        excesses |= surface.violations(phi)
-        if isinstance(surface, Active):
-            load = (surface.incident(links, w) * abs2(phi)).sum(1) / surface.power + surface.own_load(links, phi)
-            excesses["power is above the surface's limit, relatively,"] = load - 1
+        excesses |= surface.violations(phi) | surface.power_excess(links, w, phi)
         if bits:
             excesses[f"theta is off the {bits}-bit grid, in radians,"] = off_grid(phi, bits)
     return [

@@ -11,7 +11,7 @@ from torchcf.model.blocks import diagonal_blocks, identity
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links, from_physical, precoder_shape
 from torchcf.model.problem import normalise
-from torchcf.model.surfaces import Active, Surface, find_surface
+from torchcf.model.surfaces import Surface, find_surface
 from torchcf.tensors import abs2, to_double
 
 
@@ -66,7 +66,7 @@ def sum_rate(a: Tensor, weights: Tensor) -> Tensor:
 
 def surface_noise(surface: Surface, links: Links, phi: Tensor | None) -> Tensor | None:
     """What the surface adds to each user's noise, if anything."""
-    return surface.heard(links, phi) if isinstance(surface, Active) and phi is not None else None
+    return None if phi is None else surface.heard(links, phi)
 
 
 def check_design(channels: Channels, w: Tensor, theta: Tensor | None = None) -> None:

@@ -18,7 +18,7 @@ from torchcf.model.links import Links, precoder_shape, stream_count, to_physical
 from torchcf.model.objectives import SumRate, find_objective
 from torchcf.model.problem import Problem
 from torchcf.model.scores import Scores, score
-from torchcf.model.surfaces import Active, Passive, find_surface
+from torchcf.model.surfaces import Passive, find_surface
 from torchcf.settings import Bits, Count, check_fields, checked
 from torchcf.solvers.derivatives import first_order, forward_mode_error, has_tangent
 from torchcf.solvers.given import Given, earlier_result, kept_coefficients, random_phases
@@ -144,7 +144,7 @@ def checked_input(
     if theta is not None:
         if not elements:
             raise InputError("theta is given, but there is no IRS to take it")
-        if isinstance(solver.surface, Active) or len(solver.surface.shape(channels)) > 1:
+        if solver.surface.amplifies or len(solver.surface.shape(channels)) > 1:
             raise InputError(f"theta cannot set the surface {solver.surface.name}, which has more than phases")
         if isinstance(theta, str) and theta == "random":
             theta = random_phases(channels, getattr(solver, "seed", 0), solver.bits)

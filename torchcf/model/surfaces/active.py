@@ -28,6 +28,7 @@ class Active(Surface):
     """
 
     kind: ClassVar[str] = "active"
+    amplifies: ClassVar[bool] = True
     shared_stiffness: ClassVar[float] = 0.03
     """Gain gathers on some elements, and the faint ones must still move at their own pace."""
 
@@ -51,6 +52,10 @@ class Active(Surface):
         if channels.irs_ue.ndim == channels.direct.ndim:
             raise InputError("an active surface cannot have a v for each BS: its noise reaches a user by one channel")
 
+    def power_excess(self, links: Links, w: Tensor, phi: Tensor) -> dict[str, Tensor]:
+        load = (self.incident(links, w) * abs2(phi)).sum(1) / self.power + self.own_load(links, phi)
+        return {"power is above the surface's limit, relatively,": load - 1}
+
     def own_load(self, links: Links, phi: Tensor) -> Tensor:
         """The share (S) of its power that goes to its own noise."""
         return links.direct.shape[1] * self.noise / self.power * abs2(phi).sum(1)
@@ -60,6 +65,5 @@ class Active(Surface):
         return abs2(multiply(links.bs_irs.to(w), w)).sum((1, 3))
 
     def heard(self, links: Links, phi: Tensor) -> Tensor:
-        """The covariance (S,F,K,Nr,Nr) of its noise at each user, over that of the user's own."""
         rows = links.steered(phi).unflatten(2, (links.users, -1))
         return self.noise * (rows @ rows.mH)

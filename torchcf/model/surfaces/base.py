@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
+from torchcf.model.links import Links
 from torchcf.tensors import NEGLIGIBLE, abs2, differentiate, phasor
 
 
@@ -33,6 +34,7 @@ class Surface:
 
     kind: ClassVar[str] = ""
     takes_bits: ClassVar[bool] = False
+    amplifies: ClassVar[bool] = False
     shared_stiffness: ClassVar[float] = 0.5
     """The share of the mean stiffness that every number has, or one with no pull would take an endless step."""
 
@@ -52,6 +54,14 @@ class Surface:
 
     def violations(self, phi: Tensor) -> dict[str, Tensor]:
         """For each constraint, by how much (S,…) anyone's coefficients break it."""
+        return {}
+
+    def heard(self, links: Links, phi: Tensor) -> Tensor | None:
+        """The covariance (S,F,K,Nr,Nr) of its noise at each user, over that of the user's own, if it adds any."""
+        return None
+
+    def power_excess(self, links: Links, w: Tensor, phi: Tensor) -> dict[str, Tensor]:
+        """As `violations`, for the limits that also depend on W."""
         return {}
 
     def slope(self, free: Tensor, phi: Tensor, pull: Tensor) -> Tensor:

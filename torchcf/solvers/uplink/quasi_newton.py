@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
-from torchcf.model.surfaces import Active, Passive
+from torchcf.model.surfaces import Passive
 from torchcf.settings import Count, Natural, NonNegative
 from torchcf.solvers.base import Solver
 from torchcf.solvers.derivatives import first_order
@@ -139,7 +139,7 @@ class QuasiNewton(Solver):
         everything = ""
         if any(x.requires_grad for x in leaves(believed)):
             everything = "under an estimate, for which its W is not optimal on the truth: use relay"
-        elif isinstance(self.surface, Active) and solution.phi is not None:
+        elif self.surface.amplifies and solution.phi is not None:
             everything = "with an active surface, whose power limit moves with the channels"
         elif self.objective.period:
             everything = f"for {self.objective.name}, which is not smooth: use proportional"
