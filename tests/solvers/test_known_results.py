@@ -12,10 +12,10 @@ from torchcf import load_channels, load_model, solve
 from torchcf.defaults import METHODS
 
 NAT = 1 / math.log(2)
-TWELVE_ROUNDS = {"paper": 16.10, "strong_irs": 25.05, "street_canyon": 59.95, "loud": 64.8}
+TWELVE_ROUNDS = {"paper": 16.10, "strong_irs": 25.05, "street_canyon": 59.95, "loud": 64.8, "crowded": 69}
 CONVERGED = {
     "paper": 16.10, "strong_irs": 25.25, "street_canyon": 60.02, "loud": 65.07, "crowded": 74.7, "thin": 58.75,
-    "overloaded": 36.0, "lai2026": 30.35, "guo2020": 0.9364 * NAT,
+    "overloaded": 36.45, "lai2026": 30.35, "guo2020": 0.9364 * NAT,
 }  # fmt: skip
 FIRST = ("paper", "strong_irs", "guo2020", "lai2026", "street_canyon")
 RELEASED = [
@@ -63,6 +63,7 @@ def solved(name, method, model=None, **options):
             for name, x in zip(FIRST, row, strict=True)
         ),
         *((name, method, {"model": "general"}, x) for method, row in GENERAL.items() for name, x in row.items()),
+        ("crowded", "quasi-newton", {"rounds": 6}, 69),
         ("paper", "relay", {"rounds": 30}, 16.10),
         ("strong_irs", "relay", {"rounds": 30}, 24.4),
         ("lai2026", "relay", {"rounds": 30}, 28.33),

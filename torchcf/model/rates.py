@@ -31,6 +31,13 @@ def interference(a: Tensor) -> Tensor:
     return (power - torch.diag_embed(signal(power))).sum(-1)
 
 
+def interference_covariance(a: Tensor, users: int) -> Tensor:
+    """Σ_{j≠k} a_kj a_kj^H, (…,K,Nr,Nr), for users of several antennas."""
+    blocks = a.unflatten(-1, (users, -1)).unflatten(-3, (users, -1))
+    others = (blocks * (1 - torch.eye(users, device=a.device))[:, None, :, None]).flatten(-2)
+    return others @ others.mH
+
+
 def sinr(a: Tensor, noise: Tensor | float = 1) -> Tensor:
     """(…,K), for users of one antenna."""
     return abs2(signal(a)) / (interference(a) + noise)
@@ -44,9 +51,8 @@ def stream_sinrs(a: Tensor, users: int, added: Tensor | None = None) -> Tensor:
     if a.shape[-2:] == (users, users):
         return sinr(a, 1 if added is None else 1 + added.real[..., 0, 0]).unsqueeze(-1)
     wide = to_double(a)
-    others = wide.unflatten(-1, (users, -1)).unflatten(-3, (users, -1))
-    others = (others * (1 - torch.eye(users, device=a.device))[:, None, :, None]).flatten(-2)
-    noise = others @ others.mH if added is None else others @ others.mH + added
+    noise = interference_covariance(wide, users)
+    noise = noise if added is None else noise + added
     lower = torch.linalg.cholesky_ex(noise + identity(noise)).L
     whitened = torch.linalg.solve_triangular(lower, diagonal_blocks(wide, users), upper=False)
     gain = whitened.mH @ whitened

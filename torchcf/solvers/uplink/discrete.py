@@ -1,12 +1,11 @@
 """Phases of few bits: fix them on the grid a share at a time, then search among neighbouring levels."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchcf.model.audit import TOLERANCE, off_grid
 from torchcf.model.links import Links
 from torchcf.model.surfaces.base import nearest_level
 from torchcf.solvers.loop import Run, iterate
@@ -15,44 +14,72 @@ from torchcf.solvers.solution import Design
 from torchcf.solvers.uplink.iteration import Iteration
 from torchcf.solvers.uplink.messages import first_pass
 from torchcf.solvers.uplink.problem import DualProblem
+from torchcf.solvers.uplink.selection import selector_for
 from torchcf.solvers.uplink.state import State
 from torchcf.tensors import choose
 
-_FIXED_SHARES = (0.3, 0.5, 0.65, 0.8, 0.9)
-"""The phases that stay free make up for each rounding. The steps shrink because ever fewer are left to do so."""
+_FIXED_SHARES = (0.3, 0.5, 0.65, 0.8, 0.9), (0.5, 0.7, 0.85)
+"""The phases that stay free make up for each rounding. The steps shrink because ever fewer are left to do so.
+
+A second sweep frees half of them again. It ends at another point of the grid, and the better one is kept."""
 _CANDIDATES = 6
 """Moves that a round of the local search tries. The slope ranks them well, and each costs a pass."""
+_GROUPS = 2
+"""Rounds take turns with the best moves and the next best, because the slope overrates a move that spoils a null."""
 
 
 def stage_rounds(rounds: int) -> list[int]:
-    """Half of the rounds for continuous phases, an eighth each to fix them and to search, and a quarter for W."""
-    later = [rounds // 40] * len(_FIXED_SHARES) + [rounds // 8, -(-rounds // 4)]
+    """Half of the rounds for continuous phases, a fifth to fix them, an eighth to search, and a sixth for W."""
+    later = [count for shares in _FIXED_SHARES for count in (*[rounds // 40] * len(shares), rounds // 16)]
+    later.append(-(-rounds // 6))
     return [rounds - sum(later), *later]
 
 
 def onto_grid(
-    problem: DualProblem, links: Links, design: Design, bits: int, rounds: list[int], tolerance: float, run: Run
+    problem: DualProblem,
+    links: Links,
+    design: Design,
+    bits: int,
+    rounds: list[int],
+    tolerance: float,
+    run: Run,
+    warm: Design | None,
 ) -> Design:
-    """Go on from the continuous `design`, for the `rounds` of each later stage."""
-    plain, search = partial(Iteration, problem), partial(LocalSearch, problem, bits)
-    stages: list[tuple[Callable[[Ring], Iteration], float]] = [
-        *((plain, share) for share in _FIXED_SHARES),
-        (search, 1),
-        (plain, 1),
-    ]
+    """Go on from the continuous `design`, for the `rounds` of each later stage. A better `warm` one is kept."""
     assert design.dual is not None
-    free = torch.ones_like(design.dual.surface)
-    for (make, share), count in zip(stages, rounds, strict=True):
-        if not count:
-            continue
+    ring, counts, free = run.ring, iter(rounds), torch.ones_like(design.dual.surface)
+
+    def stage(method: Iteration, design: Design, share: float, run: Run = run) -> Design:
+        nonlocal free
         assert design.dual is not None
+        if not (count := next(counts)):
+            return design
         angle, free = _fix(design.dual.surface, free, bits, round(share * links.elements))
-        method, movable = make(run.ring), torch.cat([free, torch.ones_like(design.dual.uplink)], 1)
-        state = method.begin(links, design.dual._replace(surface=angle), run.ring, movable)
+        movable = torch.cat([free, torch.ones_like(design.dual.uplink)], 1)
+        state = method.begin(links, design.dual._replace(surface=angle), ring, movable)
         # Only the last stage decides whether a draw has converged.
         after = design._replace(converged=torch.ones_like(design.converged))
-        design = iterate(method, state, count, tolerance, run, after)
-    return design
+        return iterate(method, state, count, tolerance, run, after)
+
+    swept = None
+    for shares in _FIXED_SHARES:
+        for share in shares:
+            design = stage(Iteration(problem, ring), design, share)
+        design = swept = _at_least(swept, stage(LocalSearch(problem, bits, ring), design, 1), bits, ring)
+    refit = Iteration(problem, ring, selector_for(problem, links, ring.size, rounds[-1], tolerance))
+    shown = run.seeing(lambda found: _at_least(warm, found, bits, Ring(ring.size)))
+    return _at_least(warm, stage(refit, design, 1, shown), bits, ring)
+
+
+def _at_least(earlier: Design | None, design: Design, bits: int, ring: Ring) -> Design:
+    """An earlier design in the draws where it is on the grid and better: the way by free phases may lose it."""
+    if earlier is None:
+        return design
+    assert earlier.value is not None and design.value is not None
+    sent = ring.sent
+    kept = ring.broadcast((earlier.value > design.value) & (off_grid(earlier.theta, bits).amax(1) <= TOLERANCE))
+    symbols = design.symbols + (ring.sent - sent)
+    return choose(kept, earlier, design)._replace(rounds=design.rounds, converged=design.converged, symbols=symbols)
 
 
 def rounded(problem: DualProblem, design: Design, bits: int | None) -> Design:
@@ -84,7 +111,8 @@ class LocalSearch(Iteration):
         changes = (surface.coefficients(angle + sign * self.level) - at.channel.phi for sign in (1, -1))
         up, down = ((state.gradient * change).real for change in changes)
         turn = torch.where(up > down, self.level, torch.full_like(angle, -self.level))
-        for element in up.maximum(down).topk(min(_CANDIDATES, links.elements)).indices.split(1, 1):
+        groups = up.maximum(down).topk(min(_GROUPS * _CANDIDATES, links.elements)).indices.split(_CANDIDATES, 1)
+        for element in groups[index % len(groups)].split(1, 1):
             x = at.x.scatter_add(1, element, turn.gather(1, element))
             trial = first_pass(self.problem, links, x, state.multipliers, ring)
             helps = trial.value > at.value + 1e-9 * at.value.abs()  # Rounding error must not decide.

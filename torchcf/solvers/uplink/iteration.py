@@ -10,6 +10,7 @@ from torchcf.solvers.uplink.lbfgs import Point, Search
 from torchcf.solvers.uplink.messages import first_pass, second_pass, share_precoder
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import better_of, repaired, silence
+from torchcf.solvers.uplink.selection import ROUNDS_AFTER_A_JUMP, Selector, reselected, unchecked
 from torchcf.solvers.uplink.state import Candidate, Multipliers, State
 from torchcf.tensors import NEGLIGIBLE, choose
 
@@ -27,8 +28,8 @@ uplink's value is more than a small gap above or below the best design's: a slow
 class Iteration:
     """The rounds on one problem, for `iterate`. It counts the symbols sent since it was made."""
 
-    def __init__(self, problem: DualProblem, ring: Ring) -> None:
-        self.problem, self.sent_before = problem, ring.sent
+    def __init__(self, problem: DualProblem, ring: Ring, selector: Selector | None = None) -> None:
+        self.problem, self.selector, self.sent_before = problem, selector, ring.sent
         self.patience = _PATIENCE + problem.objective.period
 
     def begin(
@@ -42,7 +43,7 @@ class Iteration:
         if w is not None:
             state = self.consider(state, share_precoder(self.problem, links, at.channel, w, ring), ring)
         state, point = self.move_multipliers(state, ring)
-        return state._replace(search=Search.at(point), predicted=at.value)
+        return state._replace(search=Search.at(point), predicted=at.value, checked=0 * at.value)
 
     def step(self, state: State, index: int, ring: Ring) -> State:
         """Round `index`, in the order of docs/uplink.md."""
@@ -51,12 +52,23 @@ class Iteration:
         trial = first_pass(self.problem, state.links, state.evaluation.x + move, state.multipliers, ring)
         accepted = ring.broadcast(search.accepts(predicted, trial.value))
         state = state._replace(evaluation=choose(accepted, trial, state.evaluation))
+        state, jumped = self.select(state, index)
 
         shifting = bool(period) and (index + 1) % period == 0
-        metric = search.point.metric if index > _METRIC_EVERY and index % _METRIC_EVERY else None
-        state, point = self.move_multipliers(state, ring, shifting, metric)
+        stale = index > _METRIC_EVERY and index % _METRIC_EVERY
+        state, point = self.move_multipliers(state, ring, shifting, search.point.metric if stale else None)
         search = search.moved_to(point) if shifting else search.after(move, predicted, trial.value, accepted, point)
+        if jumped is not None:
+            search = choose(jumped, search.restarted(), search)
         return state._replace(search=search, predicted=predicted)
+
+    def select(self, state: State, index: int) -> tuple[State, Tensor | None]:
+        """BS 0 reconsiders who is served, in the draws where that is due. It also says which of them jumped (S)."""
+        if self.selector is None or (due := self.selector.due(state, index)) is None:
+            return state, None
+        at, jumped = reselected(self.problem, state.links, state.evaluation, state.multipliers, due)
+        checked = torch.where(due & (index != self.selector.deadline), state.incumbent.value, state.checked)
+        return state._replace(evaluation=at, checked=checked), jumped
 
     def move_multipliers(
         self, state: State, ring: Ring, shifting: bool = False, metric: Tensor | None = None
@@ -92,7 +104,11 @@ class Iteration:
         gap, size = (value - best.value).abs(), best.value.abs().clamp_min(NEGLIGIBLE**2)
         unsettled = (gap / _GAP).maximum(state.predicted.abs()) / size
         fresh = (best.age < _STALE) | (gap > _SMALL_GAP * size)
-        return torch.where(fresh, value, best.value), unsettled.sqrt() * fresh
+        if self.selector is None:
+            return torch.where(fresh, value, best.value), unsettled.sqrt() * fresh
+        waiting = unchecked(state)
+        fresh &= waiting | (best.age < ROUNDS_AFTER_A_JUMP)  # A jump that led nowhere is given up.
+        return torch.where(fresh, value, best.value), unsettled.sqrt() * fresh + waiting
 
     def extract(self, state: State, ring: Ring) -> Design:
         (value, w, phi, x, prices, _), size = state.incumbent, self.problem.size

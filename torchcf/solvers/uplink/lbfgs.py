@@ -58,6 +58,11 @@ class Search(NamedTuple):
         """The search at a point that no step of its own led to. It keeps what it knows of the curvature."""
         return self._replace(point=point, length=torch.ones_like(self.length))
 
+    def restarted(self) -> "Search":
+        """The search with all that it knew of the curvature forgotten, as after a jump."""
+        empty, fresh = torch.zeros_like(self.moves), Search.at(self.point)
+        return fresh._replace(moves=empty, changes=empty)
+
     def after(self, move: Tensor, predicted: Tensor, value: Tensor, accepted: Tensor, point: Point) -> "Search":
         """The search once the trial with `value` is judged. `point` is where it now stands, moved or not."""
         change = self.point.gradient - point.gradient

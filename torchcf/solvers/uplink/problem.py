@@ -14,7 +14,7 @@ from torchcf.model.surfaces import Surface
 from torchcf.solvers.uplink.constraints import limits_of
 from torchcf.solvers.uplink.duality import Uplink, inner
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
-from torchcf.tensors import NEGLIGIBLE, to_double
+from torchcf.tensors import NEGLIGIBLE, abs2, to_double
 
 _UPLINK_PACE = 0.02
 """A twelfth of Newton's step in T, so that no user is switched off before the surface has settled."""
@@ -58,6 +58,11 @@ class DualProblem:
         uplink = Uplink.of(gram, at.uplink.sent * growth.view(-1, 1, 1, 1, 1))
         return self._at(links, at.x, at.channel, at.gain * growth, uplink, new)
 
+    def resent(self, links: Links, at: Evaluation, sent: Tensor, multipliers: Multipliers) -> Evaluation:
+        """The same surface and prices with another T, given up to scale. It needs no message."""
+        x = torch.cat([at.x[:, : self.size], as_parts(sent)], 1)
+        return self.evaluate(links, x, at.channel, at.uplink.gram, multipliers)
+
     def _at(
         self, links: Links, x: Tensor, channel: EffectiveChannel, gain: Tensor, uplink: Uplink, multipliers: Multipliers
     ) -> Evaluation:
@@ -81,7 +86,11 @@ class DualProblem:
         # A stream of rate r bends the objective by about ω (1 − 2^−r): in proportion when faint, and alike when loud.
         bend = (at.slopes * (-per_stream * at.uplink.rates).expm1()).sum(1, keepdim=True).abs() / per_stream
         bend = bend.clamp_min(NEGLIGIBLE**2)
-        metric = (_UPLINK_PACE * parts.square().sum(1, keepdim=True) / bend).expand_as(parts)
+        even = bend / (_UPLINK_PACE * parts.square().sum(1, keepdim=True))
+        # A stream that is nearly off is far stiffer at high SNR, by the harm that it would do to the others.
+        blocks = parts.view(*at.uplink.sent.shape, 2)
+        harm = at.uplink.harm(at.slopes) / (blocks.square().sum((3, 5)) + NEGLIGIBLE**8)
+        metric = harm[:, :, :, None, :, None].expand_as(blocks).flatten(1).maximum(even).reciprocal()
         if not self.size:
             return metric
         stiffness = self.surface.stiffness(self.free(at.x), at.channel.phi, by_phi).flatten(1)
@@ -100,3 +109,9 @@ def as_uplink(links: Links, parts: Tensor) -> Tensor:
     """T from its real and imaginary parts (S,·)."""
     shape = parts.shape[0], links.direct.shape[1], links.users, -1, links.streams, 2
     return torch.view_as_complex(parts.clone(memory_format=torch.contiguous_format).view(shape))
+
+
+def as_parts(sent: Tensor) -> Tensor:
+    """The real and imaginary parts of T, scaled so that a stream's amplitude is 1 in the mean square."""
+    power = abs2(sent).sum(3).mean((1, 2, 3)) + NEGLIGIBLE**2
+    return torch.view_as_real(sent).flatten(1) * power.rsqrt()[:, None]

@@ -23,6 +23,7 @@ from torchcf.solvers.uplink.discrete import onto_grid, rounded, stage_rounds
 from torchcf.solvers.uplink.iteration import Iteration
 from torchcf.solvers.uplink.lbfgs import MEMORY
 from torchcf.solvers.uplink.problem import DualProblem
+from torchcf.solvers.uplink.selection import selector_for
 from torchcf.tensors import leaves, take, to_double
 
 
@@ -101,15 +102,18 @@ class QuasiNewton(Solver):
         ring, sent = run.ring, run.ring.sent
         problem = DualProblem(links, self.surface if links.elements else Passive(), self.objective)
         copies, point, w = self._starts(problem, start.counted(problem, links, ring), run)
-        iteration, start_up = Iteration(problem, ring), ring.sent - sent
+        first, *later = stage_rounds(self.rounds) if self.bits and links.elements else [self.rounds]
+        start_up = ring.sent - sent
+        iteration = Iteration(problem, ring, selector_for(problem, links, ring.size, first, self.tolerance))
+        state = iteration.begin(copies, point, ring, w=w)
+        warm = iteration.extract(state, ring) if later and run.warm else None
 
         def shown(design: Design) -> Design:
             return self._best_start(rounded(problem, design, self.bits), start_up, Ring(ring.size))
 
-        first, *later = stage_rounds(self.rounds) if self.bits and links.elements else [self.rounds]
-        design = iterate(iteration, iteration.begin(copies, point, ring, w=w), first, self.tolerance, run.seeing(shown))
+        design = iterate(iteration, state, first, self.tolerance, run.seeing(shown))
         if self.bits and later:
-            design = onto_grid(problem, copies, design, self.bits, later, self.tolerance, run.seeing(shown))
+            design = onto_grid(problem, copies, design, self.bits, later, self.tolerance, run.seeing(shown), warm)
         return self._best_start(design, start_up, ring)
 
     def _starts(self, problem: DualProblem, links: Links, run: Run) -> tuple[Links, Dual, Tensor | None]:

@@ -11,20 +11,32 @@ from torchcf.model.links import Links
 from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring, strongest_directions
 from torchcf.solvers.solution import Dual
-from torchcf.solvers.uplink.problem import DualProblem, as_uplink
+from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.steps.local import START_STEPS
 from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, to_double, tree_map, unit
 
 _TILT_WITH_SURFACE, _TILT_ALONE = 0.5, 3.0
 """How far random starts spread the logarithm of each stream's amplitude. With no surface, nothing else differs."""
+_GOLDEN = (5**0.5 - 1) / 2
+_NUDGE = 0.2
+"""The width of the move that takes a start off a symmetry. A tenth either way is left behind within a few rounds."""
 _FAINTEST = 0.01
 """A start leaves a stream that is switched off this share of the usual amplitude, so that it can return."""
 
 
 def cold_point(problem: DualProblem, links: Links, ring: Ring) -> Dual:
     """The common start of all methods, with the uplink and the prices that go with it."""
-    point = first_point(problem, links, first_free(problem, links, raised_gain(links, ring, START_STEPS)), ring)
+    phases = raised_gain(links, ring, START_STEPS)
+    # Real channels keep real phases real, at a saddle.
+    phases = torch.where(phases.imag.abs() < TOLERANCE, phases * phasor(_NUDGE * _irregular(phases.real)), phases)
+    point = first_point(problem, links, first_free(problem, links, phases), ring)
     return favouring_weights(links, point, ring) if problem.objective.linear else point
+
+
+def _irregular(like: Tensor) -> Tensor:
+    """Numbers in ±½ with no pattern, shaped as one draw of `like`. They are the same on every device."""
+    counts = torch.arange(1, like[0].numel() + 1, dtype=like.dtype, device=like.device)
+    return ((counts.square() * _GOLDEN).frac() - 0.5).view(like.shape[1:])
 
 
 def raised_gain(links: Links, ring: Ring, passes: int) -> Tensor:
@@ -43,8 +55,10 @@ def first_point(problem: DualProblem, links: Links, free: Tensor, ring: Ring, ch
     if chance is not None:
         tilt = _TILT_WITH_SURFACE if links.elements else _TILT_ALONE
         sent = sent * (tilt * chance).view(len(sent), 1, links.users, 1, -1).exp()
+    if not problem.objective.linear:  # Twin users or subcarriers would stay alike. For the sum-rate, BS 0 selects.
+        sent = sent * (1 + _NUDGE * _irregular(sent.real))
     prices = problem.limits.first_prices(links, h)
-    return Dual(free.flatten(1), _parts(sent), prices, torch.zeros_like(links.weights))
+    return Dual(free.flatten(1), as_parts(sent), prices, torch.zeros_like(links.weights))
 
 
 def favouring_weights(links: Links, point: Dual, ring: Ring) -> Dual:
@@ -59,7 +73,7 @@ def favouring_weights(links: Links, point: Dual, ring: Ring) -> Dual:
     competing = (links.weights > 0).sum(1, keepdim=True) * links.streams > antennas
     share = links.weights / links.weights.amax(1, keepdim=True).clamp_min(NEGLIGIBLE**2)
     favour = torch.where(competing, share.clamp_min(_FAINTEST), 1)
-    return point._replace(uplink=_parts(as_uplink(links, point.uplink) * favour[:, None, :, None, None]))
+    return point._replace(uplink=as_parts(as_uplink(links, point.uplink) * favour[:, None, :, None, None]))
 
 
 def with_random_points(problem: DualProblem, links: Links, own: Dual, starts: int, seed: int, ring: Ring) -> Dual:
@@ -101,13 +115,7 @@ def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Du
     faint = abs2(sent).sum(3, keepdim=True) < _FAINTEST**2
     sent = torch.where(faint, _FAINTEST * torch.eye(*sent.shape[3:], device=sent.device), sent)
     sent = sent * (links.weights > 0)[:, None, :, None, None]
-    return Dual(free.flatten(1), _parts(sent), dual.prices, dual.emphasis)
-
-
-def _parts(sent: Tensor) -> Tensor:
-    """The real and imaginary parts of T, scaled so that a stream's amplitude is 1 in the mean square."""
-    power = abs2(sent).sum(3).mean((1, 2, 3)) + NEGLIGIBLE**2
-    return torch.view_as_real(sent).flatten(1) * power.rsqrt()[:, None]
+    return Dual(free.flatten(1), as_parts(sent), dual.prices, dual.emphasis)
 
 
 def counted(problem: DualProblem, links: Links, ring: Ring) -> Links:

@@ -69,3 +69,4 @@ class State(NamedTuple):
     gradient: Any = None  # in φ: dU = Re Σ gradient·dφ
     search: Search = None  # type: ignore[assignment]
     predicted: Any = None  # the increase that the last trial predicted, (S)
+    checked: Any = None  # the value at which BS 0 last reconsidered who is served, (S)

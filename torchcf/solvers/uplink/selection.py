@@ -1,0 +1,166 @@
+"""Who is served. At high SNR the sum-rate has a local optimum for each set of streams that are on.
+
+Once BS 0 has Γ it can try any T with no message. Nothing here is random, and no draw sees another.
+"""
+
+import torch
+from torch import Tensor
+
+from torchcf.model.blocks import blocks_times, identity, times_blocks
+from torchcf.model.links import Links
+from torchcf.solvers.uplink.problem import DualProblem
+from torchcf.solvers.uplink.state import Evaluation, Multipliers, State
+from torchcf.solvers.uplink.updates import towards
+from torchcf.tensors import NEGLIGIBLE, choose, take, tree_map
+
+_CLIMBS = 3
+"""Steps in T before two sets are compared. From 2 to 4 choose alike."""
+_DETOUR = 1
+"""Switches for the worse that the search may take in a row. One lets it swap two streams."""
+_FAINT = 1e-2
+"""The SNR that a stream keeps when it is switched off, at most, so that it can return."""
+_EVERY = 4
+"""Rounds between two looks at whether a draw has settled. They are those in which the metric is made anew."""
+_SETTLED, _STALE = 1e-6, 10
+"""A draw has settled when a trial predicts less than this share, or so many rounds have brought no better design.
+
+Earlier, the surface may still be learning to serve the streams that a selection would drop."""
+_MARGIN = 1e-4
+"""The share that a jump must gain, to be worth the rounds that follow it."""
+ROUNDS_AFTER_A_JUMP = 40
+"""The rounds that a draw needs after a jump. One that has not settled so long before the limit selects at once."""
+_TIE = 1e-9
+"""Sets whose rates differ by less than this share count as equal, so that rounding does not choose between twins."""
+
+
+def climbed(problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers, steps: int) -> Evaluation:
+    """After some steps in T alone."""
+    for _ in range(steps):
+        goal = at.uplink.fixed_point(at.slopes, multipliers.total, at.channel.noise)
+        at = problem.resent(links, at, towards(at.uplink.sent, goal), multipliers)
+    return at
+
+
+class Selector:
+    """When a run of so many `rounds` selects: once a draw has settled, or when its rounds are about to run out."""
+
+    def __init__(self, links: Links, stations: int, rounds: int, tolerance: float) -> None:
+        self.settled, self.may_read = max(_SETTLED, tolerance), tolerance > 0 or links.direct.is_cpu
+        self.deadline = (rounds - ROUNDS_AFTER_A_JUMP) // _EVERY * _EVERY
+        if self.deadline < ROUNDS_AFTER_A_JUMP:  # A short run gains by it only where some streams must go.
+            self.deadline = 0 if links.users * links.streams > stations * links.antennas else -1
+
+    def due(self, state: State, index: int) -> Tensor | None:
+        """The draws (S) that select in this round, or None if none does."""
+        if index % _EVERY:
+            return None
+        value, best = state.evaluation.value, state.incumbent
+        stuck = (best.age >= _STALE) & (value < best.value * (1 + _MARGIN))
+        settled = stuck | (state.predicted.abs() <= self.settled * value)
+        due = (settled | (index == self.deadline)) & unchecked(state)
+        return None if self.may_read and not due.any() else due
+
+
+def selector_for(problem: DualProblem, links: Links, stations: int, rounds: int, tolerance: float) -> Selector | None:
+    """Only the sum-rate gains by switching streams off."""
+    choice = problem.objective.linear and links.users * links.streams > 1
+    return Selector(links, stations, rounds, tolerance) if choice else None
+
+
+def unchecked(state: State) -> Tensor:
+    """Whether a draw has risen since its streams were last selected, so that it may not stop yet."""
+    return state.incumbent.value > state.checked * (1 + 10 * _MARGIN)
+
+
+def reselected(
+    problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers, due: Tensor
+) -> tuple[Evaluation, Tensor]:
+    """In the draws that are `due`, a jump to the best set of streams, if that gains. It says where it did (S)."""
+    if not due.is_cpu or due.all():
+        chosen = selected(problem, links, at, multipliers)
+    else:
+        draws, bare = due.nonzero()[:, 0], at._replace(channel=None)  # type: ignore[arg-type]
+        part = selected(problem, *take((links, at, multipliers), draws))._replace(channel=bare.channel)
+        chosen = tree_map(lambda whole, some: whole.index_copy(0, draws, some), bare, part)._replace(channel=at.channel)
+    jumped = due & (chosen.value > at.value * (1 + _MARGIN))
+    return choose(jumped, chosen, at), jumped
+
+
+def selected(problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers) -> Evaluation:
+    """A climb in T from the best set of streams that a search finds."""
+    chosen = problem.resent(links, at, best_set(links, at, multipliers.total), multipliers)
+    return climbed(problem, links, chosen, multipliers, _CLIMBS)
+
+
+def best_set(links: Links, at: Evaluation, total: Tensor) -> Tensor:
+    """T with the power shared equally among a set of streams. Each subcarrier has a set of its own."""
+    sent, gram = at.uplink.sent, at.uplink.gram
+    draws, subcarriers, _, rows, streams = sent.shape
+    directions = torch.ones_like(sent) if rows == 1 else _orthonormal(sent)
+    blocks, gram = directions.unsqueeze(2), gram.unsqueeze(2) if gram.ndim == 4 else gram
+    gains = blocks_times(blocks.mH, times_blocks(gram, blocks)) * (total / subcarriers).view(-1, 1, 1, 1, 1)
+    gains = gains.flatten(0, 1)
+    weights = links.weights[:, None, :, None].expand(-1, subcarriers, -1, streams).reshape(len(gains), -1)
+    with torch.no_grad():
+        on = _search(gains, weights)
+    snr = _own(gains.diagonal(0, 2, 3).real).abs()
+    power = torch.where(on, 1, _FAINT * (weights > 0) / (1 + snr))
+    return directions * power.sqrt().view(draws, subcarriers, -1, 1, streams)
+
+
+def _orthonormal(sent: Tensor) -> Tensor:
+    """Directions for all of a user's streams. Those that were switched off have none of their own left."""
+    return torch.linalg.qr(sent + NEGLIGIBLE * torch.eye(*sent.shape[3:], device=sent.device)).Q
+
+
+def _search(gains: Tensor, weights: Tensor) -> Tensor:
+    """From all streams and from none, switch the one on or off that raises the rate most, until none does."""
+    count = weights.shape[1]
+    on = torch.cat([weights > 0, weights < 0])
+    gains, weights = torch.cat([gains, gains]), torch.cat([weights, weights])
+    table = _swept(gains, on, on.sum(1, keepdim=True))
+    value = -(weights * on * _own(table.diagonal(0, 2, 3).real).abs().log()).sum(1, keepdim=True)
+    order = 1 - _TIE * torch.arange(count, device=on.device, dtype=weights.dtype)
+    best, failures, allowed = on, torch.zeros_like(value), weights > 0
+    for _ in range(count + _DETOUR):
+        reached, stream = (_switched(gains, weights, on) * order * allowed).max(1, keepdim=True)
+        better = (reached > value * (1 + _TIE)) & (failures <= _DETOUR)
+        failures = (failures + 1) * ~better
+        on, allowed = on.scatter(1, stream, ~on.gather(1, stream)), (weights > 0).scatter(1, stream, False)
+        best, value = torch.where(better, on, best), torch.where(better, reached, value)
+        if failures.is_cpu and failures.min() > _DETOUR:
+            break
+    (from_all, from_none), (first, second) = best.chunk(2), value.chunk(2)
+    return torch.where(second > first, from_none, from_all)
+
+
+def _switched(gains: Tensor, weights: Tensor, on: Tensor) -> Tensor:
+    """The weighted rate (n,Q) after each single switch, which is a change of rank one to E."""
+    count, size = on.sum(1, keepdim=True), on.shape[1]
+    tables = _swept(torch.cat([gains, gains]), torch.cat([on, on]), torch.cat([count - 1, count + 1]))
+    pivots = tables.diagonal(0, 2, 3).real
+    if tables.shape[1] > 1:  # With a mask, row q comes from the table of its own user.
+        pivots = pivots.repeat_interleave(size // tables.shape[1], 1)
+    errors = _own(pivots).unsqueeze(2) - _own((tables * tables.mT).real) / pivots
+    errors.diagonal(0, 1, 2).copy_(_own(pivots).reciprocal())
+    fewer, more = errors.chunk(2)
+    after = on.unsqueeze(2) ^ identity(on)
+    logs = torch.where(on.unsqueeze(1), fewer, more).abs().log()
+    return -torch.where(after, weights.unsqueeze(2) * logs, 0).sum(1).nan_to_num(0, 0, 0)
+
+
+def _swept(gains: Tensor, on: Tensor, count: Tensor) -> Tensor:
+    """I + T^H Γ T for `count` equal shares, inverted on the streams that are on: its principal pivot transform.
+
+    That block is E. A stream that is off has on its diagonal the 1 + SINR that it would get.
+    """
+    eye, rows = identity(gains), on[:, None, :, None]
+    system = torch.addcdiv(eye, gains, count.clamp_min(1).view(-1, 1, 1, 1))
+    return torch.linalg.solve_ex(torch.where(rows, system, eye), torch.where(rows, eye, system), left=False).result
+
+
+def _own(table: Tensor) -> Tensor:
+    """Row q of the table of q's own user, from (n,tables,Q,…). With no mask there is one table."""
+    if table.shape[1] == 1:
+        return table[:, 0]
+    return table.unflatten(2, (table.shape[1], -1)).diagonal(0, 1, 2).movedim(-1, 1).flatten(1, 2)
