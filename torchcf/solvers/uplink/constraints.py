@@ -59,9 +59,12 @@ class PowerLimits:
     def loads(self, links: Links, channel: EffectiveChannel, w: Tensor) -> Tensor:
         return links.loads(w)
 
-    def step(self, multipliers: Multipliers, loads: Tensor) -> Tensor:
-        """μ_b ← μ_b ‖W_b‖, which minimises a bound on the rate that touches it at the old prices."""
-        return (multipliers.prices * loads.sqrt() / multipliers.total.unsqueeze(1)).maximum(multipliers.floor)
+    def step(self, multipliers: Multipliers, loads: Tensor, power: Tensor | float = 0.5) -> Tensor:
+        """μ_b ← μ_b ‖W_b‖, which minimises a bound on the rate that touches it at the old prices.
+
+        A `power` (S,1) of the loads below ½ shortens the step.
+        """
+        return (multipliers.prices * loads.pow(power) / multipliers.total.unsqueeze(1)).maximum(multipliers.floor)
 
     def filling(self, links: Links, channel: EffectiveChannel, w: Tensor, loads: Tensor) -> Tensor:
         """The factors, for `Links.scaled`, that take each BS to its own limit."""

@@ -66,7 +66,7 @@ def onto_grid(
         for share in shares:
             design = stage(Iteration(problem, ring), design, share)
         design = swept = _at_least(swept, stage(LocalSearch(problem, bits, ring), design, 1), bits, ring)
-    refit = Iteration(problem, ring, selector_for(problem, links, ring.size, rounds[-1], tolerance))
+    refit = Iteration(problem, ring, selector_for(problem, links, ring.size, None, tolerance), tolerance)
     shown = run.seeing(lambda found: _at_least(warm, found, bits, Ring(ring.size)))
     return _at_least(warm, stage(refit, design, 1, shown), bits, ring)
 

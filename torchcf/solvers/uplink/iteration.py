@@ -1,5 +1,7 @@
 """A round of the quasi-Newton solver: one L-BFGS trial in the surface and the uplink, and one step of the prices."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import better_of, repaired, silence
 from torchcf.solvers.uplink.selection import ROUNDS_AFTER_A_JUMP, Selector, reselected, unchecked
 from torchcf.solvers.uplink.state import Candidate, Multipliers, State
-from torchcf.tensors import NEGLIGIBLE, choose
+from torchcf.tensors import NEGLIGIBLE, choose, known
 
 _METRIC_EVERY = 4
 """Rounds between two updates of the metric, once the first so many have passed. It then changes slowly."""
@@ -23,13 +25,20 @@ _GAP = 100
 _STALE, _SMALL_GAP = 15, 1e-4
 """Rounds without a better design end a draw too, because the prices and T can circle a saddle. But not while the
 uplink's value is more than a small gap above or below the best design's: a slow climb may then be under way."""
+_STALE_A_DECADE = 6
+"""More of such rounds for each decade by which the tolerance is below its default."""
+_DAMPING = 0.375
+"""In those further rounds the prices take a quarter of their step, which ends the circling."""
 
 
 class Iteration:
     """The rounds on one problem, for `iterate`. It counts the symbols sent since it was made."""
 
-    def __init__(self, problem: DualProblem, ring: Ring, selector: Selector | None = None) -> None:
+    def __init__(
+        self, problem: DualProblem, ring: Ring, selector: Selector | None = None, tolerance: float = 0
+    ) -> None:
         self.problem, self.selector, self.sent_before = problem, selector, ring.sent
+        self.stale = _STALE + _STALE_A_DECADE * max(-8 - math.log10(tolerance or 1), 0)
         self.patience = _PATIENCE + problem.objective.period
 
     def begin(
@@ -66,16 +75,20 @@ class Iteration:
         """BS 0 reconsiders who is served, in the draws where that is due. It also says which of them jumped (S)."""
         if self.selector is None or (due := self.selector.due(state, index)) is None:
             return state, None
-        at, jumped = reselected(self.problem, state.links, state.evaluation, state.multipliers, due)
-        checked = torch.where(due & (index != self.selector.deadline), state.incumbent.value, state.checked)
-        return state._replace(evaluation=at, checked=checked), jumped
+        chosen, gains = reselected(self.problem, state.links, state.evaluation, state.multipliers, due)
+        # A jump may lead nowhere, so it waits until the incumbent is final.
+        urgent = index == self.selector.deadline
+        jumps = gains & ((self.unsettled(state)[1] <= self.selector.tolerance) | urgent)
+        checked = state.checked if urgent else torch.where(due & (jumps | ~gains), state.incumbent.value, state.checked)
+        return state._replace(evaluation=choose(jumps, chosen, state.evaluation), checked=checked), jumps
 
     def move_multipliers(
         self, state: State, ring: Ring, shifting: bool = False, metric: Tensor | None = None
     ) -> tuple[State, Point]:
         """The second pass, and what BS 0 makes of it: an incumbent, and the point that the next trial must beat."""
         problem, links, at = self.problem, state.links, state.evaluation
-        reply = second_pass(problem, links, at, state.multipliers, ring)
+        power = 0.5 if self.stale == _STALE else 0.5 - _DAMPING * (state.incumbent.age >= _STALE).unsqueeze(1).double()
+        reply = second_pass(problem, links, at, state.multipliers, ring, power)
         state, multipliers = self.consider(state, reply.candidate, ring), reply.multipliers
         if shifting:
             users = problem.objective.shift(at.uplink.rates, links.weights, multipliers.users)
@@ -95,20 +108,22 @@ class Iteration:
         value, w = repaired(self.problem, state.links, at.channel, candidate, ring)
         return state._replace(incumbent=better_of(state.incumbent, value, w, at, prices, ring))
 
-    def progress(self, state: State) -> tuple[Tensor, Tensor]:
-        """The value also stands still after a failed trial, and before the prices give a good design.
+    def unsettled(self, state: State) -> tuple[Tensor, Tensor]:
+        """The value to watch, and the share of it that may still be gained.
 
-        So the increase that the last trial predicted has to vanish too, and the gap to the incumbent.
+        The value also stands still after a failed trial, and before the prices give a good design. So the increase
+        that the last trial predicted has to vanish too, and the gap to the incumbent.
         """
         value, best = state.evaluation.value, state.incumbent
         gap, size = (value - best.value).abs(), best.value.abs().clamp_min(NEGLIGIBLE**2)
-        unsettled = (gap / _GAP).maximum(state.predicted.abs()) / size
-        fresh = (best.age < _STALE) | (gap > _SMALL_GAP * size)
-        if self.selector is None:
-            return torch.where(fresh, value, best.value), unsettled.sqrt() * fresh
-        waiting = unchecked(state)
-        fresh &= waiting | (best.age < ROUNDS_AFTER_A_JUMP)  # A jump that led nowhere is given up.
-        return torch.where(fresh, value, best.value), unsettled.sqrt() * fresh + waiting
+        fresh = (best.age < self.stale) | (gap > _SMALL_GAP * size)
+        if self.selector and known(best.age < ROUNDS_AFTER_A_JUMP) is not True:
+            fresh &= unchecked(state) | (best.age < ROUNDS_AFTER_A_JUMP)  # A jump that led nowhere is given up.
+        return torch.where(fresh, value, best.value), (gap / _GAP).maximum(state.predicted.abs()) / size * fresh
+
+    def progress(self, state: State) -> tuple[Tensor, Tensor]:
+        value, share = self.unsettled(state)
+        return value, share.sqrt() + unchecked(state) if self.selector else share.sqrt()
 
     def extract(self, state: State, ring: Ring) -> Design:
         (value, w, phi, x, prices, _), size = state.incumbent, self.problem.size

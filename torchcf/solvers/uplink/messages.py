@@ -38,7 +38,9 @@ def first_pass(problem: DualProblem, links: Links, x: Tensor, multipliers: Multi
     return problem.evaluate(links, x, channel, gram, multipliers)
 
 
-def second_pass(problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers, ring: Ring) -> Reply:
+def second_pass(
+    problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers, ring: Ring, power: Tensor | float
+) -> Reply:
     """Out: X. Summed: the gradient in φ, a with each BS at its limit, Γ at the new prices, and the highest load."""
     limits, channel, uplink, prices = problem.limits, at.channel, at.uplink, multipliers.prices
     steepest, a, worth = uplink.spending(uplink.beams(at.slopes)[0], multipliers.total)
@@ -49,7 +51,8 @@ def second_pass(problem: DualProblem, links: Links, at: Evaluation, multipliers:
         w = limits.precoder(links, channel, prices, ring.broadcast(beams))
 
     loads = limits.loads(links, channel, w)
-    stepped, filling = limits.step(multipliers._replace(total=total), loads), limits.filling(links, channel, w, loads)
+    stepped = limits.step(multipliers._replace(total=total), loads, power)
+    filling = limits.filling(links, channel, w, loads)
     terms = (
         half_gradient(links, channel, steepest, steep_w),
         multiply(channel.h, links.scaled(w, filling)),

@@ -11,7 +11,7 @@ from torchcf.model.links import Links
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation, Multipliers, State
 from torchcf.solvers.uplink.updates import towards
-from torchcf.tensors import NEGLIGIBLE, choose, take, tree_map
+from torchcf.tensors import NEGLIGIBLE, take, tree_map
 
 _CLIMBS = 3
 """Steps in T before two sets are compared. From 2 to 4 choose alike."""
@@ -42,12 +42,15 @@ def climbed(problem: DualProblem, links: Links, at: Evaluation, multipliers: Mul
 
 
 class Selector:
-    """When a run of so many `rounds` selects: once a draw has settled, or when its rounds are about to run out."""
+    """When a run selects: once a draw has settled, or when its `rounds`, if given, are about to run out."""
 
-    def __init__(self, links: Links, stations: int, rounds: int, tolerance: float) -> None:
+    def __init__(self, links: Links, stations: int, rounds: int | None, tolerance: float) -> None:
         self.settled, self.may_read = max(_SETTLED, tolerance), tolerance > 0 or links.direct.is_cpu
-        self.deadline = (rounds - ROUNDS_AFTER_A_JUMP) // _EVERY * _EVERY
-        if self.deadline < ROUNDS_AFTER_A_JUMP:  # A short run gains by it only where some streams must go.
+        self.tolerance = tolerance or _SETTLED / 100
+        self.deadline = -1 if rounds is None else (rounds - ROUNDS_AFTER_A_JUMP) // _EVERY * _EVERY
+        if (
+            rounds is not None and self.deadline < ROUNDS_AFTER_A_JUMP
+        ):  # A short run gains by it only where some streams must go.
             self.deadline = 0 if links.users * links.streams > stations * links.antennas else -1
 
     def due(self, state: State, index: int) -> Tensor | None:
@@ -61,7 +64,9 @@ class Selector:
         return None if self.may_read and not due.any() else due
 
 
-def selector_for(problem: DualProblem, links: Links, stations: int, rounds: int, tolerance: float) -> Selector | None:
+def selector_for(
+    problem: DualProblem, links: Links, stations: int, rounds: int | None, tolerance: float
+) -> Selector | None:
     """Only the sum-rate gains by switching streams off."""
     choice = problem.objective.linear and links.users * links.streams > 1
     return Selector(links, stations, rounds, tolerance) if choice else None
@@ -75,15 +80,14 @@ def unchecked(state: State) -> Tensor:
 def reselected(
     problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers, due: Tensor
 ) -> tuple[Evaluation, Tensor]:
-    """In the draws that are `due`, a jump to the best set of streams, if that gains. It says where it did (S)."""
+    """`selected`, in the draws that are `due`, and in which of them it gains (S)."""
     if not due.is_cpu or due.all():
         chosen = selected(problem, links, at, multipliers)
     else:
         draws, bare = due.nonzero()[:, 0], at._replace(channel=None)  # type: ignore[arg-type]
         part = selected(problem, *take((links, at, multipliers), draws))._replace(channel=bare.channel)
         chosen = tree_map(lambda whole, some: whole.index_copy(0, draws, some), bare, part)._replace(channel=at.channel)
-    jumped = due & (chosen.value > at.value * (1 + _MARGIN))
-    return choose(jumped, chosen, at), jumped
+    return chosen, due & (chosen.value > at.value * (1 + _MARGIN))
 
 
 def selected(problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers) -> Evaluation:
