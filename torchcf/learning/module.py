@@ -45,6 +45,7 @@ class Learner(lightning.LightningModule):
         self.recipe, self.model, self.draws, self.layers = recipe, model, draws, model.rounds
         self.depth = nn.Parameter(torch.tensor(float(self.layers)), requires_grad=recipe.round_cost > 0)
         model.policy.counts.requires_grad_(recipe.mm_cost > 0)
+        model.policy.inputs.register_forward_hook(lambda _, __, x: x.detach())  # Its gradient is chaotic.
         model.policy.outputs.register_forward_hook(_clip_outliers)
         self.best, self.best_objective, self.stale = self._snapshot(), -math.inf, 0
         self.layer_curves: Curves = {}

@@ -45,6 +45,7 @@ class Policy(nn.Module):
             self.network["rounds"] = torch.randn(rounds, hidden, generator=source) / 2
             self.network["mix"] = torch.randn(2 * hidden, hidden, generator=source) / (2 * hidden) ** 0.5
             self.network["act"] = torch.zeros(hidden, outputs)
+        self.inputs = nn.Identity()  # What a general model measures passes through, so that training can detach it.
         self.outputs = nn.Identity()  # Every raw output (S,K,·) passes through, for hooks to see.
         self.register_load_state_dict_post_hook(_recount)
 
@@ -61,7 +62,7 @@ class Policy(nn.Module):
         if self.network:
             features = _features(view, place)
             if self.general:
-                features = torch.cat([features, _scene_features(view)], 2)
+                features = torch.cat([features, self.inputs(_scene_features(view))], 2)
             y = y + self._correction(features, view.round)
         y = self.outputs(_BOUND * (y / _BOUND).tanh())
 
@@ -70,7 +71,7 @@ class Policy(nn.Module):
         mm_momentum, w_momentum, theta_momentum, rho, previous, mean, size = scalars.split(1, 1)
         softening = torch.where(softening < 0, -softening, softening)  # abs has no slope at the start, 0.
         if self.general:  # SINRs span ten decades over the scenes, so it also learns how softening falls with them.
-            softening = softening * (1 + sinr(view.a).detach()).pow(-(2 * y[..., _PER_USER] - 1).sigmoid())
+            softening = softening * (1 + self.inputs(sinr(view.a))).pow(-(2 * y[..., _PER_USER] - 1).sigmoid())
         steps = self.steps[view.round]
         return Constants(
             mm_sizes=(size + sizes).exp().split(1, 1)[:steps],
@@ -120,22 +121,21 @@ def _features(view: View, place: float) -> Tensor:
 
 
 def _scene_features(view: View) -> Tensor:
-    """(S,K,·): what tells unlike scenes apart. They are measurements, so no gradient passes through them."""
+    """(S,K,·): what tells unlike scenes apart."""
     links, weights = view.links, view.links.weights
     users, antennas = links.direct.shape[1:]
-    with torch.no_grad():
-        h = links.channel(view.theta)
-        gain, own = abs2(h).sum(2), abs2((h * view.w.mT).sum(2))
-        wanted, caused = abs2(signal(view.a)), interference(view.a.mT)
-        strength = wanted.log1p()
-        columns = [
-            gain.log1p() / 4 - 1,
-            4 * own / (own + wanted + NEGLIGIBLE) - 1,
-            (strength - strength.mean(1, keepdim=True)) / 2,
-            caused.log1p() / 2,
-            abs2(links.direct).sum(2) / (gain + abs2(links.direct).sum(2) + NEGLIGIBLE) * 4 - 1,
-            torch.zeros_like(gain) if links.served is None else links.served[:, 0] - 1,
-        ]
+    h = links.channel(view.theta)
+    gain, own = abs2(h).sum(2), abs2((h * view.w.mT).sum(2))
+    wanted, caused = abs2(signal(view.a)), interference(view.a.mT)
+    strength = wanted.log1p()
+    columns = [
+        gain.log1p() / 4 - 1,
+        4 * own / (own + wanted + NEGLIGIBLE) - 1,
+        (strength - strength.mean(1, keepdim=True)) / 2,
+        caused.log1p() / 2,
+        abs2(links.direct).sum(2) / (gain + abs2(links.direct).sum(2) + NEGLIGIBLE) * 4 - 1,
+        torch.zeros_like(gain) if links.served is None else links.served[:, 0] - 1,
+    ]
     load = math.tanh(math.log(users / (view.stations * antennas)) + 1)
     constants = (math.log1p(links.elements) / 2 - 2, load, float(links.irs_ue_per_station))
     return torch.stack([*columns, *(torch.full_like(weights, x) for x in constants)], 2)
