@@ -10,6 +10,8 @@ from pydantic import Field
 from torch import Tensor
 
 from torchcf.errors import InputError, unknown
+from torchcf.limits import check_device
+from torchcf.model.arguments import as_tensor
 from torchcf.model.channels import LINKS, Channels
 from torchcf.settings import (
     Count,
@@ -125,17 +127,20 @@ class Scenario:
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str = "cpu",
         surface_sites: Tensor | None = None,
+        user_sites: Tensor | None = None,
+        station_sites: Tensor | None = None,
     ) -> Channels:
         """Draw channels. A seed gives the same ones on every device and in both precisions.
 
         Sites and each link have streams of their own, so a sweep over Nt, N or power keeps its geometry.
-        Gradients reach `surface_sites`, (R,2) or (R,3), which takes the place of the field of that name.
+        The sites take the place of the fields of those names, and gradients reach them. Each is (count,2) or
+        (count,3), or has a draw axis in front.
         """
         draws, seed = checked("draws", draws, Count), checked("seed", seed, Natural)
-        stations = _points(self.station_sites or _square(self.stations, 2 * self.distance))
-        users = self._place(self.user_sites, (draws, self.users), generator(seed, 0))
-        fixed = self.surface_sites if surface_sites is None else surface_sites
-        surfaces = self._place(fixed, (draws, self.surfaces), generator(seed, 1))
+        check_device(torch.device(device))
+        stations = self._place("station", station_sites, draws, generator(seed))
+        users = self._place("user", user_sites, draws, generator(seed, 0))
+        surfaces = self._place("surface", surface_sites, draws, generator(seed, 1))
 
         # Every link is drawn wide, as (S,F,…). A narrow network loses the axes F and Nr at the end.
         gain, _ = self._path(stations, users, self.direct_gain_db, self.direct_exponent, generator(seed, 6))
@@ -176,12 +181,17 @@ class Scenario:
         shares = spread.new_tensor(self.power).reshape(-1, 1) / self.antennas
         return terms | {"antenna_power": shares.expand(self.stations, self.antennas)}
 
-    def _place(self, sites: Sites | Tensor | None, shape: tuple[int, int], source: torch.Generator) -> Tensor:
+    def _place(self, kind: str, given: Any, draws: int, source: torch.Generator) -> Tensor:
+        """The sites (S,count,3) of a kind: those given, those of its field, or its default ones."""
+        name, shape = f"{kind}_sites", (draws, getattr(self, f"{kind}s"))
+        sites = getattr(self, name) if given is None else as_tensor(name, given)
+        if sites is None and kind == "station":
+            sites = _square(self.stations, 2 * self.distance)
+        shapes = [(*front, size) for front in (shape[1:], shape) for size in (2, 3)]
+        if isinstance(sites, Tensor) and (sites.is_complex() or sites.shape not in shapes):
+            raise InputError(f"{name} must have the shape ({shape[1]},2) or ({shape[1]},3), with any draws in front")
         if sites is not None:
-            points = _points(sites)
-            if points.shape != (shape[1], 3):
-                raise InputError(f"surface_sites must have the shape ({shape[1]},2) or ({shape[1]},3)")
-            return points.expand(*shape, 3)
+            return _points(sites).expand(*shape, 3)
         area, turn = torch.rand(shape[1], 2, shape[0], generator=source, dtype=torch.float64).permute(1, 2, 0)
         radius = self.distance / 2 if self.radius is None else self.radius
         offset = torch.polar(radius * area.sqrt(), 2 * math.pi * turn)
@@ -238,7 +248,8 @@ def with_estimate(channels: Channels, error: float, seed: int, elements: int | N
         links = truth
         if name != "direct" and elements and channels.sizes.elements:
             links = truth.unflatten(-link_axes, (-1, elements))
-        spread = abs2(links.detach()).mean(tuple(range(-link_axes, 0)), keepdim=True).sqrt()
+        power = abs2(links).mean(tuple(range(-link_axes, 0)), keepdim=True)
+        spread = power.where(power > 0, 1).sqrt() * (power > 0)  # A dead link has a finite gradient too.
         noise = spread * _gaussian(links.shape, generator(seed, 5, stream)).to(truth)
         estimates[name] = (math.sqrt(1 - error) * links + math.sqrt(error) * noise).reshape(truth.shape)
     return channels.replace(estimate=channels.replace(estimate=None, **estimates))
