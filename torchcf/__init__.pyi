@@ -1,5 +1,6 @@
 # The public names. They stand here alone: type checkers read this file, and so does __init__.py.
 from .distributed.station import solve_station as solve_station
+from .errors import GradientWarning as GradientWarning
 from .errors import InputError as InputError
 from .errors import StationError as StationError
 from .experiments.own.compare import compare as compare

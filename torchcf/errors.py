@@ -12,6 +12,10 @@ class StationError(RuntimeError):
     """Another process of a distributed run died or stopped answering."""
 
 
+class GradientWarning(UserWarning):
+    """A gradient is lost, or is not the exact one. The message says why, and what to use instead."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal stopped the work. `status` is what a shell reports for that signal."""
 

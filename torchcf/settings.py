@@ -3,13 +3,14 @@
 import dataclasses
 import os
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
 from functools import cache
 from typing import Annotated, Any, TypeVar, get_type_hints
 
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
-from torchcf.errors import InputError, unknown
+from torchcf.errors import GradientWarning, InputError, unknown
 
 T = TypeVar("T")
 
@@ -61,6 +62,9 @@ def _hints(cls: type) -> dict[str, Any]:
 
 def checked(name: str, value: Any, hint: Any) -> Any:
     """`value` as the type `hint`, or an InputError that says what is wrong with `name`."""
+    if getattr(value, "requires_grad", False):
+        where = "Scenario.draw" if name.endswith("_sites") else "Channels, or detach it"
+        warnings.warn(f"{name} is a setting, and loses its gradient: give it to {where}", GradientWarning, stacklevel=4)
     if hasattr(value, "tolist"):
         value = value.tolist()
     try:
@@ -72,11 +76,30 @@ def checked(name: str, value: Any, hint: Any) -> Any:
         raise InputError(f"{name} is {value!r}, but must be {', or '.join(dict.fromkeys(reasons))}") from None
 
 
-def check_fields(settings: Any) -> None:
-    """Convert every field of a dataclass to its annotated type, in place."""
+def check_fields(settings: Any, tensors: Collection[str] = ()) -> None:
+    """Convert every field of a dataclass to its annotated type, in place. Those in `tensors` may stay tensors."""
     cls: type = type(settings)
     for name, hint in _hints(cls).items():
-        object.__setattr__(settings, name, checked(name, getattr(settings, name), hint))
+        value = getattr(settings, name)
+        if name in tensors and hasattr(value, "requires_grad"):
+            checked(name, value.detach().squeeze(), hint)
+        elif hint is not Any:
+            object.__setattr__(settings, name, checked(name, value, hint))
+
+
+class _Registered:
+    def __init__(self, default: Any) -> None:
+        self.default = default
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is not None:
+            raise AttributeError  # `nn.Module` then looks among its parameters and modules.
+        return self.default
+
+
+def Registered(default: Any) -> Any:
+    """The default of a module's field that may hold a parameter or a module, which a plain default would hide."""
+    return _Registered(default)
 
 
 def from_mapping(cls: type[T], values: Mapping[str, Any], kind: str = "key") -> T:

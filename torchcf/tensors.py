@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchcf.errors import InputError
 
@@ -58,17 +59,50 @@ def to_double(x: Tensor) -> Tensor:
     return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
-def differentiate(
-    function: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor | None, what: str
-) -> tuple[Tensor, Tensor]:
-    """`function(x)`, and the gradient of its product with `direction`, or of its sum. It works in any grad mode."""
-    with torch.inference_mode(False), torch.enable_grad():
-        x = x.detach().clone().requires_grad_()
+def inside_transform() -> bool:
+    """Whether a `torch.func` transform is under way. It allows no new leaf that requires a gradient."""
+    try:
+        torch.empty((), device="meta").requires_grad_()
+    except RuntimeError:
+        return True
+    return False
+
+
+def has_tangent(x: Tensor) -> bool:
+    return forward_ad.unpack_dual(x).tangent is not None
+
+
+def linearize(function: Callable[[Tensor], Tensor], x: Tensor, what: str) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """`function(x)`, and its vector-Jacobian product. It works in any grad mode, and is differentiable in that mode."""
+
+    def checked(x: Tensor) -> Tensor:
         y = function(x)
         if not isinstance(y, Tensor) or not y.requires_grad:
             raise InputError(f"{what} is not differentiable: compute it with torch, from the tensor that it is given")
-        (slope,) = torch.autograd.grad(y, x, torch.ones_like(y) if direction is None else direction.to(y.dtype))
-    return y.detach(), slope
+        return y
+
+    if inside_transform():
+        y, product = torch.func.vjp(checked, x)[:2]
+        return y, lambda direction: product(direction.to(y.dtype))[0]
+    tangent = has_tangent(x)
+    with torch.inference_mode(False), torch.enable_grad():
+        own = x.clone().requires_grad_()
+        y = checked(own)
+
+    def times(direction: Tensor) -> Tensor:
+        further = torch.is_grad_enabled()
+        with torch.inference_mode(False):
+            return torch.autograd.grad(y, own, direction.to(y.dtype), retain_graph=True, create_graph=further)[0]
+
+    return y if tangent or torch.is_grad_enabled() else y.detach(), times
+
+
+def differentiate(
+    function: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor | None, what: str
+) -> tuple[Tensor, Tensor]:
+    """`function(x)`, and the gradient of its product with `direction`, or of its sum."""
+    y, times = linearize(function, x, what)
+    return y, times(torch.ones_like(y) if direction is None else direction)
 
 
 def generator(*keys: int) -> torch.Generator:

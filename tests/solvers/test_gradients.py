@@ -145,21 +145,3 @@ def test_the_gradient_in_given_phases_is_that_of_the_best_precoder(channels, obj
     (slope,) = torch.autograd.grad(value(angle := angle.clone().requires_grad_()), angle)
     expected = (value(angle.detach() + 1e-3 * way) - value(angle.detach() - 1e-3 * way)) / 2e-3
     assert (slope * way).sum().item() == pytest.approx(expected.item(), rel=2e-3)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"objective": "min-rate"}, "not smooth"),
-        ({"objective": "proportional"}, "`objective` alone"),
-        ({"surface": "active,power=1,noise=0.1"}, "active surface"),
-        ({"estimate": True}, "under an estimate"),
-    ],
-)
-def test_quasi_newton_refuses_the_gradients_that_a_fixed_w_would_get_wrong(options, message):
-    channels = with_links(uneven(), leaves(uneven()))
-    if options.get("estimate"):
-        channels, options = channels.replace(estimate=channels.replace(direct=2 * channels.direct)), {}
-    solution = solve(channels, rounds=3, **options)
-    with pytest.raises(InputError, match=message):
-        solution.sum_rate.sum().backward()

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcf.errors import InputError, unknown
 from torchcf.tensors import differentiate
@@ -53,6 +53,14 @@ class Objective:
     def shift(self, rates: Tensor, weights: Tensor, emphasis: Tensor) -> Tensor:
         """The next `emphasis` (S,K), which starts at 0: the multipliers of an objective that is not smooth."""
         return emphasis
+
+    def roots(self, emphasis: Tensor) -> Tensor:
+        """Free numbers (S,·) for the multipliers, in which `climb` is stationary at the optimum."""
+        return emphasis[:, :0]
+
+    def from_roots(self, roots: Tensor, weights: Tensor) -> Tensor:
+        """The inverse of `roots`."""
+        return torch.zeros_like(weights)
 
 
 class SumRate(Objective):
@@ -105,6 +113,12 @@ class MinRate(Objective):
         moved = emphasis + move.clamp(-self._LONGEST_SHIFT, self._LONGEST_SHIFT)
         return moved.log_softmax(1).clamp_min(self._LEAST_EMPHASIS)
 
+    def roots(self, emphasis: Tensor) -> Tensor:
+        return (emphasis.log_softmax(1) / 2).exp()
+
+    def from_roots(self, roots: Tensor, weights: Tensor) -> Tensor:
+        return roots.square().log().log_softmax(1)
+
     def _soft_minimum(self, rates: Tensor, weights: Tensor, emphasis: Tensor) -> tuple[Tensor, Tensor]:
         """ln Σ_k e^emphasis (r_k/ω_k)^−sharpness (S,1), and the logarithm of each user's share in that sum."""
         terms = emphasis + self._SHARPNESS * (weights.clamp_min(_FAINT**2) / rates.clamp_min(_FAINT)).log()
@@ -112,8 +126,11 @@ class MinRate(Objective):
         return total, terms - total
 
 
-class _Function(Objective):
+class _Function(Objective, nn.Module):
+    """It is a module, so that the parameters of a function that is one are among the solver's."""
+
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
         self.function = function
 
     @property

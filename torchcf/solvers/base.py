@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -19,13 +19,13 @@ from torchcf.model.objectives import SumRate, find_objective
 from torchcf.model.problem import Problem
 from torchcf.model.scores import Scores, score
 from torchcf.model.surfaces import Passive, find_surface
-from torchcf.settings import Bits, Count, check_fields, checked
-from torchcf.solvers.derivatives import first_order, forward_mode_error, has_tangent
+from torchcf.settings import Bits, Count, Registered, check_fields, checked
+from torchcf.solvers.derivatives import first_order, forward_mode_error, noticed, refused
 from torchcf.solvers.given import Given, earlier_result, kept_coefficients, random_phases
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Solution, Trace
-from torchcf.tensors import join, leaves, tree_map
+from torchcf.tensors import has_tangent, join, leaves, to_double, tree_map
 
 OVERFLOW = "the signal-to-noise ratios overflow: check the units, as `torchcf inspect` does, or use double precision"
 
@@ -48,16 +48,23 @@ class Solver(nn.Module):
     decentralized: ClassVar[bool] = False
     takes_wide: ClassVar[bool] = False
     first_order_only: ClassVar[bool] = False
+    tensor_options: ClassVar[tuple[str, ...]] = ()
 
     irs: bool = True
     bits: Bits | None = None
-    surface: Any = "passive"
-    objective: Any = "sum-rate"
+    surface: Any = Registered("passive")
+    objective: Any = Registered("sum-rate")
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        solver = super().__new__(cls)
+        nn.Module.__init__(solver)  # Before the fields are set, since they may hold parameters and modules.
+        return solver
 
     def __post_init__(self) -> None:
-        super().__init__()
-        check_fields(self)
-        self.surface, self.objective = find_surface(self.surface), find_objective(self.objective)
+        check_fields(self, self.tensor_options)
+        surface, objective = find_surface(self.surface), find_objective(self.objective)
+        del self.surface, self.objective  # A module's place takes no other kind of value.
+        self.surface, self.objective = surface, objective
         self._check_options()
 
     def forward(
@@ -89,6 +96,7 @@ class Solver(nn.Module):
     def settings(self) -> dict[str, Any]:
         """The method's name and every option."""
         options = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        options = {name: x.tolist() if isinstance(x, Tensor) else x for name, x in options.items()}
         return {"method": self.name} | options | {"surface": self.surface.settings, "objective": self.objective.name}
 
     def _design(self, problem: Any, run: Run) -> Design:
@@ -130,9 +138,9 @@ class Solver(nn.Module):
             size = math.ceil(len(channels) / count)
         return checked("chunk", size, Count)
 
-    def _guarded(self, solution: Solution, believed: Any) -> Solution:
-        """`solution`, with the derivatives that would be wrong refused. `believed` is set under an estimate."""
-        return first_order(solution, self.name) if self.first_order_only else solution
+    def _differentiated(self, solution: Solution, design: Design, estimated: bool) -> Solution:
+        """A method's last word on the gradients of its solution. By default they are those of its steps."""
+        return solution
 
 
 def checked_input(
@@ -221,7 +229,21 @@ def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: b
             record(design)
         rate, residual, symbols = (torch.stack(column, 1) for column in zip(*rows, strict=True))
         solution = dataclasses.replace(solution, trace=Trace(sum_rate=rate, residual=residual, symbols=symbols))
-    return solution if constant else solver._guarded(solution, None if seen is truth else (seen, given.phi))
+    if constant:
+        return solution
+    solution = solver._differentiated(solution, design, seen is not truth)
+    if solver.bits and truth.elements and given.phi is None:
+        solution = _with_rounded_phases(solution, solver.name)
+    return first_order(solution, solver.name) if solver.first_order_only else solution
+
+
+def _with_rounded_phases(solution: Solution, method: str) -> Solution:
+    """Rounded phases stand still and then jump. All else has a gradient between the jumps."""
+    mend = "leave bits out to train, and round afterwards"
+    why = f"has no gradient for rounded phases: {mend}"
+    phases: Any = {name: refused(getattr(solution, name), solution.rates, method, why) for name in ("phi", "theta")}
+    told = f"the gradient holds the rounded phases of {{}} fixed, and does not see them jump: {mend}"
+    return dataclasses.replace(noticed(solution, torch.ones_like(solution.converged), told), **phases)
 
 
 def _links(solver: Solver, channels: Channels, stations: int) -> tuple[Links, Links]:
@@ -234,14 +256,27 @@ def _links(solver: Solver, channels: Channels, stations: int) -> tuple[Links, Li
     return truth, seen if solver.irs else seen.without_irs()
 
 
-def _is_constant(solver: Solver, *inputs: Any) -> bool:
+def _is_constant(solver: Solver, truth: Links, *inputs: Any) -> bool:
     """Whether no derivative is wanted. Inference mode then saves a quarter of the time of a small batch."""
-    tensors = [x for x in (*leaves(inputs), *solver.parameters()) if x.is_floating_point() or x.is_complex()]
+    held = tuple(x for part in (solver, solver.surface, solver.objective) for x in vars(part).values())
+    tensors = [*leaves((truth, inputs, held, _probes(solver, truth))), *solver.parameters()]
+    tensors = [x for x in tensors if x.is_floating_point() or x.is_complex()]
     if any(map(has_tangent, tensors)):
         if solver.first_order_only:
             raise forward_mode_error(solver.name)
         return False
     return not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
+
+
+def _probes(solver: Solver, links: Links) -> tuple[Tensor, ...]:
+    """What the surface and the objective give for constants. It shows any parameter of theirs, wherever it is kept."""
+    if type(solver.surface) is Passive and type(solver.objective) is SumRate:
+        return ()
+    ones = torch.ones_like(to_double(links.weights))
+    value = solver.objective.value(ones, ones)
+    if not links.elements:
+        return (value,)
+    return value, solver.surface.coefficients(solver.surface.start(to_double(links.direct.new_ones(1, links.elements))))
 
 
 def _designed(solver: Solver, seen: Links, given: Given, run: Run) -> Design:

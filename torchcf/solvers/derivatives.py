@@ -1,12 +1,12 @@
 """Derivatives that a solver cannot give are refused, never approximated in silence."""
 
+import warnings
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from torchcf.errors import InputError
+from torchcf.errors import GradientWarning, InputError
 from torchcf.tensors import tree_map
 
 T = TypeVar("T")
@@ -45,10 +45,72 @@ def forward_mode_error(method: str) -> InputError:
     return InputError(f"{method} {_FIRST_ORDER}: no forward mode (jvp, jacfwd, hessian)")
 
 
-def has_tangent(x: Tensor) -> bool:
-    return forward_ad.unpack_dual(x).tangent is not None
+def first_order(tree: T, method: str) -> T:
+    """The same tensors, with a clear error for any derivative but the first."""
+    return tree_map(lambda x: _Guard.apply(x, None, method, "") if x.requires_grad else x, tree)
 
 
-def first_order(tree: T, method: str, refusal: str = "") -> T:
-    """The same tensors, with a clear error for any derivative but the first, and for that too with a `refusal`."""
-    return tree_map(lambda x: _Guard.apply(x, None, method, refusal) if x.requires_grad else x, tree)
+def refused(x: Tensor, anchor: Tensor, method: str, refusal: str) -> Tensor:
+    """`x`, which depends on `anchor` but has no gradient. Asking for one is an error that gives the `refusal`."""
+    return _Guard.apply(x, anchor, method, refusal)
+
+
+def with_gradient_of(value: Tensor, twin: Tensor) -> Tensor:
+    """`value` to the last bit, with the gradient of its `twin`."""
+    return value.detach() + (twin - twin.detach()).to(value.dtype)
+
+
+class _Anywhere(torch.autograd.Function):
+    """Flags that the host can read even under the `vmap` of `jacrev`, where they count for any of its rows."""
+
+    @staticmethod
+    def forward(flags: Tensor) -> Tensor:
+        return flags.clone()
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(_: Any, axes: tuple[int], flags: Tensor) -> tuple[Tensor, None]:
+        return _Anywhere.apply(flags.any(axes[0])), None
+
+
+def readable(flags: Tensor) -> Tensor:
+    return _Anywhere.apply(flags)
+
+
+def warn_of(flags: Tensor, message: str) -> None:
+    """Warn if any draw is flagged (S). `message` has {} for how many are."""
+    if count := int(readable(flags).sum()):
+        warnings.warn(message.format(f"{count} draw{'s' * (count > 1)}"), GradientWarning, stacklevel=2)
+
+
+class _Notice(torch.autograd.Function):
+    """The identity, whose backward pass warns if a gradient goes through one of the `doubtful` draws."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, doubtful: Tensor, message: str) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1])
+        ctx.message = inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (doubtful,) = ctx.saved_tensors
+        warn_of(doubtful & (gradient != 0).reshape(len(doubtful), -1).any(1), ctx.message)
+        return gradient, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return tangent.clone()
+
+
+def noticed(tree: T, doubtful: Tensor, message: str) -> T:
+    """The same tensors, with a warning as of `warn_of` when a gradient is asked of a doubtful draw."""
+    return tree_map(lambda x: _Notice.apply(x, doubtful, message) if x.requires_grad else x, tree)

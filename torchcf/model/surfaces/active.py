@@ -20,7 +20,7 @@ class Active(Surface):
 
     Args:
         power: what all elements together may send, in watts or as text such as "0.1 mW".
-        noise: at the input of one element on one subcarrier, likewise.
+        noise: at the input of one element on one subcarrier, likewise. Either may be a tensor, with a gradient.
 
     Example:
         >>> Active(power="0.1 mW", noise="-100 dBm").power
@@ -36,7 +36,7 @@ class Active(Surface):
     noise: Watts
 
     def __post_init__(self) -> None:
-        check_fields(self)
+        check_fields(self, tensors=("power", "noise"))
 
     def start(self, phi: Tensor) -> Tensor:
         """The logarithm of the gain, and the phase: steps in these do not depend on the units."""

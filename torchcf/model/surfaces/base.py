@@ -84,7 +84,8 @@ class Surface:
     def settings(self) -> dict[str, Any]:
         """As a config file has it."""
         fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
-        return {"kind": self.name} | {field.name: getattr(self, field.name) for field in fields}
+        values = {field.name: getattr(self, field.name) for field in fields}
+        return {"kind": self.name} | {name: x.tolist() if isinstance(x, Tensor) else x for name, x in values.items()}
 
     def check(self, channels: Channels) -> None:
         """Refuse channels that this surface cannot stand in."""

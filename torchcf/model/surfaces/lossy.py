@@ -14,6 +14,8 @@ from torchcf.tensors import NEGLIGIBLE, phasor
 class Lossy(Surface):
     """Φ = diag(φ) with |φ| = floor + (1 − floor) ((sin(∠φ − offset) + 1)/2)^steepness, and `offset` in radians.
 
+    Each of the three may be a tensor, which then gets a gradient.
+
     Example:
         >>> import torch
         >>> Lossy(floor=0.5, offset=0, steepness=1).coefficients(torch.zeros(1, 1)).abs()
@@ -28,7 +30,7 @@ class Lossy(Surface):
     steepness: NonNegative = 1.6
 
     def __post_init__(self) -> None:
-        check_fields(self)
+        check_fields(self, tensors=("floor", "offset", "steepness"))
 
     def start(self, phi: Tensor) -> Tensor:
         return phi.angle()

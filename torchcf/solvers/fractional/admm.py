@@ -8,12 +8,13 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.graph import Graph, Topology
 from torchcf.model.problem import Problem
 from torchcf.model.rates import signal, sum_rate
 from torchcf.model.surrogate import best_fit, fit_at
-from torchcf.settings import Natural, Positive
+from torchcf.settings import Natural, Positive, Registered
 from torchcf.solvers.fractional.base import Fractional, Opening
 from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Network, Ring
@@ -66,7 +67,8 @@ class ADMM(Fractional):
     It reproduces the paper. For rate or backhaul, `Relay` is better. Beside the options of `Fractional`:
 
     Args:
-        rho: "auto", a number, or one number a round, of which the last is kept.
+        rho: "auto", a number, or one number a round, of which the last is kept. A tensor gets a gradient, and an
+            `nn.Parameter` is among `parameters()`.
         rho_scale: the ceiling of automatic ρ, over the mean ζ of the round before. Below it, ρ rises when the
             copies of θ drift apart, and falls when they hold each other back.
         graph: "ring", "path", "star", "complete", or pairs of BS indices that connect all BSs.
@@ -81,9 +83,10 @@ class ADMM(Fractional):
 
     name: ClassVar[str] = "admm"
     decentralized: ClassVar[bool] = True
+    tensor_options: ClassVar[tuple[str, ...]] = ("rho",)
 
     mm_steps: Natural = 10
-    rho: Literal["auto"] | Positive | Annotated[tuple[Positive, ...], Field(min_length=1)] = "auto"
+    rho: Literal["auto"] | Positive | Annotated[tuple[Positive, ...], Field(min_length=1)] = Registered("auto")
     rho_scale: Positive = 1.0
     graph: Topology = "ring"
     dual: Literal["round", "printed"] = "round"
@@ -110,7 +113,7 @@ class ADMM(Fractional):
         if warm:
             network = _balance_duals(network, direct + reflected, ring)
         t = (torch.zeros_like(theta),) * len(_graph(self.graph, ring.size).edges)
-        if self.rho != "auto":
+        if not isinstance(self.rho, str):
             return network._replace(message=Message(t, direct, reflected, None, None))
         network = ring.circulate(measure, network, (direct + reflected, zero))
         return network._replace(
@@ -192,12 +195,16 @@ class ADMM(Fractional):
 
     def _check(self, channels: Channels, stations: int | None = None) -> None:
         super()._check(channels)
+        if isinstance(self.rho, Tensor) and self.rho.is_cpu and not (self.rho > 0).all():
+            raise InputError("rho must stay above 0: clamp it after each step, or learn its logarithm")
         _graph(self.graph, stations or channels.sizes.stations)  # A bad graph is refused even where no IRS needs it.
 
     def _rho(self, index: int, message: Message, like: Tensor) -> Tensor:
         if isinstance(self.rho, str):
             assert message.rho is not None
             return message.rho
+        if isinstance(self.rho, Tensor):
+            return self.rho.flatten()[: index + 1][-1].to(like).expand_as(like)
         schedule = self.rho if isinstance(self.rho, tuple) else (self.rho,)
         return torch.full_like(like, schedule[min(index, len(schedule) - 1)])
 

@@ -14,6 +14,8 @@ from torchcf.model.blocks import blocks_times, diagonal_blocks, identity, invers
 from torchcf.model.rates import interference, interference_covariance
 from torchcf.tensors import NEGLIGIBLE, abs2, multiply
 
+_UNWANTED = 1e-100
+"""Stands for a slope of 0, whose root has no gradient."""
 _ROUNDING = 1e-13
 """Keeps the equation of a stream that is switched off, 0·p = 0, solvable."""
 
@@ -44,7 +46,8 @@ class Uplink(NamedTuple):
 
         Then dU = tr(X^H dΓ X), and the downlink precoder is W ∝ diag(μ)^-1 H^H X.
         """
-        scales = (slopes / (self.sent.shape[1] * math.log(2))).sqrt().view(slopes.shape[0], 1, -1, 1, 1)
+        scales = (slopes / (self.sent.shape[1] * math.log(2))).clamp_min(_UNWANTED).sqrt()
+        scales = scales.view(slopes.shape[0], 1, -1, 1, 1)
         weighted = times_blocks(self.errors, self.roots * scales)
         return blocks_times(self.sent, weighted), weighted
 

@@ -14,7 +14,7 @@ from torchcf.model.surfaces import Surface
 from torchcf.solvers.uplink.constraints import limits_of
 from torchcf.solvers.uplink.duality import Uplink, inner
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
-from torchcf.tensors import NEGLIGIBLE, abs2, to_double
+from torchcf.tensors import NEGLIGIBLE, abs2, differentiate, to_double
 
 _UPLINK_PACE = 0.02
 """A twelfth of Newton's step in T, so that no user is switched off before the surface has settled."""
@@ -69,6 +69,14 @@ class DualProblem:
         value, slopes = self.objective.climb(uplink.rates, links.weights, multipliers.users)
         return Evaluation(x, channel, gain, uplink, value, slopes)
 
+    def slopes(self, links: Links, rates: Tensor, multipliers: Multipliers) -> Tensor:
+        """∂U/∂r_k by autograd."""
+
+        def value(rates: Tensor) -> Tensor:
+            return self.objective.climb(rates, links.weights, multipliers.users)[0]
+
+        return differentiate(value, rates, None, f"the objective {self.objective.name}")[1]
+
     def gradient(self, at: Evaluation, by_phi: Tensor, multipliers: Multipliers) -> Tensor:
         """Of the value in x, from that in φ."""
         slope, sent = at.uplink.slope(at.slopes), at.uplink.sent
@@ -80,13 +88,13 @@ class DualProblem:
             return gradient
         return torch.cat([self.surface.slope(self.free(at.x), at.channel.phi, by_phi).flatten(1), gradient], 1)
 
-    def metric(self, at: Evaluation, by_phi: Tensor) -> Tensor:
+    def metric(self, at: Evaluation, by_phi: Tensor, pace: float = _UPLINK_PACE) -> Tensor:
         """A guess at the diagonal of the inverse Hessian."""
         parts, per_stream = at.x[:, self.size :], math.log(2) / at.uplink.sent.shape[4]
         # A stream of rate r bends the objective by about ω (1 − 2^−r): in proportion when faint, and alike when loud.
         bend = (at.slopes * (-per_stream * at.uplink.rates).expm1()).sum(1, keepdim=True).abs() / per_stream
         bend = bend.clamp_min(NEGLIGIBLE**2)
-        even = bend / (_UPLINK_PACE * parts.square().sum(1, keepdim=True))
+        even = bend / (pace * parts.square().sum(1, keepdim=True))
         # A stream that is nearly off is far stiffer at high SNR, by the harm that it would do to the others.
         blocks = parts.view(*at.uplink.sent.shape, 2)
         harm = at.uplink.harm(at.slopes) / (blocks.square().sum((3, 5)) + NEGLIGIBLE**8)
@@ -108,10 +116,10 @@ class DualProblem:
 def as_uplink(links: Links, parts: Tensor) -> Tensor:
     """T from its real and imaginary parts (S,·)."""
     shape = parts.shape[0], links.direct.shape[1], links.users, -1, links.streams, 2
-    return torch.view_as_complex(parts.clone(memory_format=torch.contiguous_format).view(shape))
+    return torch.complex(*parts.view(shape).unbind(5))
 
 
 def as_parts(sent: Tensor) -> Tensor:
     """The real and imaginary parts of T, scaled so that a stream's amplitude is 1 in the mean square."""
     power = abs2(sent).sum(3).mean((1, 2, 3)) + NEGLIGIBLE**2
-    return torch.view_as_real(sent).flatten(1) * power.rsqrt()[:, None]
+    return torch.stack([sent.real, sent.imag], 5).flatten(1) * power.rsqrt()[:, None]

@@ -10,21 +10,24 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
+from torchcf.model.objectives import Objective
 from torchcf.model.surfaces import Passive
 from torchcf.settings import Count, Natural, NonNegative
 from torchcf.solvers.base import Solver
-from torchcf.solvers.derivatives import first_order
+from torchcf.solvers.derivatives import refused, with_gradient_of
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual, Solution
 from torchcf.solvers.uplink import start
 from torchcf.solvers.uplink.constraints import limits_of
 from torchcf.solvers.uplink.discrete import onto_grid, rounded, stage_rounds
+from torchcf.solvers.uplink.implicit import differentiable
 from torchcf.solvers.uplink.iteration import Iteration
 from torchcf.solvers.uplink.lbfgs import MEMORY
 from torchcf.solvers.uplink.problem import DualProblem
+from torchcf.solvers.uplink.recovery import aligned
 from torchcf.solvers.uplink.selection import selector_for
-from torchcf.tensors import leaves, take, to_double
+from torchcf.tensors import inside_transform, take, to_double, tree_map
 
 
 @dataclass(eq=False, kw_only=True)
@@ -35,8 +38,8 @@ class QuasiNewton(Solver):
     Γ = Σ_b H_b H_b^H / μ_b alone: r_k = −log2 det [(I + T^H Γ T)^-1]_kk. L-BFGS raises the objective in the surface and
     in T, while the prices lower it. The result is the best feasible design on the way.
 
-    The iterations are not differentiated. Gradients hold W and the surface fixed, which at an optimum is the whole
-    gradient of what was maximised, in the channels and in a given `theta`.
+    It is a layer: every output has the gradient of the optimum in every input, by the implicit function theorem. The
+    rounds are not stored, and the gradient of `objective` needs no linear solve.
 
     Args:
         rounds: the most that may run. A round is one trial step. With `bits`, half go to continuous phases.
@@ -97,14 +100,26 @@ class QuasiNewton(Solver):
         count = super()._chunk(channels, size)
         return count + count % 2 if size is None and 1 < count < len(channels) else count
 
-    @torch.no_grad()
     def _design(self, links: Links, run: Run) -> Design:
-        ring, sent = run.ring, run.ring.sent
         problem = DualProblem(links, self.surface if links.elements else Passive(), self.objective)
-        copies, point, w = self._starts(problem, start.counted(problem, links, ring), run)
+        sent, wanted = run.ring.sent, torch.is_grad_enabled()
+        links = start.counted(problem, links, run.ring)
+        with torch.no_grad() if inside_transform() else torch.inference_mode():
+            design = self._optimum(problem, links, run, sent)
+            design = design._replace(w=aligned(links, design.w, design.theta.conj(), run.ring))
+        if not wanted:
+            return design
+        return differentiable(problem, links, tree_map(torch.clone, design), hold_surface=bool(self.bits))
+
+    def _optimum(self, problem: DualProblem, links: Links, run: Run, sent: int) -> Design:
+        """The best design of all starts. `sent` is the ring's count before the solve began."""
+        ring = run.ring
+        copies, point, w = self._starts(problem, links, run)
         first, *later = stage_rounds(self.rounds) if self.bits and links.elements else [self.rounds]
         start_up = ring.sent - sent
-        iteration = Iteration(problem, ring, selector_for(problem, links, ring.size, first, self.tolerance))
+        iteration = Iteration(
+            problem, ring, selector_for(problem, links, ring.size, first, self.tolerance), self.tolerance
+        )
         state = iteration.begin(copies, point, ring, w=w)
         warm = iteration.extract(state, ring) if later and run.warm else None
 
@@ -138,18 +153,17 @@ class QuasiNewton(Solver):
         best = take(design, ring.broadcast(values.argmax(1)) + self.starts * draws)
         return best._replace(symbols=design.symbols.view(-1, self.starts).sum(1) + (start_up + ring.sent - sent))
 
-    def _guarded(self, solution: Solution, believed: Any) -> Solution:
-        """Holding W fixed gives the gradient of a smooth objective, at its optimum, under limits that stay put."""
-        everything = ""
-        if any(x.requires_grad for x in leaves(believed)):
-            everything = "under an estimate, for which its W is not optimal on the truth: use relay"
-        elif self.surface.amplifies and solution.phi is not None:
-            everything = "with an active surface, whose power limit moves with the channels"
-        elif self.objective.period:
-            everything = f"for {self.objective.name}, which is not smooth: use proportional"
-        if everything:
-            return first_order(solution, self.name, f"passes no gradient {everything}")
-        if self.objective.linear:
-            return first_order(solution, self.name)
-        others = first_order(solution, self.name, f"has the gradient of `objective` alone for {self.objective.name}")
-        return dataclasses.replace(others, objective=first_order(solution.objective, self.name))
+    def _differentiated(self, solution: Solution, design: Design, estimated: bool) -> Solution:
+        """What was maximised has the gradient of the dual's value, unless it is scored on other channels."""
+        changes: dict[str, Any] = {}
+        if not estimated and design.value is not None:
+            names = ("objective", "sum_rate") if self.objective.linear else ("objective",)
+            changes = {name: with_gradient_of(getattr(solution, name), design.value) for name in names}
+        if self.objective.period and type(self.objective).roots is Objective.roots:
+            why = f"has no gradient for {self.objective.name}, which has multipliers of its own: use a smooth objective"
+            return tree_map(lambda x: refused(x, x, self.name, why) if x.requires_grad else x, solution)
+        if solution.trace:
+            why = "has no gradient for the rounds before its optimum: use UnrolledUplink"
+            rates = refused(solution.trace.sum_rate, solution.rates, self.name, why)
+            changes["trace"] = dataclasses.replace(solution.trace, sum_rate=rates)
+        return dataclasses.replace(solution, **changes)

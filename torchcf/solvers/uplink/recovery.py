@@ -3,12 +3,16 @@
 import torch
 from torch import Tensor
 
+from torchcf.model.blocks import diagonal_blocks, identity, times_blocks
 from torchcf.model.links import Links
 from torchcf.model.rates import user_rates
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Incumbent
-from torchcf.tensors import NEGLIGIBLE, choose
+from torchcf.tensors import NEGLIGIBLE, choose, to_double, unit
+
+_FULL_RANK = 1e-9
+"""Of the noise amplitude. It gives a stream that is switched off a turn too, with a finite gradient."""
 
 
 def silence(links: Links, at: Evaluation, prices: Tensor) -> Incumbent:
@@ -28,6 +32,20 @@ def repaired(
     alike, each = problem.objective.value(rates, torch.cat([links.weights, links.weights])).chunk(2)
     common = ring.broadcast((common * (alike >= each)).unsqueeze(1))
     return alike.maximum(each), links.scaled(candidate.w, torch.where(common > 0, common, candidate.filling))
+
+
+def aligned(links: Links, w: Tensor, phi: Tensor, ring: Ring) -> Tensor:
+    """W with each user's own signal a_kk positive or, for several streams, lower triangular with such a diagonal.
+
+    No rate depends on that turn. Fixing it makes W a function of the channels, which can have a gradient.
+    """
+    own = diagonal_blocks(to_double(ring.pooled(links.channel(phi) @ w)), links.users)[..., : links.streams, :]
+    if links.streams == 1:
+        turn = unit(own).conj()
+    else:
+        turn, triangle = torch.linalg.qr(own.mH + _FULL_RANK * identity(own))
+        turn = turn * unit(triangle.diagonal(0, -2, -1)).unsqueeze(-2)
+    return times_blocks(w, turn.to(w.dtype))
 
 
 def better_of(incumbent: Incumbent, value: Tensor, w: Tensor, at: Evaluation, prices: Tensor, ring: Ring) -> Incumbent:
