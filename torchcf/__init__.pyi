@@ -16,6 +16,8 @@ from .learning.store import save_model as save_model
 from .learning.training import train as train
 from .learning.tuning import tune as tune
 from .model.channels import Channels as Channels
+from .model.designs import effective_channel as effective_channel
+from .model.designs import project_power as project_power
 from .model.objectives import Objective as Objective
 from .model.rates import SINR as SINR
 from .model.rates import WeightedSumRate as WeightedSumRate
@@ -39,4 +41,10 @@ from .solvers.local import ZF as ZF
 from .solvers.registry import solve as solve
 from .solvers.solution import Solution as Solution
 from .solvers.uplink.quasi_newton import QuasiNewton as QuasiNewton
+from .solvers.uplink.unrolled import UnrolledUplink as UnrolledUplink
+from .solvers.uplink.updates import PowerStep as PowerStep
+from .solvers.uplink.updates import PriceStep as PriceStep
+from .solvers.uplink.updates import SurfaceStep as SurfaceStep
+from .steps.station import MMStep as MMStep
+from .steps.station import PrecoderStep as PrecoderStep
 from .version import __version__ as __version__

@@ -30,12 +30,14 @@ class Links(NamedTuple):
     antenna_limits: bool
 
     @classmethod
-    def of(cls, channels: Channels, stations: int | None = None) -> "Links":
-        """Fold the roots of the power limits and 1/δ_k into the links. `stations` is B of the whole network."""
+    def of(cls, channels: Channels, stations: int | None = None, scaled: bool = True) -> "Links":
+        """Fold the roots of the power limits and 1/δ_k into the links, if `scaled`. `stations` is B of them all."""
         h, g, v = channels.direct, channels.bs_irs, channels.irs_ue
         if not channels.wide:
             h, g, v = h[:, None, ..., None, :], g[:, None], v[:, None, ..., None, :]
         amplitude, sensitivity = _amplitudes(channels)[:, None], channels.noise.rsqrt()[:, None, None]
+        if not scaled:
+            amplitude, sensitivity = torch.ones_like(amplitude), torch.ones_like(sensitivity)
         direct = (h.conj() * (amplitude[:, None] * sensitivity)).permute(0, 1, 3, 4, 2, 5)
         return cls(
             direct=direct.flatten(4).flatten(2, 3).contiguous(),

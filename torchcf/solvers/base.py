@@ -25,6 +25,7 @@ from torchcf.solvers.given import Given, earlier_result, kept_coefficients, rand
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Solution, Trace
+from torchcf.steps.own import is_ours
 from torchcf.tensors import has_tangent, join, leaves, to_double, tree_map
 
 OVERFLOW = "the signal-to-noise ratios overflow: check the units, as `torchcf inspect` does, or use double precision"
@@ -89,19 +90,30 @@ class Solver(nn.Module):
             warm: an earlier result of the same shapes, from which an iterative method goes on.
             theta: phases (S,M) or (M) to keep, or "random". Only W is then solved for.
         """
-        given = checked_input(self, channels, warm, theta)
+        given, device = checked_input(self, channels, warm, theta), channels.direct.device
+        if device.type != "meta" and any(p.device != device and not p.requires_grad for p in self.parameters()):
+            self._follow(device)
         return solve_on(Ring(channels.sizes.stations), self, channels, given, chunk, progress, trace, checkpoint)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The method's name and every option."""
         options = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        steps = [name for name in options if name.endswith("_step")]
+        options |= {name: type(options[name]).__name__ for name in steps}
+        options = {name: x for name, x in options.items() if name not in steps or not is_ours(getattr(self, name))}
         options = {name: x.tolist() if isinstance(x, Tensor) else x for name, x in options.items()}
         return {"method": self.name} | options | {"surface": self.surface.settings, "objective": self.objective.name}
 
     def _design(self, problem: Any, run: Run) -> Design:
         """The method itself. It gets a `Problem` or, if it `takes_wide` networks, `Links`."""
         raise NotImplementedError
+
+    def _follow(self, device: torch.device) -> None:
+        """Move a loaded model's weights once, or every layer would copy its own. Those in training stay put."""
+        if not any(parameter.requires_grad for parameter in self.parameters()):
+            with torch.inference_mode(False):
+                self.to(device)
 
     def _check_options(self) -> None:
         if type(self.surface) is not Passive:

@@ -10,15 +10,16 @@ from torchcf.solvers.base import Solver
 from torchcf.solvers.fractional.admm import ADMM
 from torchcf.solvers.fractional.centralized import Centralized
 from torchcf.solvers.fractional.relay import Relay
-from torchcf.solvers.fractional.unrolled import Unrolled, UnrolledADMM, UnrolledRelay
+from torchcf.solvers.fractional.unrolled import UnrolledADMM, UnrolledRelay
 from torchcf.solvers.local import MRT, RZF, ZF
 from torchcf.solvers.solution import Solution
 from torchcf.solvers.uplink.quasi_newton import QuasiNewton
+from torchcf.solvers.uplink.unrolled import UnrolledUplink
 
 SOLVERS: dict[str, type[Solver]] = {
-    solver.name: solver for solver in (QuasiNewton, Relay, ADMM, Centralized, MRT, ZF, RZF)
+    solver.name: solver for solver in (QuasiNewton, Relay, ADMM, Centralized, MRT, ZF, RZF, UnrolledUplink)
 }
-UNROLLED: dict[str, type[Unrolled]] = {solver.name: solver for solver in (UnrolledADMM, UnrolledRelay)}
+UNROLLED: dict[str, type[Any]] = {solver.name: solver for solver in (UnrolledADMM, UnrolledRelay, UnrolledUplink)}
 
 
 def make_solver(method: str, **options: Any) -> Solver:
@@ -31,7 +32,8 @@ def make_solver(method: str, **options: Any) -> Solver:
         owners = [name for name, kind in SOLVERS.items() if option in (field.name for field in fields(kind))]
         if owners and method not in owners:
             raise InputError(f"{method} has no option {option!r}: leave it out, or use {' or '.join(owners)}")
-    return from_mapping(SOLVERS[method], options, f"{method} option")
+    untrained = {"hidden": 0} if method in UNROLLED and SOLVERS[method] is UNROLLED[method] else {}
+    return from_mapping(SOLVERS[method], untrained | options, f"{method} option")
 
 
 def option_names() -> list[str]:

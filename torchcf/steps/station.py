@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcf.model.problem import Problem
 from torchcf.model.rates import interference, signal
 from torchcf.model.surrogate import Fit
 from torchcf.steps.cascade import Cascade, Curvature, curvature
+from torchcf.steps.own import is_ours, stepped
 from torchcf.steps.phases import Scalar, Spring, is_zero, lifted, phase_step
 from torchcf.steps.precoder import precoder_step
-from torchcf.tensors import abs2
+from torchcf.tensors import abs2, energy, unit
 
 
 class Constants(NamedTuple):
@@ -57,19 +58,73 @@ def assumed_disturbance(a: Tensor, constants: Constants) -> Tensor:
     return unwanted if is_zero(constants.softening) else unwanted + constants.softening * abs2(signal(a))
 
 
+class PrecoderView(NamedTuple):
+    """The W step's problem: the W (S,Nt,K) of least ‖target − factor W‖² with ‖W‖² ≤ 1."""
+
+    round: int
+    factor: Tensor  # diag(ξ*) H_b, (S,K,Nt)
+    target: Tensor  # (S,K,K)
+
+
+class PhaseView(NamedTuple):
+    """The θ step's problem: the phases (S,M) of least θ^H Z θ − 2 Re(θ^H q). `round`, `zeta` and `descent` are public."""
+
+    round: int
+    zeta: Tensor  # diag(ζ) ⪰ Z, (S,M) or (S,1)
+    cascade: Cascade
+    target: Tensor
+    spring: Spring | None
+    constants: Constants
+
+    def descent(self, theta: Tensor) -> Tensor:
+        """q − Z θ, (S,M): the way down from θ."""
+        row = theta.conj_physical().unsqueeze(1)
+        pull = torch.zeros_like(row) if self.spring is None else self.spring[1].conj_physical().unsqueeze(1)
+        return self.cascade.force(self.target)(row, pull).squeeze(1).conj_physical()
+
+
+class PrecoderStep(nn.Module):
+    """W_b = (F^H F + μ I)^-1 F^H T, with the least μ ≥ 0 that meets the limit: the exact minimum over W_b."""
+
+    def forward(self, w: Tensor, view: PrecoderView) -> Tensor:
+        return precoder_step(view.factor, view.target)
+
+
+class MMStep(nn.Module):
+    """θ ← sgn(ζ θ + q − Z θ), as many times as the solver's `mm_steps`."""
+
+    def forward(self, theta: Tensor, view: PhaseView) -> Tensor:
+        sizes, momentum, share = view.constants.mm_sizes, view.constants.mm_momentum, view.constants.mm_share
+        return phase_step(view.cascade, view.target, theta, view.zeta, sizes, momentum, view.spring, share)
+
+
 def improve_precoder(
-    links: Problem, h: Tensor, w: Tensor, last: Tensor, a: Tensor, fit: Fit, constants: Constants
+    step: nn.Module,
+    index: int,
+    links: Problem,
+    h: Tensor,
+    w: Tensor,
+    last: Tensor,
+    a: Tensor,
+    fit: Fit,
+    constants: Constants,
 ) -> Tensor:
-    """One station's next W, from its channel `h`, its present and `last` precoders and the total `a`."""
+    """One station's next W in round `index`, from its channel `h`, its present and `last` precoders and the total `a`."""
     factor, error = fit.gain * h, fit.error(a)
     if not is_zero(constants.relaxation):
         error = error * (1 + lifted(constants.relaxation))
     if not is_zero(constants.w_momentum):
         w = w + lifted(constants.w_momentum) * (w - last)
-    return precoder_step(factor, links.masked(torch.baddbmm(error, factor, w)))
+    view = PrecoderView(index, factor, links.masked(torch.baddbmm(error, factor, w)))
+    if is_ours(step):
+        return step(w, view)
+    w = links.masked(stepped(step, w, view))
+    return w * energy(w).clamp_min(1).rsqrt()
 
 
 def improve_phases(
+    step: nn.Module,
+    index: int,
     cascade: Cascade,
     theta: Tensor,
     rest: Tensor,
@@ -78,9 +133,9 @@ def improve_phases(
     kind: Curvature,
     spring: Spring | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The next θ and its ζ, when the paths that θ does not steer add up to `rest`."""
+    """The next θ and its ζ in round `index`, when the paths that θ does not steer add up to `rest`."""
     weighted, target = cascade.scaled(fit.gain), fit.error(rest)
     if not is_zero(constants.boost):
         target = target + lifted(constants.boost) * fit.target / (1 + fit.target.real.square())
-    zeta, sizes, momentum = curvature(weighted, kind), constants.mm_sizes, constants.mm_momentum
-    return phase_step(weighted, target, theta, zeta, sizes, momentum, spring, constants.mm_share), zeta
+    view = PhaseView(index, curvature(weighted, kind), weighted, target, spring, constants)
+    return step(theta, view) if is_ours(step) else unit(stepped(step, theta, view)), view.zeta

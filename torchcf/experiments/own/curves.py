@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from torchcf.defaults import METHODS
 from torchcf.errors import InputError, unknown
@@ -16,9 +15,8 @@ from torchcf.experiments.jobs import Job, Outcome, assess, solved
 from torchcf.files.arrays import ArrayFile
 from torchcf.files.designs import read_coefficients, read_precoders
 from torchcf.learning.store import find_solver
-from torchcf.model.arguments import as_tensor
 from torchcf.model.channels import Channels
-from torchcf.model.rates import check_coefficients, check_design
+from torchcf.model.designs import design_of
 from torchcf.model.surfaces import Surface, find_surface
 from torchcf.settings import Bits, checked, plain
 from torchcf.solvers.base import Solver
@@ -184,24 +182,4 @@ def run_here(keys: Mapping[str, Any], channels: Channels, job: Job) -> Outcome:
     seen, started = (channels.estimate or channels)._map(lambda _, x: x.clone()), time.perf_counter()
     answer = keys["method"](seen)
     seconds = np.array((time.perf_counter() - started) / len(channels))
-    return assess(channels, *_design(answer, channels, surface), surface, bits, job.metric) | {"seconds": seconds}
-
-
-def _design(answer: Any, channels: Channels, surface: Surface) -> tuple[torch.Tensor, torch.Tensor | None]:
-    """w and φ from (w, theta), from a mapping with w and theta or phi, or from a `Solution`."""
-    if isinstance(answer, tuple | list) and len(answer) == 2:
-        wired = len(getattr(answer[1], "shape", ())) > 2  # Only a diagonal surface has a theta.
-        answer = {"w": answer[0], "phi" if wired else "theta": answer[1]}
-    parts = answer if isinstance(answer, Mapping) else getattr(answer, "__dict__", {})
-    if "w" not in parts:
-        raise InputError(f"it returned {type(answer).__name__}, but must return (w, theta), or a dict with w and phi")
-    w, theta, phi = (
-        None if parts.get(n) is None else as_tensor(n, parts[n]).detach().to(channels.direct)
-        for n in ("w", "theta", "phi")
-    )
-    assert w is not None
-    phi = phi if theta is None else theta.conj_physical()
-    check_design(channels, w)
-    if phi is not None:
-        check_coefficients(channels, phi, surface)
-    return w, phi
+    return assess(channels, *design_of(answer, channels, surface), surface, bits, job.metric) | {"seconds": seconds}

@@ -70,7 +70,7 @@ class Surface:
 
     def stiffness(self, free: Tensor, phi: Tensor, pull: Tensor) -> Tensor:
         """A guess at the curvature in each free number: about the size of the pull on its own element."""
-        size = abs2(pull * phi).sqrt()
+        size = (abs2(pull * phi) + NEGLIGIBLE**6).sqrt()
         size = size.sum(1) if size.ndim == 3 else size.flatten(1)
         mean = size.mean(1, keepdim=True) + NEGLIGIBLE**2
         size = size + self.shared_stiffness * mean if free.shape[-1] == size.shape[1] else mean

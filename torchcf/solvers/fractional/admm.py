@@ -143,14 +143,22 @@ class ADMM(Fractional):
         fit = best_fit(signal(aimed), assumed_disturbance(a, constants), links.weights)
 
         # 2. W_b
-        w = improve_precoder(links, h, own.w, own.last_w, aimed, fit, constants)
+        w = improve_precoder(self.w_step, index, links, h, own.w, own.last_w, aimed, fit, constants)
         own_direct = torch.bmm(links.direct, w)
         direct = direct + own_direct
 
         # 3. θ_b
         dual, spring = self._consensus(own, message.t, graph.ends[b], rho * (0.5 * constants.rho))
         theta, zeta = improve_phases(
-            own_cascade(links, w), theta, direct + reflected, fit, constants, self.curvature, spring
+            self.theta_step,
+            index,
+            own_cascade(links, w),
+            theta,
+            direct + reflected,
+            fit,
+            constants,
+            self.curvature,
+            spring,
         )
         theta = self._project(theta)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.problem import Problem
 from torchcf.model.surfaces.base import quantize
-from torchcf.settings import Count, Natural, NonNegative
+from torchcf.settings import Count, Natural, NonNegative, Registered
 from torchcf.solvers.base import Solver
 from torchcf.solvers.fractional.refit import Refit
 from torchcf.solvers.given import Warm
@@ -18,7 +18,8 @@ from torchcf.solvers.ring import Network, Ring, raise_gain
 from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import Curvature
 from torchcf.steps.local import START_STEPS, matched, nulling
-from torchcf.steps.station import Constants, View
+from torchcf.steps.own import step_or
+from torchcf.steps.station import Constants, MMStep, PrecoderStep, View
 from torchcf.tensors import unit
 
 Start = Literal["mrt", "rzf", "ones"]
@@ -48,6 +49,8 @@ class Fractional(Solver):
         quantization: "refit" rounds θ once, and spends the last sixth of the rounds (ten at most) on W.
             "project" is the paper's way: round θ after each MM solve.
         curvature: ζ is a cheap upper "bound" on λmax(Z), or "exact", as in the paper.
+        theta_step: a module in place of `MMStep`. What it returns is scaled to modulus 1.
+        w_step: a module in place of `PrecoderStep`. What it returns is masked, and scaled down to the limit.
     """
 
     first_order_only: ClassVar[bool] = True
@@ -59,6 +62,13 @@ class Fractional(Solver):
     start: Start = "mrt"
     quantization: Literal["refit", "project"] = "refit"
     curvature: Curvature = "bound"
+    theta_step: Any = Registered(None)
+    w_step: Any = Registered(None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.theta_step = step_or("theta_step", self.theta_step, MMStep())
+        self.w_step = step_or("w_step", self.w_step, PrecoderStep())
 
     def init(self, problem: Problem, ring: Ring, warm: Warm | None = None) -> Any:
         raise NotImplementedError
@@ -108,8 +118,8 @@ class Fractional(Solver):
 
         refit = min(-(-self.rounds // 6), _MOST_REFIT_ROUNDS)
         joint = rounded(self._jointly(problem, self.rounds - refit, run.seeing(rounded)))
-        state = Refit().init(problem, run.ring, joint.theta, joint.w)
-        return deployed(iterate(Refit(), state, refit, self.tolerance, run.seeing(deployed), after=joint))
+        state = Refit(self.w_step).init(problem, run.ring, joint.theta, joint.w)
+        return deployed(iterate(Refit(self.w_step), state, refit, self.tolerance, run.seeing(deployed), after=joint))
 
     def _jointly(self, problem: Problem, rounds: int, run: Run) -> Design:
         return iterate(self, self.init(problem, run.ring, run.warm), rounds, self.tolerance, run)
@@ -122,4 +132,4 @@ class Fractional(Solver):
 
     def _precoder_steps(self) -> tuple[Refit, int]:
         """The iteration that finds W where there is no θ to find, and its limit on rounds."""
-        return Refit(), self.rounds
+        return Refit(self.w_step), self.rounds

@@ -47,12 +47,14 @@ class Centralized(Fractional):
     def step(self, state: State, index: int, ring: Ring) -> State:
         a, direct, precoders, summands = state.a, torch.zeros_like(state.a), [], []
         for links, w in zip(state.stations, state.w, strict=True):
-            (_, w, _), a = refit.activate(refit.Station(links.frozen(state.theta), w, w), a)
+            (_, w, _), a = refit.activate(self.w_step, index, refit.Station(links.frozen(state.theta), w, w), a)
             direct = torch.baddbmm(direct, links.direct, w)
             precoders.append(w)
             summands.append(summand(links, w))
         cascade, fit = summed_cascade(links, sum(summands[1:], summands[0])), fit_at(a, links.weights)
-        theta, _ = improve_phases(cascade, state.theta, direct, fit, Constants([None] * self.mm_steps), self.curvature)
+        theta, _ = improve_phases(
+            self.theta_step, index, cascade, state.theta, direct, fit, Constants([None] * self.mm_steps), self.curvature
+        )
         theta = self._project(theta)
         return State(state.stations, tuple(precoders), theta, direct + cascade(theta))
 

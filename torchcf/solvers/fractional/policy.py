@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchcf.model.rates import interference, signal, sinr
 from torchcf.steps.station import Constants, View
+from torchcf.steps.taps import Output, Reading
 from torchcf.tensors import NEGLIGIBLE, abs2, generator
 
 _KNOTS = 4
@@ -45,8 +46,7 @@ class Policy(nn.Module):
             self.network["rounds"] = torch.randn(rounds, hidden, generator=source) / 2
             self.network["mix"] = torch.randn(2 * hidden, hidden, generator=source) / (2 * hidden) ** 0.5
             self.network["act"] = torch.zeros(hidden, outputs)
-        self.inputs = nn.Identity()  # What a general model measures passes through, so that training can detach it.
-        self.outputs = nn.Identity()  # Every raw output (S,K,·) passes through, for hooks to see.
+        self.inputs, self.outputs = Reading(), Output()
         self.register_load_state_dict_post_hook(_recount)
 
     def recount(self) -> None:

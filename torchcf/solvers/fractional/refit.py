@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcf.model.problem import Problem
 from torchcf.model.rates import signal, sum_rate
@@ -21,11 +21,13 @@ class Station(NamedTuple):
     last_w: Tensor
 
 
-def activate(own: Station, a: Tensor, constants: Constants = CLASSICAL) -> tuple[Station, Tensor]:
+def activate(
+    step: nn.Module, index: int, own: Station, a: Tensor, constants: Constants = CLASSICAL
+) -> tuple[Station, Tensor]:
     """Steps 1 and 2 of an activation."""
     links, w, last_w = own
     fit = best_fit(signal(a), assumed_disturbance(a, constants), links.weights)
-    new = improve_precoder(links, links.direct, w, last_w, a, fit, constants)
+    new = improve_precoder(step, index, links, links.direct, w, last_w, a, fit, constants)
     return Station(links, new, w), torch.baddbmm(a, links.direct, new - w)
 
 
@@ -33,6 +35,7 @@ def activate(own: Station, a: Tensor, constants: Constants = CLASSICAL) -> tuple
 class Refit:
     """The message is a alone: K² symbols a hop. A learned solver brings its own `constants`."""
 
+    w_step: nn.Module
     constants: Callable[[View], Constants] = lambda _: CLASSICAL
     patience = 2
 
@@ -53,7 +56,7 @@ class Refit:
         def visit(b: int, own: Station, a: Tensor) -> tuple[Station, Tensor]:
             no_phases = own.links.ones()
             view = View(index, b, ring.size, own.links, own.w, a, torch.zeros_like(a), no_phases, no_phases)
-            return activate(own, a, self.constants(view))
+            return activate(self.w_step, index, own, a, self.constants(view))
 
         return ring.circulate(visit, state, state.message)
 

@@ -131,11 +131,15 @@ class Relay(Fractional):
             message = message._replace(theta=unit(arrived + drift))
             a = message.direct + message.reflected(links)
         fit = best_fit(signal(a), unwanted, links.weights)
-        new = improve_precoder(links, links.channel(message.theta), w, own.last_w, a, fit, constants)
+        new = improve_precoder(
+            self.w_step, index, links, links.channel(message.theta), w, own.last_w, a, fit, constants
+        )
         theta, direct, paths = message.plus(links, new - w)
 
         if links.elements and constants.mm_sizes:
-            theta, _ = improve_phases(summed_cascade(links, paths), theta, direct, fit, constants, self.curvature)
+            theta, _ = improve_phases(
+                self.theta_step, index, summed_cascade(links, paths), theta, direct, fit, constants, self.curvature
+            )
         return own._replace(w=new, last_w=own.w, last_theta=arrived), Message(self._project(theta), direct, paths)
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,9 @@
 """Unrolled solvers: the classical station updates, with constants that are learned."""
 
 from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor, nn
 
 from torchcf.model.problem import Problem
 from torchcf.settings import Count, Natural, NonNegative
@@ -9,13 +12,14 @@ from torchcf.solvers.fractional.base import Fractional, Start
 from torchcf.solvers.fractional.policy import Policy
 from torchcf.solvers.fractional.refit import Refit
 from torchcf.solvers.fractional.relay import Relay
+from torchcf.solvers.learnable import Learnable
 from torchcf.solvers.loop import Run
 from torchcf.solvers.solution import Design
 from torchcf.steps.station import Constants, View
 
 
 @dataclass(eq=False, kw_only=True)
-class Unrolled(Fractional):
+class Unrolled(Fractional, Learnable):
     """Options of `UnrolledADMM` and `UnrolledRelay`, beside those of their classical solvers.
 
     Untrained, they equal the classical solver. Trained, they send the same messages and meet the same
@@ -28,6 +32,9 @@ class Unrolled(Fractional):
         general: the network reads more of the scene, and steers `admm` also where there are no phases to find.
     """
 
+    fixed: ClassVar[tuple[str, ...]] = ("mm_steps", "hidden", "general")
+    by_round: ClassVar[tuple[str, ...]] = Policy.BY_ROUND
+
     rounds: Count = 6
     tolerance: NonNegative = 0.0
     hidden: Natural = 32
@@ -37,17 +44,28 @@ class Unrolled(Fractional):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.policy = Policy(self.rounds, self.mm_steps, self.hidden, self.seed, self.general)
+        self.layers = self.rounds
+
+    def _stored(self) -> nn.Module:
+        return self.policy
+
+    def _counts(self) -> Tensor:
+        return self.policy.counts
+
+    def _recount(self) -> list[int]:
+        self.policy.recount()
+        return self.policy.steps
 
     def _constants(self, view: View) -> Constants:
         return self.policy(view)
 
     def _jointly(self, problem: Problem, rounds: int, run: Run) -> Design:
-        return super()._jointly(problem, min(rounds, len(self.policy.steps)), run)
+        return super()._jointly(problem, min(rounds, self.layers), run)
 
     def _precoder_steps(self) -> tuple[Refit, int]:
         if not self.general:
             return super()._precoder_steps()
-        return Refit(self._constants), min(self.rounds, len(self.policy.steps))
+        return Refit(self.w_step, self._constants), min(self.rounds, self.layers)
 
 
 @dataclass(eq=False, kw_only=True)

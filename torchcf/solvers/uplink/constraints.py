@@ -37,7 +37,7 @@ class PowerLimits:
 
     def first_prices(self, links: Links, h: Tensor) -> Tensor:
         """μ_b = ‖H_b‖, which is exact for one user."""
-        return links.loads(h.mT).sqrt() + NEGLIGIBLE
+        return (links.loads(h.mT) + NEGLIGIBLE**2).sqrt()
 
     def least_prices(self, links: Links, h: Tensor) -> Tensor:
         """Of a total near 1. The price of a BS that is best below full power sinks to this floor."""

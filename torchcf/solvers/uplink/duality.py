@@ -87,22 +87,22 @@ class Uplink(NamedTuple):
         """What each stream's power costs the other streams, per unit of its logarithm: Σ_j≠q |Y_qj|², (S,F,K,D)."""
         return interference(self.beams(slopes)[1]).unflatten(2, (self.sent.shape[2], -1))
 
-    def fixed_point(self, slopes: Tensor, total: Tensor, noise: Tensor | None = None) -> Tensor:
-        """The right side of T = (harm + ν N)^-1 gain, which holds where T is optimal for its power `total`.
+    def fixed_point(self, slopes: Tensor, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The right side of T = (harm + ν N)^-1 gain, which holds where T is optimal for its power, and dU/d ln Σλ (S).
 
         `slope` is gain − harm·T. For user k the gain is a_kk Y_kk^H, and the harm is the interference Σ_j≠k a_kj a_kj^H
         that it hears in the downlink. ν is the worth of power, and N − I is `noise`.
         """
-        (beams, weighted), users = self.beams(slopes), self.sent.shape[2]
-        a = self.received(beams)
-        worth = (inner(a, beams) / total + NEGLIGIBLE**2).view(-1, 1, 1, 1, 1)
-        own, turn = diagonal_blocks(a, users), diagonal_blocks(weighted, users)
-        if self.sent.shape[3] == 1:
+        (beams, weighted), sent, users = self.beams(slopes), self.sent, self.sent.shape[2]
+        a, spent = self.received(beams), inner(sent, sent if noise is None else sent + noise @ sent)
+        own, turn, rise = diagonal_blocks(a, users), diagonal_blocks(weighted, users), inner(a, beams).abs()
+        worth = ((rise + NEGLIGIBLE**2) / (spent + NEGLIGIBLE**2)).view(-1, 1, 1, 1, 1)
+        if sent.shape[3] == 1:
             cost = worth if noise is None else worth * (1 + noise.real)
-            return own * (turn.real / (interference(a).view(self.sent.shape) + cost))
+            return own * (turn.real / (interference(a).view(sent.shape) + cost)), rise
         harm = interference_covariance(a, users)
         cost = identity(harm) if noise is None else identity(harm) + noise
-        return torch.linalg.solve_ex(harm + worth * cost, own @ turn.mH).result
+        return torch.linalg.solve_ex(harm + worth * cost, own @ turn.mH).result, rise
 
 
 def by_user(matrix: Tensor, beams: Tensor) -> Tensor:

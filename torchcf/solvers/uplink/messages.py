@@ -4,7 +4,7 @@ Every process runs this same code on the BSs that it holds. What `ring.reduce` r
 the others act on nothing but what `ring.broadcast` brings them.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from torch import Tensor
 
@@ -75,9 +75,12 @@ def half_gradient(links: Links, channel: EffectiveChannel, beams: Tensor, w: Ten
     return links.gradient(multiply(beams.conj_physical(), w.mT).to(channel.phi.dtype), channel.phi)
 
 
-def share_precoder(problem: DualProblem, links: Links, channel: EffectiveChannel, w: Tensor, ring: Ring) -> Candidate:
-    """The sums that let BS 0 score a W which it did not make."""
+def share_precoder(
+    problem: DualProblem, links: Links, channel: EffectiveChannel, w: Tensor, ring: Ring, a: Tensor | None = None
+) -> Candidate:
+    """The sums that let BS 0 score a W. It may have a = H W already."""
     loads = problem.limits.loads(links, channel, w)
     filling = problem.limits.filling(links, channel, w, loads)
-    (a, filled), peak = ring.reduce((channel.h @ w, channel.h @ links.scaled(w, filling)), loads.amax(1))
-    return Candidate(w, a, peak, filling, filled)
+    terms = multiply(channel.h, w) if a is None else None, multiply(channel.h, links.scaled(w, filling))
+    (summed, filled), peak = ring.reduce(terms, loads.amax(1))
+    return Candidate(w, cast(Tensor, summed if a is None else a), peak, filling, filled)

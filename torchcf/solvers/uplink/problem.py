@@ -50,22 +50,23 @@ class DualProblem:
         """The dual at x, whose surface gives `channel` and Γ. BS 0 works it out."""
         sent = as_uplink(links, x[:, self.size :])
         gain = (multipliers.total / inner(sent, self.limits.cost(channel, sent)).clamp_min(NEGLIGIBLE**2)).sqrt()
-        return self._at(links, x, channel, gain, Uplink.of(gram, sent * gain.view(-1, 1, 1, 1, 1)), multipliers)
+        return self.at(links, x, channel, gain, Uplink.of(gram, sent * gain.view(-1, 1, 1, 1, 1)), multipliers)
 
     def repriced(self, links: Links, at: Evaluation, gram: Tensor, old: Multipliers, new: Multipliers) -> Evaluation:
         """The same point at new multipliers, whose Γ is `gram`."""
         growth = (new.total / old.total).sqrt()
         uplink = Uplink.of(gram, at.uplink.sent * growth.view(-1, 1, 1, 1, 1))
-        return self._at(links, at.x, at.channel, at.gain * growth, uplink, new)
+        return self.at(links, at.x, at.channel, at.gain * growth, uplink, new)
 
     def resent(self, links: Links, at: Evaluation, sent: Tensor, multipliers: Multipliers) -> Evaluation:
         """The same surface and prices with another T, given up to scale. It needs no message."""
         x = torch.cat([at.x[:, : self.size], as_parts(sent)], 1)
         return self.evaluate(links, x, at.channel, at.uplink.gram, multipliers)
 
-    def _at(
+    def at(
         self, links: Links, x: Tensor, channel: EffectiveChannel, gain: Tensor, uplink: Uplink, multipliers: Multipliers
     ) -> Evaluation:
+        """The evaluation that goes with an uplink."""
         value, slopes = self.objective.climb(uplink.rates, links.weights, multipliers.users)
         return Evaluation(x, channel, gain, uplink, value, slopes)
 

@@ -7,19 +7,16 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.model.objectives import Objective
-from torchcf.model.surfaces import Passive
 from torchcf.settings import Count, Natural, NonNegative
-from torchcf.solvers.base import Solver
 from torchcf.solvers.derivatives import refused, with_gradient_of
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual, Solution
 from torchcf.solvers.uplink import start
-from torchcf.solvers.uplink.constraints import limits_of
+from torchcf.solvers.uplink.base import UplinkSolver
 from torchcf.solvers.uplink.discrete import onto_grid, rounded, stage_rounds
 from torchcf.solvers.uplink.implicit import differentiable
 from torchcf.solvers.uplink.iteration import Iteration
@@ -31,7 +28,7 @@ from torchcf.tensors import inside_transform, take, to_double, tree_map
 
 
 @dataclass(eq=False, kw_only=True)
-class QuasiNewton(Solver):
+class QuasiNewton(UplinkSolver):
     """The highest rate, decentralized, for any network, surface and objective.
 
     With a price μ_b on each power limit and uplink signals T, the rates depend on the channels through
@@ -56,7 +53,6 @@ class QuasiNewton(Solver):
     """
 
     name: ClassVar[str] = "quasi-newton"
-    takes_wide: ClassVar[bool] = True
     first_order_only: ClassVar[bool] = True
 
     rounds: Count = 500
@@ -64,33 +60,10 @@ class QuasiNewton(Solver):
     starts: Count = 1
     seed: Natural = 0
 
-    @property
-    def decentralized(self) -> bool:  # type: ignore[override]
-        return limits_of(self.surface).local
-
-    def _check_options(self) -> None:
-        if self.bits and not self.surface.takes_bits:
-            raise InputError(f"bits go with the surfaces passive and lossy, not with {self.surface.name}")
-
-    def _check(self, channels: Channels, stations: int | None = None) -> None:
-        super()._check(channels)
-        if not self.irs or type(self.surface) is Passive:
-            return
-        if not channels.sizes.elements:
-            raise InputError(f"the surface {self.surface.name} needs channels with an IRS: add one, or use --no-irs")
-        self.surface.check(channels)
-
     def _footprint(self, channels: Channels) -> int:
-        _, stations, users, antennas, elements = channels.sizes
-        rows, columns = users * channels.user_antennas, stations * antennas
-        heard = rows * (stations if channels.irs_ue.ndim == channels.direct.ndim else 1)
-        grams = 1 if channels.served is None else users + stations
-        coupled = 0 if self.decentralized else grams * columns**2
-        links = elements * (columns + 3 * heard) + 8 * rows * columns + 8 * grams * rows**2 + 3 * coupled
-        variables = (
-            self.surface.count(channels) if self.irs else 0
-        ) + 2 * channels.subcarriers * rows * channels.streams
-        return self.starts * (channels.subcarriers * links + 3 * MEMORY * variables)
+        free = self.surface.count(channels) if self.irs else 0
+        variables = free + 2 * channels.subcarriers * channels.sizes.users * channels.user_antennas * channels.streams
+        return self.starts * (super()._footprint(channels) + 3 * MEMORY * variables)
 
     def _chunk(self, channels: Channels, size: int | None) -> int:
         """Threads share a product out by draws, so three draws take two threads as long as four do.
@@ -101,7 +74,7 @@ class QuasiNewton(Solver):
         return count + count % 2 if size is None and 1 < count < len(channels) else count
 
     def _design(self, links: Links, run: Run) -> Design:
-        problem = DualProblem(links, self.surface if links.elements else Passive(), self.objective)
+        problem = self._problem(links)
         sent, wanted = run.ring.sent, torch.is_grad_enabled()
         links = start.counted(problem, links, run.ring)
         with torch.no_grad() if inside_transform() else torch.inference_mode():

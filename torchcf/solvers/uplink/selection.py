@@ -36,7 +36,7 @@ _TIE = 1e-9
 def climbed(problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers, steps: int) -> Evaluation:
     """After some steps in T alone."""
     for _ in range(steps):
-        goal = at.uplink.fixed_point(at.slopes, multipliers.total, at.channel.noise)
+        goal, _ = at.uplink.fixed_point(at.slopes, at.channel.noise)
         at = problem.resent(links, at, towards(at.uplink.sent, goal), multipliers)
     return at
 

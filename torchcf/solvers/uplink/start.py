@@ -12,6 +12,7 @@ from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring, strongest_directions
 from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
+from torchcf.solvers.uplink.state import EffectiveChannel
 from torchcf.steps.local import START_STEPS
 from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, to_double, tree_map, unit
 
@@ -31,6 +32,20 @@ def cold_point(problem: DualProblem, links: Links, ring: Ring) -> Dual:
     phases = torch.where(phases.imag.abs() < TOLERANCE, phases * phasor(_NUDGE * _irregular(phases.real)), phases)
     point = first_point(problem, links, first_free(problem, links, phases), ring)
     return favouring_weights(links, point, ring) if problem.objective.linear else point
+
+
+def plain_point(problem: DualProblem, links: Links) -> tuple[Dual, EffectiveChannel]:
+    """A start that needs no message: φ = 1 and λ ∝ ω, each a little off its symmetry, and μ_b ∝ ‖H_b‖."""
+    zeros = links.weights.new_zeros(len(links.weights), links.elements)
+    free = first_free(problem, links, phasor(zeros + _NUDGE * _irregular(zeros)))
+    channel = problem.limits.channel(links, problem.surface.coefficients(free).to(links.direct.dtype))
+    draws, subcarriers, rows, _ = channel.h.shape
+    sent = torch.eye(rows // links.users, links.streams, dtype=channel.h.dtype, device=channel.h.device)
+    sent = sent.expand(draws, subcarriers, links.users, -1, -1)
+    sent = sent + _NUDGE * _irregular(sent.real)
+    amplitudes = links.weights.where(links.weights > 0, 1).sqrt() * (links.weights > 0)
+    parts, prices = as_parts(sent * amplitudes[:, None, :, None, None]), problem.limits.first_prices(links, channel.h)
+    return Dual(free.flatten(1), parts, prices, torch.zeros_like(links.weights)), channel
 
 
 def _irregular(like: Tensor) -> Tensor:

@@ -1,13 +1,57 @@
-"""The smooth steps of the uplink."""
+"""The smooth steps in T, in the prices and in the surface. Each is a module that a user's own may replace.
 
-from torch import Tensor
+A step is called as `step(present, view)`, and returns the next value, of the same shape.
+"""
 
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchcf.solvers.uplink.networks import Network
 from torchcf.tensors import abs2
+
+CLOSING = 3
+"""Layers after the last of the `rounds`. They settle the prices, whose error each of them about halves."""
+SCENE = 8
+"""The length of `scene` in a view."""
 
 _LONGEST = 3.0
 """Of a step in ln λ or ln μ. A factor of 20 is quick enough, and cannot switch a user off by one wrong guess."""
-_SILENT = 1e-150
+_SILENT = 1e-100
 """Keeps the logarithm of a stream's power finite where that is 0."""
+_MOMENTUM, _LEAST_BEND = 0.4, -0.4
+"""Of the untrained step in the surface. Over nine scenes, 0.2 and 0.55 lose 0.1 % and more, and the bend matters less."""
+
+
+class PowerView(NamedTuple):
+    """What BS 0 knows when it moves T (S,F,K,Nr,D), whose full power is 1."""
+
+    round: int  # from 0; the closing layers count from −3
+    goal: Tensor  # the T that the conditions for an optimum ask for
+    scene: Tensor  # (S,8): the mean rate, the worth of power and the sizes, each about 0 ± 1
+
+
+class PriceView(NamedTuple):
+    """What a BS knows when it moves ln μ (S,P), where Σμ = 1."""
+
+    round: int
+    excess: Tensor  # the logarithm of the power under each limit, over that limit
+    last_move: Tensor
+    scene: Tensor
+
+
+class SurfaceView(NamedTuple):
+    """What BS 0 knows when it moves the surface's free numbers (S,n), which for a passive one are the phases."""
+
+    round: int
+    slope: Tensor  # of the objective in each, over the size of its gradient in φ: within ±1
+    bend: Tensor  # likewise, how far the objective falls on both sides
+    last_slope: Tensor
+    last_move: Tensor
+    leverage: Tensor  # (S,1): about 0 if the surface carries the signal, below if it is weak, and above if it nulls
+    scene: Tensor
 
 
 def bounded(step: Tensor) -> Tensor:
@@ -18,3 +62,68 @@ def towards(sent: Tensor, goal: Tensor) -> Tensor:
     """T turned to the directions of `goal`, with ln λ += ln(‖goal‖/‖T‖) for each stream: half way, in amplitude."""
     ratio = ((abs2(goal).sum(3, keepdim=True) + _SILENT) / (abs2(sent).sum(3, keepdim=True) + _SILENT)).log() / 2
     return goal * (bounded(ratio) / 2 - ratio).exp()
+
+
+def at_full_power(sent: Tensor) -> Tensor:
+    return sent * (abs2(sent).sum((1, 2, 3, 4), keepdim=True) + _SILENT).rsqrt()
+
+
+class PowerStep(nn.Module):
+    """ln λ_k += ln(gain_k / (harm_k + ν λ_k)), and then Σλ = 1.
+
+    Learned, it may spend less while the surface moves. That is a lower SNR, at which the nulls are wider.
+
+    Args:
+        rounds, hidden, seed: of its network, as for `UnrolledUplink`. With no `hidden` units it has none.
+    """
+
+    def __init__(self, rounds: int = 6, hidden: int = 0, seed: int = 0) -> None:
+        super().__init__()
+        self.network = Network((SCENE, 0, 1), (rounds, 0), hidden, seed, 0) if hidden else None
+
+    def forward(self, sent: Tensor, view: PowerView) -> Tensor:
+        sent = at_full_power(towards(sent, view.goal))
+        if self.network is None or view.round < 0:
+            return sent
+        return sent * self.network(view.round, view.scene).exp().view(-1, 1, 1, 1, 1)
+
+
+class PriceStep(nn.Module):
+    """ln μ_b += ½ ln ‖W_b‖². Learned, it sets the length of that step, and a momentum. Its arguments are `PowerStep`'s."""
+
+    def __init__(self, rounds: int = 6, hidden: int = 0, seed: int = 0) -> None:
+        super().__init__()
+        self.network = Network((SCENE, 3, 2), (rounds, CLOSING), hidden, seed, 1) if hidden else None
+
+    def forward(self, log_prices: Tensor, view: PriceView) -> Tensor:
+        move = bounded(view.excess / 2)
+        if self.network is None:
+            return log_prices + move
+        own = torch.stack([move, view.last_move, (log_prices / 4).tanh()], 2)
+        length, momentum = self.network(view.round, view.scene, own).unbind(2)
+        return log_prices + move * length.exp() + view.last_move * (momentum / 2).tanh()
+
+
+class SurfaceStep(nn.Module):
+    """∠φ += atan2(slope, ½ + ½ max(bend, −0.4)) + 0.4 × the last move.
+
+    Learned, it sets each element's length, momentum and curvature. Its arguments are `PowerStep`'s.
+    """
+
+    def __init__(self, rounds: int = 6, hidden: int = 0, seed: int = 0) -> None:
+        super().__init__()
+        self.network = Network((SCENE + 6, 6, 4), (rounds, CLOSING), hidden, seed, 2) if hidden else None
+
+    def forward(self, free: Tensor, view: SurfaceView) -> Tensor:
+        _, slope, bend, last_slope, last_move, leverage, scene = view
+        curvature = 0.5 + 0.5 * bend.clamp_min(_LEAST_BEND)
+        if self.network is None:
+            return free + slope.atan2(curvature) + _MOMENTUM * last_move
+        # Only products of two odd numbers, so that conjugate channels get the conjugate step.
+        pairs = [slope * slope, slope * last_move, slope * last_slope, last_slope * last_move, last_move * last_move]
+        own = torch.stack([*pairs, bend], 2)
+        means = own[..., :5].mean(1)
+        shared = torch.cat([scene, leverage / 2, means / (means[:, :1] + means[:, 3:4].abs() + 1e-3).sqrt()], 1)
+        length, flatness, momentum, recall = self.network(view.round, shared, own).unbind(2)
+        stride = (slope + recall * last_slope / 4).atan2(curvature * flatness.exp()) * length.exp()
+        return free + stride + (momentum + math.atanh(_MOMENTUM)).tanh() * last_move

@@ -1,0 +1,45 @@
+"""What the two solvers on the dual uplink share."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torchcf.errors import InputError
+from torchcf.model.channels import Channels
+from torchcf.model.links import Links
+from torchcf.model.surfaces import Passive
+from torchcf.solvers.base import Solver
+from torchcf.solvers.uplink.constraints import limits_of
+from torchcf.solvers.uplink.problem import DualProblem
+
+
+@dataclass(eq=False, kw_only=True)
+class UplinkSolver(Solver):
+    takes_wide: ClassVar[bool] = True
+
+    @property
+    def decentralized(self) -> bool:  # type: ignore[override]
+        return limits_of(self.surface).local
+
+    def _check_options(self) -> None:
+        if self.bits and not self.surface.takes_bits:
+            raise InputError(f"bits go with the surfaces passive and lossy, not with {self.surface.name}")
+
+    def _check(self, channels: Channels, stations: int | None = None) -> None:
+        super()._check(channels)
+        if not self.irs or type(self.surface) is Passive:
+            return
+        if not channels.sizes.elements:
+            raise InputError(f"the surface {self.surface.name} needs channels with an IRS: add one, or use --no-irs")
+        self.surface.check(channels)
+
+    def _footprint(self, channels: Channels) -> int:
+        _, stations, users, antennas, elements = channels.sizes
+        rows, columns = users * channels.user_antennas, stations * antennas
+        heard = rows * (stations if channels.irs_ue.ndim == channels.direct.ndim else 1)
+        grams = 1 if channels.served is None else users + stations
+        coupled = 0 if self.decentralized else grams * columns**2
+        links = elements * (columns + 3 * heard) + 8 * rows * columns + 8 * grams * rows**2 + 3 * coupled
+        return channels.subcarriers * links
+
+    def _problem(self, links: Links) -> DualProblem:
+        return DualProblem(links, self.surface if links.elements else Passive(), self.objective)

@@ -1,0 +1,170 @@
+"""A layer of the unrolled uplink: two passes of the ring, with no trial to accept and no best design to keep."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchcf.model.links import Links
+from torchcf.model.surfaces.base import nearest_level
+from torchcf.solvers.ring import Ring
+from torchcf.solvers.solution import Design, Dual
+from torchcf.solvers.uplink.duality import Uplink, inner
+from torchcf.solvers.uplink.messages import half_gradient, send_surface, share_precoder
+from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
+from torchcf.solvers.uplink.recovery import aligned, repaired
+from torchcf.solvers.uplink.selection import selected
+from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
+from torchcf.solvers.uplink.updates import CLOSING, PowerView, PriceView, SurfaceView, at_full_power
+from torchcf.steps.own import is_ours, stepped
+from torchcf.tensors import NEGLIGIBLE, choose, tree_map
+
+_SELECTING_LAYER = 2
+"""Where some streams must go, they are chosen once the surface has begun to turn. Layers 1 and 3 lose 0.5 %."""
+
+
+class Steps(NamedTuple):
+    power: nn.Module
+    price: nn.Module
+    surface: nn.Module
+
+
+class Carry(NamedTuple):
+    """What one layer hands to the next."""
+
+    links: Links
+    free: Tensor  # the surface's free numbers, (S,n)
+    channel: EffectiveChannel
+    sent: Tensor  # T, over the root of Σμ
+    prices: Tensor
+    floor: Tensor
+    price_move: Tensor
+    slope: Tensor
+    move: Tensor
+    value: Tensor  # of the objective in the uplink
+
+
+class Beams(NamedTuple):
+    x: Tensor  # X, scaled so that Σ μ‖W‖² = Σμ = 1
+    w: Tensor
+    a: Tensor  # H W, at BS 0
+    scene: Tensor
+
+
+class Layers:
+    """The layers on one problem, for `iterate`. It counts the symbols sent since it was made."""
+
+    patience = 2
+
+    def __init__(self, problem: DualProblem, links: Links, steps: Steps, bits: int | None, ring: Ring) -> None:
+        self.problem, self.steps, self.bits, self.sent_before = problem, steps, bits, ring.sent
+        streams, antennas = links.users * links.streams, ring.size * links.antennas
+        masked = links.served is not None
+        # Streams are selected where they compete: at the end and, if some must go, once the surface has begun to turn.
+        self.selecting: set[int] = set()
+        if problem.objective.linear and streams > 1 and (masked or 2 * streams > antennas):
+            self.selecting = {-CLOSING, *[_SELECTING_LAYER if links.elements else 0] * (streams > antennas)}
+        self.power_steps = 2 if 2 * streams > antennas else 1  # With antennas to spare, a second adds under 0.01 %.
+        # Where φ and its gradient are small beside Γ and X, the closing layers move the surface too.
+        rows = links.direct.shape[2]
+        matrices = links.direct.shape[1] * rows * (rows * (links.users if masked else 1) + streams)
+        self.keeps_moving = not bits and 4 * problem.size <= matrices
+        sizes = math.log(streams / antennas) + 1, math.log1p(links.elements / streams) - 2, math.log(ring.size) - 1
+        features = *(math.tanh(x / 2) * 2 for x in sizes), 2.0 * masked - 0.5, math.log(streams) - 1.5
+        self.sizes = torch.stack([links.weights.new_full((1,), x, dtype=torch.float64) for x in features], 1)
+
+    def begin(self, links: Links, dual: Dual, channel: EffectiveChannel) -> Carry:
+        still, floor = torch.zeros_like(dual.surface), self.problem.limits.least_prices(links, channel.h)
+        sent = at_full_power(as_uplink(links, dual.uplink))
+        return Carry(links, dual.surface, channel, sent, dual.prices, floor, 0 * floor, still, still, floor[:, 0])
+
+    def step(self, carry: Carry, index: int, ring: Ring) -> Carry:
+        """Layer `index`, in the order of docs/uplink.md."""
+        carry, beams = self._beams(carry, index, ring)
+        carry = self._move_prices(carry, beams, index)
+        if not self.problem.size or (index < 0 and not self.keeps_moving):
+            return carry
+        by_phi = ring.total(half_gradient(carry.links, carry.channel, beams.x, beams.w))
+        carry = self._move_surface(carry, by_phi.to(beams.w.dtype), beams.scene, index)
+        return carry._replace(channel=send_surface(self.problem, carry.links, carry.free, ring))
+
+    def progress(self, carry: Carry) -> tuple[Tensor, None]:
+        return carry.value, None
+
+    def extract(self, carry: Carry, ring: Ring) -> Design:
+        """The closing layers, which settle the prices, and the feasible design that they end in."""
+        problem, links, sent = self.problem, carry.links, ring.sent
+        if self.bits and problem.size:
+            free = nearest_level(carry.free.detach(), self.bits)
+            carry = carry._replace(free=free, channel=send_surface(problem, links, free, ring))
+        for index in range(-CLOSING, -1):
+            carry = self.step(carry, index, ring)
+        (carry, beams), phi = self._beams(carry, -1, ring), carry.channel.phi
+        candidate = share_precoder(problem, links, carry.channel, beams.w, ring, beams.a)
+        w = aligned(links, repaired(problem, links, carry.channel, candidate, ring)[1].to(phi.dtype), phi, ring)
+
+        dual = tree_map(Tensor.detach, Dual(carry.free, as_parts(carry.sent), carry.prices, 0 * links.weights))
+        design = Design.of(w, phi.conj_physical())
+        design = design._replace(symbols=design.symbols + (ring.sent - self.sent_before), dual=dual)
+        ring.sent = sent  # A trace closes every layer, and shows what a run of that depth would send.
+        return design
+
+    def _beams(self, carry: Carry, index: int, ring: Ring) -> tuple[Carry, Beams]:
+        """Summed: Γ and Σμ. BS 0 takes its steps in T. Out: X, from which each BS makes its W."""
+        limits, links, channel = self.problem.limits, carry.links, carry.channel
+        gram, total = ring.total((limits.gram(links, channel, carry.prices), carry.prices.sum(1)))
+        at, scene = self._move_powers(carry, gram * total.view(-1, *[1] * (gram.ndim - 1)), index)
+        x, a, _ = at.uplink.spending(at.uplink.beams(at.slopes)[0], torch.ones_like(total))
+        x, total, measured = ring.broadcast((x, total, scene[:, : -len(self.sizes)]))
+        prices = (carry.prices / total.unsqueeze(1)).clamp_min(NEGLIGIBLE**2)
+        scene = torch.cat([measured, scene[:, -len(self.sizes) :]], 1)
+        w = limits.precoder(links, channel, prices, x)
+        return carry._replace(sent=at.uplink.sent, prices=prices, value=at.value), Beams(x, w, a, scene)
+
+    def _move_powers(self, carry: Carry, gram: Tensor, index: int) -> tuple[Evaluation, Tensor]:
+        """The uplink after this layer's steps in T, for a Γ at which Σμ = 1, and the scene that BS 0 sees."""
+        problem, links, ones = self.problem, carry.links, torch.ones_like(carry.value)
+        multipliers = Multipliers(carry.prices, ones, links.weights)
+
+        def evaluated(sent: Tensor) -> Evaluation:
+            return problem.at(links, carry.free, carry.channel, ones, Uplink.of(gram, sent), multipliers)
+
+        at, scene = evaluated(carry.sent), None
+        for _ in range(self.power_steps if index >= 0 or index == -CLOSING else 1):
+            goal, worth = at.uplink.fixed_point(at.slopes)
+            scene = self._scene(at, worth) if scene is None else scene
+            sent = stepped(self.steps.power, at.uplink.sent, PowerView(index, goal, scene))
+            at = evaluated(sent if index >= 0 or is_ours(self.steps.power) else at_full_power(sent))
+        if index in self.selecting:
+            spent = multipliers._replace(total=inner(at.uplink.sent, at.uplink.sent))
+            chosen = selected(problem, links, at, spent)._replace(x=at.x)
+            at = choose(chosen.value > at.value, chosen, at)
+        assert scene is not None
+        return at, scene
+
+    def _scene(self, at: Evaluation, worth: Tensor) -> Tensor:
+        """How high the rates are, how much of them more power would raise, how many users have one; and the sizes."""
+        rates, streams = at.uplink.rates, at.uplink.sent.shape[4]
+        busy = -torch.expm1(rates * (-math.log(2) / streams))
+        mean, limited = rates.mean(1).log1p() - 1.5, worth / (streams * (at.slopes * busy).sum(1) + NEGLIGIBLE**2)
+        measured = torch.stack([mean, (limited + 1e-3).log() / 2 + 0.5, 4 * busy.mean(1) - 3], 1)
+        return torch.cat([measured, self.sizes.expand(len(rates), -1)], 1)
+
+    def _move_prices(self, carry: Carry, beams: Beams, index: int) -> Carry:
+        loads, log_prices = self.problem.limits.loads(carry.links, carry.channel, beams.w), carry.prices.log()
+        view = PriceView(index, (loads + NEGLIGIBLE).log(), carry.price_move, beams.scene)
+        moved = stepped(self.steps.price, log_prices, view)
+        return carry._replace(prices=moved.exp().maximum(carry.floor), price_move=moved - log_prices)
+
+    def _move_surface(self, carry: Carry, by_phi: Tensor, scene: Tensor, index: int) -> Carry:
+        surface, free, phi = self.problem.surface, self.problem.free(carry.free), carry.channel.phi
+        size = surface.stiffness(free, phi, by_phi)
+        slope, bend = (surface.slope(free, phi, by_phi) / size).flatten(1), torch.ones_like(size)
+        if phi.ndim < 4 and free.shape[-1] == phi.shape[-1]:  # Each element has free numbers of its own.
+            aligned_part = (by_phi * phi).real.reshape(len(phi), -1, phi.shape[-1]).sum(1)
+            bend = aligned_part.view(len(phi), *[1] * (free.ndim - 2), -1) / size
+        leverage = (size.flatten(1).mean(1, keepdim=True) * carry.links.elements + 1e-3).log()
+        view = SurfaceView(index, slope, bend.flatten(1), carry.slope, carry.move, leverage, scene)
+        moved = stepped(self.steps.surface, carry.free, view)
+        return carry._replace(free=moved, slope=slope, move=moved - carry.free)

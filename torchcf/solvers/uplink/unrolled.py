@@ -1,0 +1,85 @@
+"""The unrolled uplink: a smooth iteration on the dual, whose steps can be learned or replaced."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torchcf.errors import InputError
+from torchcf.model.channels import Channels
+from torchcf.model.links import Links
+from torchcf.settings import Count, Natural, NonNegative, Registered
+from torchcf.solvers.learnable import Learnable
+from torchcf.solvers.loop import Run, iterate
+from torchcf.solvers.solution import Design
+from torchcf.solvers.uplink import start
+from torchcf.solvers.uplink.base import UplinkSolver
+from torchcf.solvers.uplink.layers import Layers, Steps
+from torchcf.solvers.uplink.messages import send_surface
+from torchcf.solvers.uplink.updates import PowerStep, PriceStep, SurfaceStep
+from torchcf.steps.own import step_or
+
+
+@dataclass(eq=False, kw_only=True)
+class UnrolledUplink(UplinkSolver, Learnable):
+    """Nearly the highest rate in a few layers, for less backhaul than the channels take. It is differentiated through them.
+
+    A layer takes a step in the uplink's powers, in the prices and in the surface. Three more layers then
+    settle the prices. Untrained, it is a classical solver of any depth.
+
+    Args:
+        rounds: the layers that move the surface. Lowering it later runs the first ones alone.
+        tolerance: a draw stops when its objective moves by less than this, relatively, in two layers running.
+        hidden: the width of the networks that set the steps' constants; 0 has none, and nothing to learn.
+        seed: of the networks' first weights.
+        surface_step: a module in place of `SurfaceStep`.
+        power_step: likewise, of `PowerStep`.
+        price_step: likewise, of `PriceStep`.
+
+    Example:
+        >>> from torchcf import Scenario
+        >>> loss = -UnrolledUplink()(Scenario.preset("strong-irs").draw(4, seed=0)).sum_rate.mean()
+        >>> loss.backward()
+    """
+
+    name: ClassVar[str] = "uplink"
+    fixed: ClassVar[tuple[str, ...]] = ("hidden",)
+
+    rounds: Count = 6
+    tolerance: NonNegative = 0.0
+    hidden: Natural = 32
+    seed: Natural = 0
+    surface_step: Any = Registered(None)
+    power_step: Any = Registered(None)
+    price_step: Any = Registered(None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.layers, sizes = self.rounds, (self.rounds, self.hidden, self.seed)
+        self.surface_step = step_or("surface_step", self.surface_step, SurfaceStep(*sizes))
+        self.power_step = step_or("power_step", self.power_step, PowerStep(*sizes))
+        self.price_step = step_or("price_step", self.price_step, PriceStep(*sizes))
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        if self.surface.amplifies:
+            raise InputError(
+                f"uplink moves phases, and not the gains of the surface {self.surface.name}: use quasi-newton"
+            )
+        if self.objective.period:
+            raise InputError(f"uplink takes smooth objectives alone, not {self.objective.name}: use quasi-newton")
+
+    def _check(self, channels: Channels, stations: int | None = None) -> None:
+        super()._check(channels)
+        if stations and self.tolerance:
+            raise InputError("on a ring of processes, uplink runs all its layers: leave tolerance at 0")
+
+    def _design(self, links: Links, run: Run) -> Design:
+        problem, ring = self._problem(links), run.ring
+        layers = Layers(problem, links, Steps(self.power_step, self.price_step, self.surface_step), self.bits, ring)
+        links = start.counted(problem, links, ring)
+        if run.warm is None:
+            point, channel = start.plain_point(problem, links)
+        else:
+            point = start.warm_point(problem, links, run.warm, ring)
+            channel = send_surface(problem, links, point.surface, ring)
+        rounds = min(self.rounds, self.layers) if self.hidden else self.rounds
+        return iterate(layers, layers.begin(links, point, channel), rounds, self.tolerance, run)
