@@ -24,12 +24,13 @@ def check_device(device: torch.device) -> None:
 
 
 def find_device(name: str | torch.device) -> torch.device:
-    """The device of that name, once it is seen to compute. Under torchrun, "cuda" is the GPU of the local rank."""
+    """The device of that name, once it is seen to compute. Under a launcher, "cuda" is the GPU of the local rank."""
     try:
         device = torch.device(name)
         check_device(device)
-        if device == torch.device("cuda") and "LOCAL_RANK" in os.environ and torch.cuda.device_count():
-            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+        local_rank = os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID"))
+        if device == torch.device("cuda") and local_rank and torch.cuda.device_count():
+            device = torch.device("cuda", int(local_rank) % torch.cuda.device_count())
         torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError):
         raise InputError(f"the device {str(name)!r} is not available here: use --device cpu") from None

@@ -1,6 +1,7 @@
-"""Joining the processes that torchrun started, and noticing when one of them is gone."""
+"""Joining the processes that torchrun or srun started, and noticing when one of them is gone."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -9,10 +10,29 @@ import torch.distributed as dist
 
 from torchcf.errors import InputError, StationError
 
+_FIRST_PORT = 15_000
+"""Above the ports of common services, and below those that the system hands out."""
+
 
 def launched() -> tuple[int, int]:
-    """This process's rank and the number of processes; (0, 1) when it runs alone."""
-    return int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    """This process's rank and the number of processes, from torchrun or srun; (0, 1) when it runs alone.
+
+    A job's mere allocation, SLURM_NTASKS, is no launch.
+    """
+    if "WORLD_SIZE" not in os.environ and int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
+        return int(os.environ["SLURM_PROCID"]), int(os.environ["SLURM_STEP_NUM_TASKS"])
+    rank = os.environ.get("RANK", os.environ.get("SLURM_PROCID", 0) if "WORLD_SIZE" in os.environ else 0)
+    return int(rank), int(os.environ.get("WORLD_SIZE", 1))
+
+
+def meeting_point() -> tuple[str, int]:
+    """The host and port of rank 0. srun names neither, so they come from its first node and its job's number."""
+    address, port = os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT")
+    nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST")
+    if not (address or nodes):
+        raise InputError("several processes need MASTER_ADDR and MASTER_PORT: start them with torchrun or srun")
+    first = re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes or "").split(",")[0]  # gpu[03-05,9],cpu7 begins with gpu03.
+    return address or first, int(port or _FIRST_PORT + int(os.environ.get("SLURM_JOB_ID", 0)) % 10_000)
 
 
 def is_first() -> bool:
@@ -39,7 +59,9 @@ def joined(timeout: float) -> Iterator[None]:
         yield
         return
     with awaiting("another process", timeout):
-        dist.init_process_group("gloo", timeout=timedelta(seconds=timeout))
+        (rank, size), (address, port) = launched(), meeting_point()
+        os.environ.update(MASTER_ADDR=address, MASTER_PORT=str(port))
+        dist.init_process_group("gloo", rank=rank, world_size=size, timeout=timedelta(seconds=timeout))
     try:
         yield
     finally:

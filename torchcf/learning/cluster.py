@@ -9,56 +9,95 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.fabric.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+from lightning.fabric.plugins.environments import ClusterEnvironment, LightningEnvironment
 
-from torchcf.distributed.group import launched
-from torchcf.errors import InputError, Interrupted, StationError
+from torchcf.distributed.group import launched, meeting_point
+from torchcf.errors import Interrupted, StationError
 from torchcf.learning.recipe import Recipe
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def under_launcher() -> bool:
-    """Whether torchrun or srun started several processes. A job's mere allocation, SLURM_NTASKS, is no launch."""
-    return launched()[1] > 1 or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
+    """Whether torchrun or srun started several processes."""
+    return launched()[1] > 1
 
 
-def placement(device: torch.device) -> dict[str, Any]:
+class _Launched(ClusterEnvironment):
+    """Shows Lightning each process as a node with one device, however many devices the launcher lets it see."""
+
+    creates_processes_externally = True
+
+    @property
+    def main_address(self) -> str:
+        return meeting_point()[0]
+
+    @property
+    def main_port(self) -> int:
+        return meeting_point()[1]
+
+    @staticmethod
+    def detect() -> bool:
+        return under_launcher()
+
+    def world_size(self) -> int:
+        return launched()[1]
+
+    def global_rank(self) -> int:
+        return launched()[0]
+
+    def node_rank(self) -> int:
+        return launched()[0]
+
+    def local_rank(self) -> int:
+        return 0
+
+    def set_world_size(self, size: int) -> None:
+        """The launcher has set it."""
+
+    def set_global_rank(self, rank: int) -> None:
+        """The launcher has set it."""
+
+
+def placement(device: torch.device, plugins: Sequence[Any] = ()) -> dict[str, Any]:
     """The arguments that tell Lightning's Trainer where this process stands. Left alone, it would guess."""
     size = launched()[1]
-    environment: Any
-    if size > 1:
-        environment, here = TorchElasticEnvironment(), int(os.environ.get("LOCAL_WORLD_SIZE", size))
-    elif under_launcher():
-        if "SLURM_NTASKS_PER_NODE" not in os.environ:
-            raise InputError("srun must start as many tasks on each node: give it --ntasks-per-node")
-        environment, here = SLURMEnvironment(auto_requeue=False), int(os.environ["SLURM_NTASKS_PER_NODE"])
-        size = int(os.environ["SLURM_STEP_NUM_TASKS"])
-    else:
-        environment, here = LightningEnvironment(), 1
-    if size % here:
-        raise InputError(f"{size} processes cannot stand {here} to a node: start as many on each")
-    chosen = here == 1 and device.index is not None and device.type != "cpu"
     return {
         "accelerator": device.type,
-        "devices": [device.index] if chosen else here,
-        "num_nodes": size // here,
+        "devices": 1 if device.index is None or device.type == "cpu" else [device.index],
+        "num_nodes": size,
         "strategy": "ddp_find_unused_parameters_true" if size > 1 else "auto",
-        "plugins": [environment],
+        "plugins": [_Launched() if size > 1 else LightningEnvironment(), *plugins],
     }
 
 
 class Stop:
     """Notes SIGTERM and Ctrl-C, so that training can end after a whole step. A second Ctrl-C ends it at once."""
 
+    asked = 0
+    """The signal that a worker's parent passed on. Windows can end another process, but cannot signal to it."""
+
     def __init__(self) -> None:
-        self.signal, self.presses = 0, 0
+        self.noted, self.presses = 0, 0
+
+    @property
+    def signal(self) -> int:
+        return self.noted or Stop.asked
+
+    @staticmethod
+    def follow_parent() -> None:
+        """In a worker: stop when the parent writes a signal's number to standard input, or is gone."""
+
+        def wait() -> None:
+            Stop.asked = int(os.read(sys.stdin.fileno(), 16) or signal.SIGTERM)
+
+        threading.Thread(target=wait, daemon=True).start()
 
     def listen(self) -> None:
         """Call it again once Lightning has put handlers of its own in place."""
@@ -78,7 +117,7 @@ class Stop:
                     signal.signal(number, handler)
 
     def _note(self, number: int, _: object) -> None:
-        self.signal, self.presses = number, self.presses + (number == signal.SIGINT)
+        self.noted, self.presses = number, self.presses + (number == signal.SIGINT)
         if self.presses > 1:
             raise Interrupted("interrupted twice, so the last steps are not saved", number)
 
@@ -100,20 +139,25 @@ def run_workers(recipe: Recipe, progress: bool, stop: Stop) -> None:
     threads = {"OMP_NUM_THREADS": str(max(torch.get_num_threads() // recipe.processes, 1))}
     command = [sys.executable, "-m", "torchcf.learning.worker", json.dumps([dataclasses.asdict(recipe), progress])]
     ranks = (dict.fromkeys(("RANK", "LOCAL_RANK"), str(rank)) for rank in range(recipe.processes))
-    workers = [subprocess.Popen(command, env=threads | dict(os.environ) | group | rank) for rank in ranks]
+    workers = [
+        subprocess.Popen(command, env=threads | dict(os.environ) | group | rank, stdin=subprocess.PIPE)
+        for rank in ranks
+    ]
     told = False
     try:
         while None in (statuses := [worker.poll() for worker in workers]):
             if any(status not in (None, 0, *(128 + number for number in _SIGNALS)) for status in statuses):
                 break
             if stop.signal and not told:
-                workers[0].terminate()  # It tells the others.
+                assert workers[0].stdin
+                with suppress(OSError):  # It may have ended just now.
+                    os.write(workers[0].stdin.fileno(), str(stop.signal).encode())  # It tells the others.
                 told = True
             time.sleep(0.1)
     finally:
         for worker in workers:
             worker.kill()
-            worker.wait()
+            worker.communicate()
     if all(status is not None and status > 128 for status in statuses):
         raise stopped(recipe, stop.signal or int(statuses[0] or 0) - 128)
     if stop.signal and any(statuses):
