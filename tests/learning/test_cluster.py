@@ -64,7 +64,7 @@ def test_two_nodes_train_one_model(tmp_path):
     printed = "".join(out for out, _ in finish(*nodes))
     assert [node.returncode for node in nodes] == [0, 0], printed
     assert printed.count("Wrote") == 1
-    assert scalars(tmp_path / "runs/tiny")["train/sum_rate"][0] == pytest.approx(
+    assert scalars(tmp_path / "runs/tiny/learned")["train/sum_rate"][0] == pytest.approx(
         mean_first_rate(tiny(tmp_path), 2), abs=1e-3
     )
 
@@ -81,4 +81,6 @@ def test_two_processes_do_not_run_the_callers_script_and_stop_together(tmp_path)
     ((out, err),) = finish(script)
     assert script.returncode and "SIGTERM stopped the training, which is saved" in err, err
     assert out.count("my script") == 1
-    assert scalars(tmp_path / "run")["train/sum_rate"][0] == pytest.approx(mean_first_rate(tiny(tmp_path), 2), abs=1e-3)
+    assert scalars(tmp_path / "run/learned")["train/sum_rate"][0] == pytest.approx(
+        mean_first_rate(tiny(tmp_path), 2), abs=1e-3
+    )

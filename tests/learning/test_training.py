@@ -27,12 +27,13 @@ def tiny(out, **changes):
 @pytest.mark.parametrize("method", ["admm", "relay"])
 def test_brief_training_raises_the_validation_rate(tmp_path, method):
     recipe = tiny(tmp_path, method=method)
-    model, logged = train(recipe), scalars(tmp_path)
+    model, logged = train(recipe), scalars(tmp_path / "learned")
     rates = logged["validation/sum_rate"]
     assert rates[-1] > rates[0] + 0.05
     assert len(logged["train/sum_rate"]) == len(logged["train/residual"]) == 12
     assert len(logged["by_layer/sum_rate"]) == len(logged["by_layer/residual"]) == 2
-    assert len(logged) <= 10
+    assert len(logged) <= 11 and logged[min(logged)] == rates  # The first card is the learning curve.
+    assert not list(tmp_path.glob("events.*"))  # TensorBoard would call that run ".".
 
     # Curves that belong on one chart share a tag, each in a run of its own.
     classical, layers = scalars(tmp_path / "classical"), [scalars(tmp_path / f"layers/{n}") for n in (1, 2)]
@@ -64,7 +65,7 @@ def test_an_interrupted_run_resumes_to_the_same_model(tmp_path, monkeypatch):
 
 def test_training_stops_early_when_validation_does_not_improve(tmp_path):
     train(tiny(tmp_path, learning_rate=1e-30, steps=100, validate_every=1, patience=2))
-    assert len(scalars(tmp_path)["train/sum_rate"]) <= 3
+    assert len(scalars(tmp_path / "learned")["train/sum_rate"]) <= 3
 
 
 def test_costs_drop_rounds_and_steps_and_the_model_skips_them(tmp_path, monkeypatch):
@@ -109,7 +110,7 @@ def test_two_processes_train_one_model_on_different_draws(tmp_path):
     untrained = type(train(recipe))(**recipe.solver)
     rates = [untrained(Draws(recipe).batch(0, rank)).sum_rate.mean().item() for rank in range(2)]
     assert abs(rates[0] - rates[1]) > 0.01
-    assert scalars(tmp_path / "runs/tiny")["train/sum_rate"][0] == pytest.approx(sum(rates) / 2, abs=1e-3)
+    assert scalars(tmp_path / "runs/tiny/learned")["train/sum_rate"][0] == pytest.approx(sum(rates) / 2, abs=1e-3)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("train/*.yaml")), ids=lambda path: path.stem)
@@ -122,7 +123,7 @@ def test_a_family_is_validated_on_scenes_of_its_own(tmp_path):
     recipe = tiny(tmp_path, vary={"users": [2, 3], "surfaces": [0, 1]}, scenes=8, solver={"rounds": 2, "general": True})
     assert len({scene.sizes for scene in Draws(recipe).validation}) > 2
     train(recipe)
-    objective = scalars(tmp_path)["validation/objective"]
+    objective = scalars(tmp_path / "learned")["validation/objective"]
     assert max(objective) > objective[0] + 0.5
 
 
@@ -131,7 +132,9 @@ def test_training_can_start_from_a_shipped_model(cli):
     assert "before-training" in cli("train --channels c.npz --method relay --model general --steps 2").out
     (validation,) = Draws(Recipe(channels="c.npz")).validation
     shipped = load_model("general", "relay")
-    assert scalars("runs/train")["validation/sum_rate"][0] == pytest.approx(shipped(validation).sum_rate.mean().item())
+    assert scalars("runs/train/learned")["validation/sum_rate"][0] == pytest.approx(
+        shipped(validation).sum_rate.mean().item()
+    )
     assert load_model("runs/train/model.safetensors")(channels).settings == shipped.settings
 
 

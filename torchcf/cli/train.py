@@ -28,7 +28,8 @@ def run(options: Namespace) -> None:
     if is_first():
         out = Path(recipe.out)
         test = json.loads((out / "test.json").read_text())
-        print(f"On {test['draws']} test draws, with {test['rounds']} rounds and MM steps {test['mm_steps']}:")
+        steps = f" and MM steps {test['mm_steps']}" if test["mm_steps"] else ""
+        print(f"On {test['draws']} test draws, with {test['rounds']} rounds{steps}:")
         for name, rate in test["sum_rates"].items():
             print(f"  {name:<17}{Estimate(**rate):.3f} bit/s/Hz")
         print(f"Wrote {out / 'model.safetensors'}; see the run with: tensorboard --logdir {out}")

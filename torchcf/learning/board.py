@@ -1,6 +1,6 @@
 """What a training run shows in TensorBoard.
 
-TensorBoard draws one card a tag and one line a run. So the classical solver and each layer are runs of their own
+TensorBoard draws one card a tag and one line a run. So the model, the classical solver and each layer are runs of their own
 inside the run's folder, and share their tags with the curves that they belong beside.
 """
 
@@ -12,6 +12,9 @@ from torch.utils.tensorboard import SummaryWriter
 Curves = dict[str, list[float]]
 """A value after each layer, by name."""
 
+_LEARNED = "learned"
+_FIRST_CARD = "0_learning_curve"
+"""TensorBoard sorts its cards by name."""
 _FOLLOWED = ("sum_rate", "rho_factor")
 
 
@@ -21,7 +24,7 @@ class Board:
     def __init__(self, folder: Path | None) -> None:
         self.folder, self.writers = folder, dict[str, SummaryWriter]()
 
-    def add(self, group: str, values: Mapping[str, float], step: int, run: str = "") -> None:
+    def add(self, group: str, values: Mapping[str, float], step: int, run: str = _LEARNED) -> None:
         if self.folder is None:
             return
         if run not in self.writers:
@@ -32,16 +35,18 @@ class Board:
     def validation(self, step: int, learned: Curves, classical: Curves, objective: float) -> None:
         """The last layer beside the classical solver, and all layers on one chart."""
         rounds = len(learned["sum_rate"])
-        for run, curves in (("", learned), ("classical", classical)):
-            self.add("validation", {name: curves[name][rounds - 1] for name in classical}, step, run)
+        for run, curves in ((_LEARNED, learned), ("classical", classical)):
+            last = {name: curves[name][:rounds][-1] for name in classical.keys() & learned.keys()}
+            self.add(_FIRST_CARD, {"sum_rate": last["sum_rate"]}, step, run)
+            self.add("validation", last, step, run)
         self.add("validation", {"objective": objective, "rounds": rounds}, step)
-        for layer in range(rounds):
+        for layer in range(rounds if rounds > 1 else 0):
             values = {name: learned[name][layer] for name in _FOLLOWED if name in learned}
             self.add("layers", values, step, f"layers/{layer + 1}")
 
     def by_layer(self, learned: Curves, classical: Curves) -> None:
         """The best model beside the classical solver, with the layer in place of the step."""
-        for run, curves in (("", learned), ("classical", classical)):
+        for run, curves in ((_LEARNED, learned), ("classical", classical)):
             for name, curve in curves.items():
                 for layer, value in enumerate(curve, 1):
                     self.add("by_layer", {name: value}, layer, run)
@@ -49,7 +54,7 @@ class Board:
     def test(self, rates: Mapping[str, str], step: int) -> None:
         rows = "".join(f"| {name} | {rate} |\n" for name, rate in rates.items())
         self.add("test", {}, step)
-        self.writers[""].add_text("test", f"| Solver | Sum-rate (bit/s/Hz) |\n|---|---|\n{rows}", step)
+        self.writers[_LEARNED].add_text("test", f"| Solver | Sum-rate (bit/s/Hz) |\n|---|---|\n{rows}", step)
 
     def close(self) -> None:
         for writer in self.writers.values():

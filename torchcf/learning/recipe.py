@@ -1,6 +1,7 @@
 """What to train, on what, and for how long."""
 
 import dataclasses
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -21,7 +22,7 @@ _INPUTS = ("channels", "scenario", "model")
 class Recipe:
     """A training run. The defaults train a small `admm` on `strong-irs`. docs/training.md lists the fields."""
 
-    method: Literal["admm", "relay"] = "admm"
+    method: Literal["admm", "relay", "uplink"] = "admm"
     solver: Annotated[dict[str, Any], Plain] = field(default_factory=dict)
     model: Annotated[str | None, Plain] = None
 
@@ -55,6 +56,7 @@ class Recipe:
         if self.channels and self.vary:
             raise InputError("vary changes a scenario, and cannot change the channels of a file: remove one")
         check_reading(self.read)
+        object.__setattr__(self, "out", os.path.expanduser(self.out))  # noqa: PTH111 (it keeps the spelling)
         if self.scenes and not self.vary:
             raise InputError("scenes are picked from the values in vary, which has none: add some, or remove scenes")
         if self.processes > 1 and ":" in self.device and not self.device.startswith("cpu"):

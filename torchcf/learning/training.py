@@ -6,29 +6,33 @@ import logging
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
+from lightning.pytorch.plugins import TorchCheckpointIO
+from torch import nn
 from tqdm import tqdm
 
 from torchcf.errors import InputError
 from torchcf.files.config import write_config
 from torchcf.files.formats.torch_files import load_tensors, standing_in
 from torchcf.files.formats.variable import readable
-from torchcf.files.paths import writable_folder, write_text
+from torchcf.files.paths import replacing, writable_folder, write_text
 from torchcf.learning.board import Board
 from torchcf.learning.cluster import Stop, placement, run_workers, stopped, under_launcher
 from torchcf.learning.data import Draws
 from torchcf.learning.module import Learner
 from torchcf.learning.recipe import Recipe, inputs_from
 from torchcf.learning.store import load_model
+from torchcf.learning.trainees import trainee_for
 from torchcf.limits import find_device
 from torchcf.settings import from_mapping
-from torchcf.solvers.fractional.unrolled import Unrolled
+from torchcf.solvers.base import checked_input
+from torchcf.solvers.learnable import Learnable
 from torchcf.solvers.registry import UNROLLED, make_solver
 from torchcf.statistics import estimate
 
@@ -41,39 +45,76 @@ _YARDSTICKS: dict[str, dict[str, Any]] = {
 _FREE_ON_RESUME = {"steps", "patience", "checkpoint", "device", "processes", "memory_limit", "out"}
 
 
-def train(recipe: Recipe, *, progress: bool = False) -> Unrolled:
+def train(recipe: Recipe, *, model: nn.Module | None = None, progress: bool = False) -> Any:
     """Train, or resume from the checkpoint in `recipe.out`, and return the model that validated best.
 
     That folder gets model.safetensors, last.ckpt, recipe.yaml, test.json and TensorBoard events. SIGTERM and Ctrl-C
     save the run after the step under way, and then raise a `KeyboardInterrupt` that says how to resume.
+
+    Args:
+        recipe: the draws, the steps and the folder.
+        model: a module of your own, from `Channels` to a `Solution` or to (w, theta), in place of the recipe's method.
+            It is trained in place. It sees the estimate if there is one, and is scored on the truth.
+        progress: show a bar.
 
     Example:
         model = train(Recipe(method="relay", model="general", channels="mine.npz", out="runs/mine"))
     """
     device, out, stop = find_device(recipe.device), writable_folder(recipe.out), Stop()
     with torch.inference_mode(False), torch.enable_grad(), stop.listening():
-        learner = Learner(recipe, _first_model(recipe), Draws(recipe))
+        trainee = trainee_for(_first_model(recipe) if model is None else _own_model(model, recipe), recipe)
+        learner = Learner(recipe, trainee, Draws(recipe))
         _check_learnable(learner)
         steps = _resume(learner, out / "last.ckpt")
         if recipe.processes > 1 and not under_launcher():
             run_workers(recipe, progress, stop)
             return load_model(out / "model.safetensors")
-        with _quiet_lightning():
+        with _quiet_lightning(), ExitStack() as hooks:
+            for hook in trainee.take_hold():
+                hooks.enter_context(hook)
             _fit(learner, steps, device, _Supervisor(stop, progress))
-        return learner.best.model(out)
+        return _best_model(learner, own=model is not None)
 
 
-def _first_model(recipe: Recipe) -> Unrolled:
+def _first_model(recipe: Recipe) -> Any:
     if recipe.model is not None:
         return load_model(recipe.model, recipe.method, **recipe.solver).requires_grad_()
     return from_mapping(UNROLLED[recipe.method], {"seed": recipe.seed} | recipe.solver, f"{recipe.method} option")
+
+
+def _own_model(model: Any, recipe: Recipe) -> nn.Module:
+    if not isinstance(model, nn.Module):
+        raise InputError(f"model is {model!r:.60}, but must be an nn.Module: a stored model goes in the recipe")
+    if recipe.model is not None or recipe.solver:
+        raise InputError("a module is given, so the recipe can have no `model` and no `solver`: remove them")
+    if (recipe.round_cost or recipe.mm_cost) and not isinstance(model, Learnable):
+        raise InputError("round_cost and mm_cost are for the unrolled solvers: remove them")
+    if recipe.processes > 1 and not under_launcher():
+        raise InputError(
+            "workers cannot rebuild a module of yours: start your script with torchrun, or use one process"
+        )
+    return model
+
+
+def _best_model(learner: Learner, own: bool) -> Any:
+    out = Path(learner.recipe.out)
+    return learner.best.load_into(learner.model, out).eval() if own else learner.best.model(out)
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    """Lightning drafts a checkpoint in the system's temporary folder, from which a move may be a copy."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with replacing(path) as file:
+            torch.save(checkpoint, file)
 
 
 def _fit(learner: Learner, steps: int | None, device: torch.device, supervisor: "_Supervisor") -> None:
     """Train on from `steps`, which is None for a new run."""
     recipe, out = learner.recipe, Path(learner.recipe.out)
     trainer = lightning.Trainer(
-        **placement(device),
+        **placement(device, [_AtomicCheckpoints()]),
+        default_root_dir=out,  # Under SLURM it would resume from any hpc_ckpt in the working folder.
         max_steps=recipe.steps,
         max_epochs=-1,
         logger=False,
@@ -102,31 +143,41 @@ def _fit(learner: Learner, steps: int | None, device: torch.device, supervisor: 
 
 
 def _test(learner: Learner, out: Path, device: torch.device) -> None:
-    model, classical, recipe = learner.best.model(out), learner.classical(), learner.recipe
-    classical.rounds = model.rounds  # type: ignore[assignment]
-    solvers = {"learned": model} | ({"before-training": _first_model(recipe)} if recipe.model else {})
-    others = {name: make_solver(irs=model.irs, **options) for name, options in _YARDSTICKS.items()}
-    rates = {}
-    for name, solver in (solvers | {"classical": classical} | others).items():
-        with torch.no_grad():
-            samples = torch.cat([solver(scene.to(device)).sum_rate for scene in learner.draws.test])
-        rates[name] = estimate(samples.numpy(force=True))
-    counts = {"draws": len(samples), "rounds": model.rounds, "mm_steps": model.policy.steps}
-    means = {name: rate._asdict() for name, rate in rates.items()}
-    write_text(out / "test.json", json.dumps(counts | {"sum_rates": means}, indent=2))
+    """The best model against the same iteration untrained, and against our other solvers that take these channels."""
+    recipe, trainee, scenes = learner.recipe, learner.trainee, [scene.to(device) for scene in learner.draws.test]
+    model = learner.best.load_into(learner.model, out).to(device).eval()
+    counts = (
+        {"rounds": model.rounds, "mm_steps": model._recount()[: model.rounds]} if isinstance(model, Learnable) else {}
+    )
+    solvers = {"before-training": _first_model(recipe).to(device)} if recipe.model else {}
+    solvers["classical"] = trainee.classical()
+    problem = {"irs": getattr(model, "irs", True), "surface": trainee.surface, "objective": trainee.objective}
+    for name, options in _YARDSTICKS.items():
+        with suppress(InputError):
+            checked_input(solver := make_solver(**options, **problem), scenes[0])
+            solvers[name] = solver
+    with torch.no_grad():
+        samples = {"learned": torch.cat(list(map(trainee.rates, scenes)))}
+        samples |= {name: torch.cat([solver(scene).sum_rate for scene in scenes]) for name, solver in solvers.items()}
+    rates = {name: estimate(x.numpy(force=True)) for name, x in samples.items()}
+    gains = {name: estimate((samples["learned"] - samples[name]).numpy(force=True)) for name in solvers}
+    means = {
+        key: {name: x._asdict() for name, x in part.items()} for key, part in (("sum_rates", rates), ("gains", gains))
+    }
+    write_text(out / "test.json", json.dumps({"draws": len(samples["learned"])} | counts | means, indent=2))
     if learner.global_step:
         learner.board.test({name: f"{rate:.3f}" for name, rate in rates.items()}, learner.global_step)
         learner.board.by_layer(learner.layer_curves, learner.baseline)
 
 
 def _check_learnable(learner: Learner) -> None:
-    model, example = learner.model, learner.draws.validation[0][:1]
-    if model.bits or model.tolerance:
-        raise InputError("training needs continuous phases and tolerance 0: set bits and tolerance when you solve")
-    if not model(example).sum_rate.requires_grad:
-        raise InputError(
-            "with no IRS, admm has constants to learn only as a general model: add `general: true` to solver"
-        )
+    model, example = learner.model, learner.draws.validation[0][:2]
+    device = next((parameter.device for parameter in model.parameters()), example.direct.device)
+    if not learner.trainee.run(example.to(device), every_layer=False)["objective"].requires_grad:
+        mend = "its rate must depend on parameters that require a gradient"
+        if isinstance(model, Learnable):
+            mend = "give it `hidden` units or, for admm with no IRS, add `general: true` to solver"
+        raise InputError(f"{type(model).__name__} has nothing to learn here: {mend}")
 
 
 def _resume(learner: Learner, last: Path) -> int | None:
@@ -139,8 +190,12 @@ def _resume(learner: Learner, last: Path) -> int | None:
         then = Recipe(**inputs_from(last.parent, checkpoint["torchcf"]["recipe"]))
         stored = dataclasses.replace(then, out=recipe.out).stored()
         learner.on_load_checkpoint(checkpoint)
+    shapes = (
+        {name: x.shape for name, x in state.items()} for state in (checkpoint["state_dict"], learner.state_dict())
+    )
+    same_model = next(shapes) == next(shapes)
     differing = {key for key, value in recipe.stored().items() if stored[key] != value}
-    if changed := sorted(differing - _FREE_ON_RESUME):
+    if changed := sorted(differing - _FREE_ON_RESUME) or ["model"] * (not same_model):
         raise InputError(f"{last.parent} holds a run with another {', '.join(changed)}: choose a new --out")
     return checkpoint["global_step"]
 
