@@ -20,6 +20,8 @@ from torchcf.solvers.uplink.updates import CLOSING, PowerView, PriceView, Surfac
 from torchcf.steps.own import is_ours, stepped
 from torchcf.tensors import NEGLIGIBLE, choose, tree_map
 
+_MEASURED = 3
+"""The numbers of a scene that BS 0 measures in each layer, and sends with X."""
 _SELECTING_LAYER = 2
 """Where some streams must go, they are chosen once the surface has begun to turn. Layers 1 and 3 lose 0.5 %."""
 
@@ -43,6 +45,7 @@ class Carry(NamedTuple):
     slope: Tensor
     move: Tensor
     value: Tensor  # of the objective in the uplink
+    sizes: Tensor  # the part of the scene that never changes
 
 
 class Beams(NamedTuple):
@@ -71,13 +74,21 @@ class Layers:
         matrices = links.direct.shape[1] * rows * (rows * (links.users if masked else 1) + streams)
         self.keeps_moving = not bits and 4 * problem.size <= matrices
         sizes = math.log(streams / antennas) + 1, math.log1p(links.elements / streams) - 2, math.log(ring.size) - 1
-        features = *(math.tanh(x / 2) * 2 for x in sizes), 2.0 * masked - 0.5, math.log(streams) - 1.5
-        self.sizes = torch.stack([links.weights.new_full((1,), x, dtype=torch.float64) for x in features], 1)
+        features = *(math.tanh(x / 2) * 2 for x in sizes), 2.0 * (links.irs_ue.ndim == 5) - 0.5, math.log(streams) - 1.5
+        ones = torch.ones_like(links.weights[:, 0], dtype=torch.float64)
+        served = (
+            ones
+            if links.served is None
+            else ring.broadcast(ring.total(links.served.double().mean(2).sum(1))) / ring.size
+        )
+        self.sizes = torch.stack([*(x * ones for x in features), 4 * (1 - served).sqrt() - 0.5], 1)
 
     def begin(self, links: Links, dual: Dual, channel: EffectiveChannel) -> Carry:
         still, floor = torch.zeros_like(dual.surface), self.problem.limits.least_prices(links, channel.h)
         sent = at_full_power(as_uplink(links, dual.uplink))
-        return Carry(links, dual.surface, channel, sent, dual.prices, floor, 0 * floor, still, still, floor[:, 0])
+        return Carry(
+            links, dual.surface, channel, sent, dual.prices, floor, 0 * floor, still, still, floor[:, 0], self.sizes
+        )
 
     def step(self, carry: Carry, index: int, ring: Ring) -> Carry:
         """Layer `index`, in the order of docs/uplink.md."""
@@ -116,9 +127,9 @@ class Layers:
         gram, total = ring.total((limits.gram(links, channel, carry.prices), carry.prices.sum(1)))
         at, scene = self._move_powers(carry, gram * total.view(-1, *[1] * (gram.ndim - 1)), index)
         x, a, _ = at.uplink.spending(at.uplink.beams(at.slopes)[0], torch.ones_like(total))
-        x, total, measured = ring.broadcast((x, total, scene[:, : -len(self.sizes)]))
+        x, total, measured = ring.broadcast((x, total, scene[:, :_MEASURED]))
         prices = (carry.prices / total.unsqueeze(1)).clamp_min(NEGLIGIBLE**2)
-        scene = torch.cat([measured, scene[:, -len(self.sizes) :]], 1)
+        scene = torch.cat([measured, carry.sizes], 1)
         w = limits.precoder(links, channel, prices, x)
         return carry._replace(sent=at.uplink.sent, prices=prices, value=at.value), Beams(x, w, a, scene)
 
@@ -133,7 +144,7 @@ class Layers:
         at, scene = evaluated(carry.sent), None
         for _ in range(self.power_steps if index >= 0 or index == -CLOSING else 1):
             goal, worth = at.uplink.fixed_point(at.slopes)
-            scene = self._scene(at, worth) if scene is None else scene
+            scene = torch.cat([_measured(at, worth), carry.sizes], 1) if scene is None else scene
             sent = stepped(self.steps.power, at.uplink.sent, PowerView(index, goal, scene))
             at = evaluated(sent if index >= 0 or is_ours(self.steps.power) else at_full_power(sent))
         if index in self.selecting:
@@ -142,14 +153,6 @@ class Layers:
             at = choose(chosen.value > at.value, chosen, at)
         assert scene is not None
         return at, scene
-
-    def _scene(self, at: Evaluation, worth: Tensor) -> Tensor:
-        """How high the rates are, how much of them more power would raise, how many users have one; and the sizes."""
-        rates, streams = at.uplink.rates, at.uplink.sent.shape[4]
-        busy = -torch.expm1(rates * (-math.log(2) / streams))
-        mean, limited = rates.mean(1).log1p() - 1.5, worth / (streams * (at.slopes * busy).sum(1) + NEGLIGIBLE**2)
-        measured = torch.stack([mean, (limited + 1e-3).log() / 2 + 0.5, 4 * busy.mean(1) - 3], 1)
-        return torch.cat([measured, self.sizes.expand(len(rates), -1)], 1)
 
     def _move_prices(self, carry: Carry, beams: Beams, index: int) -> Carry:
         loads, log_prices = self.problem.limits.loads(carry.links, carry.channel, beams.w), carry.prices.log()
@@ -168,3 +171,11 @@ class Layers:
         view = SurfaceView(index, slope, bend.flatten(1), carry.slope, carry.move, leverage, scene)
         moved = stepped(self.steps.surface, carry.free, view)
         return carry._replace(free=moved, slope=slope, move=moved - carry.free)
+
+
+def _measured(at: Evaluation, worth: Tensor) -> Tensor:
+    """How high the rates are, how much of them more power would raise, and how many users have one."""
+    rates, streams = at.uplink.rates, at.uplink.sent.shape[4]
+    busy = -torch.expm1(rates * (-math.log(2) / streams))
+    mean, limited = rates.mean(1).log1p() - 1.5, worth / (streams * (at.slopes * busy).sum(1) + NEGLIGIBLE**2)
+    return torch.stack([mean, (limited + 1e-3).log() / 2 + 0.5, 4 * busy.mean(1) - 3], 1)

@@ -14,11 +14,15 @@ from torchcf.tensors import abs2
 
 CLOSING = 3
 """Layers after the last of the `rounds`. They settle the prices, whose error each of them about halves."""
-SCENE = 8
+SCENE = 9
 """The length of `scene` in a view."""
 
 _LONGEST = 3.0
 """Of a step in ln λ or ln μ. A factor of 20 is quick enough, and cannot switch a user off by one wrong guess."""
+_RAMP = 0.1
+"""What each layer adds to the length of the step in ln λ. Full steps drop users before the surface has turned to them."""
+_LONGEST_SHARE = 1.5
+"""Of the plain step in ln λ. At twice that, the step would only swing."""
 _SILENT = 1e-100
 """Keeps the logarithm of a stream's power finite where that is 0."""
 _MOMENTUM, _LEAST_BEND = 0.4, -0.4
@@ -30,7 +34,7 @@ class PowerView(NamedTuple):
 
     round: int  # from 0; the closing layers count from −3
     goal: Tensor  # the T that the conditions for an optimum ask for
-    scene: Tensor  # (S,8): the mean rate, the worth of power and the sizes, each about 0 ± 1
+    scene: Tensor  # (S,9): the mean rate, the worth of power and the sizes, each about 0 ± 1
 
 
 class PriceView(NamedTuple):
@@ -58,10 +62,10 @@ def bounded(step: Tensor) -> Tensor:
     return _LONGEST * (step / _LONGEST).tanh()
 
 
-def towards(sent: Tensor, goal: Tensor) -> Tensor:
+def towards(sent: Tensor, goal: Tensor, length: Tensor | float = 1) -> Tensor:
     """T turned to the directions of `goal`, with ln λ += ln(‖goal‖/‖T‖) for each stream: half way, in amplitude."""
     ratio = ((abs2(goal).sum(3, keepdim=True) + _SILENT) / (abs2(sent).sum(3, keepdim=True) + _SILENT)).log() / 2
-    return goal * (bounded(ratio) / 2 - ratio).exp()
+    return goal * (bounded(ratio) * (length / 2) - ratio).exp()
 
 
 def at_full_power(sent: Tensor) -> Tensor:
@@ -69,9 +73,9 @@ def at_full_power(sent: Tensor) -> Tensor:
 
 
 class PowerStep(nn.Module):
-    """ln λ_k += ln(gain_k / (harm_k + ν λ_k)), and then Σλ = 1.
+    """ln λ_k += ln(gain_k / (harm_k + ν λ_k)), and then Σλ = 1. The first layers take a part of that step.
 
-    Learned, it may spend less while the surface moves. That is a lower SNR, at which the nulls are wider.
+    Learned, it sets that part, and may spend less while the surface moves. That is a lower SNR, at which the nulls are wider.
 
     Args:
         rounds, hidden, seed: of its network, as for `UnrolledUplink`. With no `hidden` units it has none.
@@ -79,13 +83,15 @@ class PowerStep(nn.Module):
 
     def __init__(self, rounds: int = 6, hidden: int = 0, seed: int = 0) -> None:
         super().__init__()
-        self.network = Network((SCENE, 0, 1), (rounds, 0), hidden, seed, 0) if hidden else None
+        self.network = Network((SCENE, 0, 2), (rounds, CLOSING), hidden, seed, 0) if hidden else None
 
     def forward(self, sent: Tensor, view: PowerView) -> Tensor:
-        sent = at_full_power(towards(sent, view.goal))
-        if self.network is None or view.round < 0:
-            return sent
-        return sent * self.network(view.round, view.scene).exp().view(-1, 1, 1, 1, 1)
+        length = 1 if view.round < 0 else min(_RAMP * (1 + view.round), 1)
+        if self.network is None:
+            return at_full_power(towards(sent, view.goal, length))
+        amplitude, longer = self.network(view.round, view.scene).view(-1, 2, 1, 1, 1, 1).unbind(1)
+        sent = at_full_power(towards(sent, view.goal, (length * longer.exp()).clamp_max(_LONGEST_SHARE)))
+        return sent if view.round < 0 else sent * amplitude.exp()
 
 
 class PriceStep(nn.Module):
