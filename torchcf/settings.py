@@ -31,6 +31,16 @@ def watts(power: Any) -> Any:
     return linear / 1000 if "m" in unit else linear
 
 
+def ratio(value: Any) -> Any:
+    """Read a ratio of powers such as "13 dB". A bare number is linear already."""
+    if not isinstance(value, str) or not (text := value.strip().lower().replace("−", "-")).endswith("db"):
+        return value
+    try:
+        return 10 ** min(float(text[:-2]) / 10, 300)
+    except ValueError:
+        raise ValueError("a number, or text such as '10 dB'") from None
+
+
 def _number(value: Any) -> Any:
     """YAML reads yes, no, on and off as booleans, which Python would take for 1 and 0."""
     if isinstance(value, bool):
@@ -114,11 +124,17 @@ def from_mapping(cls: type[T], values: Mapping[str, Any], kind: str = "key") -> 
     return cls(**values)
 
 
+def as_keys(text: str) -> dict[str, Any]:
+    """A flag such as "beyond-diagonal,group=4" as the mapping of a config."""
+    kind, *pairs = (part.partition("=") for part in text.replace(":", ",").split(","))
+    return {"kind": "".join(kind).strip()} | {key.strip(): x.strip() if sign else True for key, sign, x in pairs}
+
+
 def plain(value: Any) -> Any:
     """`value` as JSON would give it back: tuples and arrays become lists, and paths and NumPy's numbers plain ones."""
     if callable(value):
         return value
-    if isinstance(getattr(value, "settings", None), dict):  # A surface.
+    if isinstance(getattr(value, "settings", None), dict | str):  # A surface or an objective.
         value = value.settings
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = dataclasses.asdict(value)

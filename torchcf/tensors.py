@@ -153,6 +153,11 @@ def known(condition: Tensor) -> bool | None:
     return bool(condition) if condition.shape[0] == 1 and condition.is_cpu and not torch.is_grad_enabled() else None
 
 
+def may_stop(done: Tensor) -> bool:
+    """Whether an inner loop has nothing left to do. Off the CPU it runs on, so that the host need not wait."""
+    return done.is_cpu and bool(done.all())
+
+
 def choose(condition: Tensor, chosen: T, otherwise: T) -> T:
     """Draw by draw, `chosen` where `condition` (S) holds."""
     if (answer := known(condition)) is not None:

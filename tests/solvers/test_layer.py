@@ -68,6 +68,21 @@ CASES = {
     "proportional": (narrow(), lambda _: {"objective": "proportional"}),
     "min-rate": (narrow(), lambda _: {"objective": "min-rate"}),
     "min-rate, wide": (wide(1, subcarriers=2, users=2, antennas=2), lambda _: {"objective": "min-rate"}),
+    "least power": (narrow(), lambda t: {"objective": "least-power", "min_rates": 2 * t}),
+    "least power at a limit": (
+        narrow().replace(power=[0.1, 2]),
+        lambda t: {"objective": "least-power", "min_sinr": 3 * t},
+    ),
+    "least power, wide": (
+        wide(1, subcarriers=2, users=2, antennas=2, seed=1),
+        lambda t: {"objective": "least-power", "min_rates": 2 * t},
+    ),
+    "efficiency": (narrow(), lambda t: {"objective": {"kind": "energy-efficiency", "static_power": 2 * t}}),
+    "efficiency at a limit": (
+        narrow(seed=2),
+        lambda t: {"objective": {"kind": "energy-efficiency", "static_power": 12 * t}},
+    ),
+    "targets": (narrow(), lambda t: {"min_rates": 3.6 * t}),
     "own objective": (narrow(), lambda t: {"objective": lambda rates: (rates + t).sqrt().sum(1)}),
 }
 INPUTS = [*LINKS, "estimate", "power", "noise", "weights", "theta", "own"]
@@ -109,7 +124,7 @@ def assert_gradients(solved, exactly, step, share):
 def cells():
     for case, (_, options) in CASES.items():
         phases = options(1).get("surface", "passive") == "passive" or case in ("lossy", "own surface")
-        own = case in ("lossy", "active", "own surface", "own objective")
+        own = repr(options(1)) != repr(options(2)) or case.startswith("own")
         yield from ((case, name) for name in INPUTS if {"theta": phases, "own": own}.get(name, True))
 
 

@@ -4,7 +4,6 @@ from argparse import Namespace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchcf.cli.parser import SOLVER_FLAGS
 from torchcf.defaults import MEMORY_LIMIT
@@ -16,7 +15,6 @@ from torchcf.limits import check_memory, find_device
 from torchcf.model.audit import unit_warnings
 from torchcf.model.channels import Channels
 from torchcf.settings import Count, checked
-from torchcf.statistics import estimate
 from torchcf.tensors import DTYPES
 
 
@@ -88,14 +86,7 @@ def split_off(pairs: list[tuple[str, str]], names: list[str]) -> tuple[dict[str,
     return {key: x for key, x in pairs if key not in names}, {key: x for key, x in pairs if key in names}
 
 
-def objective_lines(name: str, values: Any, left_out: Tensor | None) -> list[str]:
-    """What is printed of an objective other than the sum-rate."""
-    if name == "sum-rate":
-        return []
-    lines = [f"mean objective ({name}) {estimate(values.numpy(force=True)):.4f}"]
-    if left_out is not None and left_out.any():
-        users, draws = left_out.any(0).nonzero()[:, 0].tolist(), int(left_out.any(1).sum())
-        lines.append(
-            f"warning: users {users} are left out of it in {draws} draws: they have weight 0, or cannot be reached"
-        )
-    return lines
+def overridden(values: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """Flags win over a config. Either kind of target ends the other."""
+    targets = ("min_rates", "min_sinr")
+    return {key: x for key, x in values.items() if key not in targets or not any(map(flags.get, targets))} | flags

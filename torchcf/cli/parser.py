@@ -11,7 +11,9 @@ from torchcf.version import VERSION
 
 SOLVER_FLAGS = {
     "surface": ("KIND", "passive, lossy, active, star or beyond-diagonal, with any keys: beyond-diagonal,group=4"),
-    "objective": ("NAME", "sum-rate, min-rate or proportional"),
+    "objective": ("NAME", "sum-rate, min-rate, proportional, least-power, or energy-efficiency,static_power=4.5W"),
+    "min_rates": ("R", "the least rate of each user in bit/s/Hz; one a user with commas"),
+    "min_sinr": ("X", "the same as an SINR, such as 10dB"),
     "bits": ("U", "phases of U bits (default: continuous)"),
     "starts": ("N", "quasi-newton: keep the best of N starts"),
     "tolerance": ("T", "stop a draw when its rate moves by less than T, relatively; 0 runs every round"),
@@ -95,7 +97,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", metavar="M", help=f"{', '.join(METHODS)} (default {METHODS[0]})")
     parser.add_argument("--rounds", metavar="N", help="the most rounds that may run")
     parser.add_argument(
-        "--model", metavar="NAME|FILE", help="a learned admm or relay: general, paper, strong-irs or yours"
+        "--model", metavar="NAME|FILE", help="a learned uplink, admm or relay: general, paper, strong-irs or yours"
     )
     parser.add_argument("--config", metavar="FILE", help="solver options, as `tune` writes them; flags win")
     parser.add_argument("--seed", metavar="N", help="of the random starts, and of --theta random")
@@ -120,7 +122,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--vary", action="append", type=_pair, metavar="KEY=A,B", help=varied)
     plots = "mean (default), cdf, rounds, symbols or time; it can be given again"
     parser.add_argument("--plot", dest="plots", action="append", metavar="NAME", help=plots)
-    parser.add_argument("--metric", metavar="NAME", help="sum-rate, min-rate or proportional (default: the objective)")
+    parser.add_argument("--metric", metavar="NAME", help="an objective, such as sum-rate (default: that of the curves)")
     parser.add_argument("--baseline", metavar="LABEL", help="for the paired differences (default: the first curve)")
     parser.add_argument("--draws", metavar="S", help="default 100, or all of a file")
     parser.add_argument("--seed", metavar="N", help="of the draws and of random phases")
@@ -138,9 +140,9 @@ def _inspect(parser: argparse.ArgumentParser) -> None:
 
 def _score(parser: argparse.ArgumentParser) -> None:
     _files(parser, "+", "the channels, and last a file with w (S,B,K,Nt), in root watts, and phi or theta (S,M)")
-    parser.add_argument("--config", metavar="FILE", help="the surface and the objective, as for solve")
-    for name in ("surface", "objective"):
-        parser.add_argument(f"--{name}", metavar=SOLVER_FLAGS[name][0], help=SOLVER_FLAGS[name][1])
+    parser.add_argument("--config", metavar="FILE", help="the surface, the objective and any targets, as for solve")
+    for name in ("surface", "objective", "min_rates", "min_sinr"):
+        parser.add_argument(f"--{name.replace('_', '-')}", metavar=SOLVER_FLAGS[name][0], help=SOLVER_FLAGS[name][1])
     parser.add_argument("--bits", metavar="U", help="also check that the phases have U bits")
     _reading(parser)
 
@@ -151,7 +153,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--channels", dest="files", nargs="+", metavar="FILE", help="train on these instead of a scenario"
     )
-    parser.add_argument("--method", metavar="M", help="admm or relay")
+    parser.add_argument("--method", metavar="M", help="uplink, admm or relay")
     parser.add_argument("--model", metavar="NAME|FILE", help="start from this model, such as general")
     parser.add_argument("--steps", metavar="N")
     parser.add_argument("--seed", metavar="N")

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchcf.cli.options import config, given, memory_limit, objective_lines, read, solver_options, split_off
+from torchcf.cli.options import config, given, memory_limit, overridden, read, solver_options, split_off
+from torchcf.cli.summary import mean_of, objective_lines
 from torchcf.defaults import METHODS
 from torchcf.distributed.group import launched
 from torchcf.distributed.station import solve_station
@@ -21,11 +22,11 @@ from torchcf.files.paths import writable
 from torchcf.files.results import load_solution, save_solution
 from torchcf.learning.store import find_solver
 from torchcf.model.channels import Channels
+from torchcf.model.targets import Targets
 from torchcf.settings import Natural, checked
 from torchcf.solvers.base import OVERFLOW, Solver, check_solve_size, checked_input
 from torchcf.solvers.given import random_phases
 from torchcf.solvers.solution import Solution
-from torchcf.statistics import estimate
 
 
 def run(options: Namespace) -> None:
@@ -58,11 +59,12 @@ def run(options: Namespace) -> None:
         untrained = model and solver.name == "admm" and not getattr(solver, "general", True)
         if untrained and (solution.phi is None or options.theta):
             print("warning: with no phases to find, this model runs the classical steps: --model general has its own")
-        print(*_summary(solution), f"Wrote {out}", sep="\n")
+        print(*_summary(solution, solver), f"Wrote {out}", sep="\n")
 
 
 def _solver(options: Namespace) -> tuple[Solver, dict[str, Any]]:
-    values = config(options) | given(options, "method", "rounds", "model", "seed") | solver_options(options)
+    flags = given(options, "method", "rounds", "model", "seed") | solver_options(options)
+    values = overridden(config(options), flags)
     if options.theta == "random" and values.get("method", METHODS[0]) != METHODS[0]:
         values.pop("seed", None)  # It is that of the phases.
     model = {"model": str(values["model"])} if values.get("model") is not None else {}
@@ -85,15 +87,15 @@ def _stop(*_: object) -> NoReturn:
     raise StationError("this BS was told to stop, as torchrun does when another fails, so there is no result")
 
 
-def _summary(solution: Solution) -> list[str]:
-    draws, rate = len(solution.w), estimate(solution.sum_rate.numpy(force=True))
+def _summary(solution: Solution, solver: Solver) -> list[str]:
+    draws, rate = len(solution.w), mean_of(solution.sum_rate, solution.feasible)  # type: ignore[arg-type]
     interval = " (95 % confidence interval)" if draws > 1 else ""
     converged, rounds = solution.converged.sum(), solution.rounds.float().mean()
     lines = [
         f"{solution.settings['method']}: mean sum-rate {rate:.4f} bit/s/Hz{interval}",
         f"{converged} of {draws} draws converged; {rounds:.1f} rounds on average",
     ]
-    lines += objective_lines(solution.settings["objective"], solution.objective, solution.left_out)
+    lines += objective_lines(solver.objective, Targets.among(solution.settings), solution, solution.proved_infeasible)
     if solution.symbols is not None and solution.residual is not None:
         symbols, residual = solution.symbols.double().mean(), solution.residual.mean()
         lines.append(f"{symbols:.0f} backhaul symbols a draw; residual {residual:.2g}")

@@ -9,7 +9,8 @@ from torchcf.files.paths import PathLike
 from torchcf.model.arguments import as_tensor
 from torchcf.solvers.solution import Dual, Solution, Trace
 
-_BY_DRAW = ("sum_rate", "objective", "rounds", "converged", "residual", "symbols")
+_FLAGS = ("feasible", "proved_infeasible")
+_BY_DRAW = ("sum_rate", "objective", "rounds", "converged", "residual", "symbols", "transmit_power", *_FLAGS)
 _TRACE = ("sum_rate", "residual", "symbols")
 
 
@@ -40,15 +41,20 @@ def load_solution(path: PathLike, *, memory_limit: float = MEMORY_LIMIT) -> Solu
     w, trace = read("w"), {name: read(f"trace_{name}") for name in _TRACE if f"trace_{name}" in file.shapes}
     by_draw = {name: read(name).flatten() for name in _BY_DRAW if name in file.shapes}
     theta, left_out = optional("theta"), optional("left_out")
-    dual = [read(f"dual_{name}") for name in Dual._fields if f"dual_{name}" in file.shapes]
+    dual = {name: read(f"dual_{name}") for name in Dual._fields if f"dual_{name}" in file.shapes}
+    by_draw |= {name: by_draw[name].bool() for name in ("converged", *_FLAGS) if name in by_draw}
+    w = w.reshape(*w.shape, *[1] * ((4 if w.ndim <= 4 else 6) - w.ndim))
+    # Earlier releases had no targets, and did not store what follows from w.
+    implied = {"objective": by_draw["sum_rate"], "feasible": by_draw["converged"] | True}
+    implied["transmit_power"] = w.abs().square().flatten(1).sum(1)
     return Solution(
-        w=w.reshape(*w.shape, *[1] * ((4 if w.ndim <= 4 else 6) - w.ndim)),
+        w=w,
         theta=theta,
         phi=optional("phi") if theta is None else theta.conj_physical(),
         rates=read("rates"),
         left_out=None if left_out is None else left_out.bool(),
         trace=Trace(**trace) if trace else None,
-        dual=Dual(*dual) if len(dual) == len(Dual._fields) else None,
+        dual=Dual(**dual) if dual.keys() >= set(Dual._fields) - set(Dual._field_defaults) else None,
         settings=file.settings(),
-        **{"objective": by_draw["sum_rate"]} | by_draw | {"converged": by_draw["converged"].bool()},
+        **implied | by_draw,
     )

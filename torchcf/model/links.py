@@ -28,6 +28,8 @@ class Links(NamedTuple):
     stations: int
     streams: int  # D
     antenna_limits: bool
+    budgets: Tensor  # each power limit in watts, shaped as `loads`
+    targets: Tensor | None = None  # the least rates that a solver is to give, (S,K)
 
     @classmethod
     def of(cls, channels: Channels, stations: int | None = None, scaled: bool = True) -> "Links":
@@ -49,6 +51,7 @@ class Links(NamedTuple):
             stations=channels.sizes.stations,
             streams=stream_count(channels, stations),
             antenna_limits=channels.antenna_power is not None,
+            budgets=_limits(channels).flatten(-2).expand(len(channels), -1),
         )
 
     @property
@@ -102,6 +105,10 @@ class Links(NamedTuple):
         limits = w.shape[2] if self.antenna_limits else self.stations
         return (w * w.conj_physical()).reshape(*w.shape[:2], limits, -1).sum((1, 3)).real
 
+    def watts(self, loads: Tensor) -> Tensor:
+        """All that these BSs send at such loads, (S)."""
+        return (loads * self.budgets).sum(1)
+
     def scaled(self, w: Tensor, factors: Tensor) -> Tensor:
         """W with its part under each limit multiplied by a factor, shaped as `loads`."""
         return (w.reshape(*w.shape[:2], factors.shape[1], -1) * factors.view(w.shape[0], 1, -1, 1)).reshape(w.shape)
@@ -152,8 +159,12 @@ def stream_count(channels: Channels, stations: int | None) -> int:
 
 
 def _amplitudes(channels: Channels) -> Tensor:
-    """The root of each limit, (B,1) or (B,Nt)."""
-    return (channels.power[:, None] if channels.antenna_power is None else channels.antenna_power).sqrt()
+    return _limits(channels).sqrt()
+
+
+def _limits(channels: Channels) -> Tensor:
+    """Each limit in watts, (B,1) or (B,Nt)."""
+    return channels.power[:, None] if channels.antenna_power is None else channels.antenna_power
 
 
 def precoder_shape(channels: Channels, streams: int | None = None) -> tuple[int, ...]:

@@ -1,12 +1,15 @@
 """What a solver maximises: a rising function of the users' rates."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, is_dataclass
+from typing import Annotated, Any, ClassVar
 
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from torchcf.errors import InputError, unknown
+from torchcf.settings import Positive, Watts, as_keys, check_fields, from_mapping, plain
 from torchcf.tensors import differentiate
 
 _FAINT = 1e-30
@@ -29,12 +32,24 @@ class Objective:
 
     leaves_out: ClassVar[bool] = False
     linear: ClassVar[bool] = False
+    counts_power: ClassVar[bool] = False
+    minimised: ClassVar[bool] = False
+    unit: ClassVar[str] = ""
     period: ClassVar[int] = 0
     """The rounds between two calls of `shift`; 0 is never."""
 
     @property
     def name(self) -> str:
         return type(self).__name__
+
+    @property
+    def settings(self) -> Any:
+        """As a config file has it."""
+        return self.name
+
+    def scored(self, value: Tensor, watts: Tensor) -> Tensor:
+        """What a result reports (S), from `value` and the power that all BSs send."""
+        return value
 
     def value(self, rates: Tensor, weights: Tensor) -> Tensor:
         """(S), from `rates` in bit/s/Hz and `weights`, each (S,K). It must not fall when a rate rises."""
@@ -126,6 +141,45 @@ class MinRate(Objective):
         return total, terms - total
 
 
+class LeastPower(Objective):
+    """The power that all BSs send, in watts, which is lowered. It needs rate targets."""
+
+    name, unit, counts_power, minimised = "least-power", "W", True, True
+
+    def value(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return 0 * rates.sum(1)
+
+    def scored(self, value: Tensor, watts: Tensor) -> Tensor:
+        return watts - value
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnergyEfficiency(Objective):
+    """Σ_k ω_k r_k / (the power sent / `efficiency` + `static_power`), in bit/s/Hz/W.
+
+    Args:
+        static_power: all else that the network draws, in watts or as text such as "30 dBm".
+        efficiency: of the amplifiers.
+    """
+
+    name: ClassVar[str] = "energy-efficiency"  # type: ignore[misc]
+    unit, counts_power, linear = "bit/s/Hz/W", True, True
+    value, climb = SumRate.value, SumRate.climb  # type: ignore[assignment]
+
+    static_power: Watts
+    efficiency: Annotated[Positive, Field(le=1)] = 1.0
+
+    def __post_init__(self) -> None:
+        check_fields(self, tensors=("static_power", "efficiency"))
+
+    @property
+    def settings(self) -> Any:
+        return {"kind": self.name, "static_power": plain(self.static_power), "efficiency": plain(self.efficiency)}
+
+    def scored(self, value: Tensor, watts: Tensor) -> Tensor:
+        return value / (watts / self.efficiency + self.static_power)
+
+
 class _Function(Objective, nn.Module):
     """It is a module, so that the parameters of a function that is one are among the solver's."""
 
@@ -141,17 +195,24 @@ class _Function(Objective, nn.Module):
         return self.function(rates)
 
 
-OBJECTIVES = {objective.name: objective for objective in (SumRate(), MinRate(), Proportional())}
+OBJECTIVES: dict[str, Any] = {
+    kind.name: kind for kind in (SumRate, MinRate, Proportional, LeastPower, EnergyEfficiency)
+}
 
 
 def find_objective(source: Any) -> Objective:
-    """The objective that a name or a function of the rates stands for."""
+    """The objective that a name, a config's mapping or a function of the rates stands for."""
     if isinstance(source, type):
         raise InputError(f"objective is the class {source.__name__}: give one of its kind, as {source.__name__}()")
     if isinstance(source, Objective):
         return source
     if callable(source):
         return _Function(source)
-    if not isinstance(source, str) or source not in OBJECTIVES:
-        raise unknown("objective", source, OBJECTIVES)
-    return OBJECTIVES[source]
+    values = dict(source) if isinstance(source, Mapping) else as_keys(source) if isinstance(source, str) else {}
+    if not isinstance(name := values.pop("kind", source), str) or name not in OBJECTIVES:
+        raise unknown("objective", name, OBJECTIVES)
+    if is_dataclass(OBJECTIVES[name]):
+        return from_mapping(OBJECTIVES[name], values, f"key of the objective {name}")
+    if values:
+        raise InputError(f"the objective {name} has no keys: leave out {' and '.join(map(str, values))}")
+    return OBJECTIVES[name]()

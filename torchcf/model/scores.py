@@ -10,6 +10,7 @@ from torchcf.model.links import Links, from_physical
 from torchcf.model.objectives import Objective
 from torchcf.model.rates import surface_noise, user_rates
 from torchcf.model.surfaces import Surface
+from torchcf.model.targets import NO_TARGETS, Targets
 
 
 class Scores(NamedTuple):
@@ -17,6 +18,8 @@ class Scores(NamedTuple):
     sum_rate: Tensor  # (S)
     objective: Tensor  # (S)
     left_out: Tensor | None  # (S,K), for an objective that leaves users out
+    transmit_power: Tensor  # (S), in watts
+    feasible: Tensor  # (S)
 
 
 def score(
@@ -25,15 +28,25 @@ def score(
     phi: Tensor | None,
     surface: Surface,
     objective: Objective,
+    targets: Targets,
     pooled: Callable[[Tensor], Tensor] = Tensor.contiguous,
 ) -> Scores:
     """Of W (S,F,N,Q). Where each process holds one BS, `pooled` sums a term over all of them."""
     rates = user_rates(pooled(links.channel(phi) @ w), links.users, surface_noise(surface, links, phi))
     weights = links.weights * (pooled(links.reach(phi)) > 0) if objective.leaves_out else links.weights
     left_out = weights == 0 if objective.leaves_out else None
-    return Scores(rates, (links.weights * rates).sum(-1), objective.value(rates, weights), left_out)
+    watts = pooled(links.watts(links.loads(w)))
+    value = objective.scored(objective.value(rates, weights), watts)
+    return Scores(rates, (links.weights * rates).sum(-1), value, left_out, watts, targets.met(rates))
 
 
-def score_design(channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface, objective: Objective) -> Scores:
+def score_design(
+    channels: Channels,
+    w: Tensor,
+    phi: Tensor | None,
+    surface: Surface,
+    objective: Objective,
+    targets: Targets = NO_TARGETS,
+) -> Scores:
     """Of `w` as a result holds it."""
-    return score(Links.of(channels), from_physical(w, channels), phi, surface, objective)
+    return score(Links.of(channels), from_physical(w, channels), phi, surface, objective, targets)

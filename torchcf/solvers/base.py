@@ -19,6 +19,7 @@ from torchcf.model.objectives import SumRate, find_objective
 from torchcf.model.problem import Problem
 from torchcf.model.scores import Scores, score
 from torchcf.model.surfaces import Passive, find_surface
+from torchcf.model.targets import NO_TARGETS, Targets
 from torchcf.settings import Bits, Count, Registered, check_fields, checked
 from torchcf.solvers.derivatives import first_order, forward_mode_error, noticed, refused
 from torchcf.solvers.given import Given, earlier_result, kept_coefficients, random_phases
@@ -103,7 +104,13 @@ class Solver(nn.Module):
         options |= {name: type(options[name]).__name__ for name in steps}
         options = {name: x for name, x in options.items() if name not in steps or not is_ours(getattr(self, name))}
         options = {name: x.tolist() if isinstance(x, Tensor) else x for name, x in options.items()}
-        return {"method": self.name} | options | {"surface": self.surface.settings, "objective": self.objective.name}
+        return (
+            {"method": self.name} | options | {"surface": self.surface.settings, "objective": self.objective.settings}
+        )
+
+    @property
+    def _targets(self) -> Targets:
+        return NO_TARGETS
 
     def _design(self, problem: Any, run: Run) -> Design:
         """The method itself. It gets a `Problem` or, if it `takes_wide` networks, `Links`."""
@@ -215,7 +222,7 @@ def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: b
 
     def scores(design: Design) -> Scores:
         phi = design.theta.conj() if truth.elements else None
-        return score(truth, design.w, phi, solver.surface, solver.objective, ring.pooled)
+        return score(truth, design.w, phi, solver.surface, solver.objective, solver._targets, ring.pooled)
 
     def record(design: Design) -> None:
         rows.append((scores(design).sum_rate, design.residual, design.symbols))
@@ -235,6 +242,9 @@ def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: b
         symbols=design.symbols if solver.decentralized else None,
         settings=solver.settings,
         dual=design.dual,
+        proved_infeasible=design.impossible
+        if design.impossible is None or seen is truth
+        else design.impossible & False,
     )
     if trace:
         if not rows:

@@ -16,6 +16,8 @@ class Dual(NamedTuple):
     uplink: Tensor  # the real and imaginary parts of T, up to scale
     prices: Tensor
     emphasis: Tensor  # the multipliers of the objective
+    targets: Tensor | None = None  # those of the rate targets, if there are any
+    share: Tensor | None = None  # Σλ over Σμ, where the solver chooses it, (S,1)
 
 
 class Design(NamedTuple):
@@ -29,6 +31,7 @@ class Design(NamedTuple):
     symbols: Tensor
     dual: Dual | None = None
     value: Tensor | None = None  # of the objective, as the solver sees it
+    impossible: Tensor | None = None  # where the rate targets are proved out of reach
 
     @classmethod
     def of(cls, w: Tensor, theta: Tensor, residual: Tensor | None = None, symbols: Tensor | None = None) -> "Design":
@@ -60,7 +63,7 @@ class Solution:
         phi: the coefficients that the surface applies: (S,M), (S,2,M) for STAR, or (S,M/group,group,group).
         sum_rate: (S), weighted, in bit/s/Hz.
         rates: (S,K), unweighted, in bit/s/Hz.
-        objective: (S), what was maximised.
+        objective: (S), what was maximised or, for `least-power`, the watts.
         left_out: (S,K), true for a user whom `min-rate` or `proportional` does not count; None for other objectives.
         rounds: (S), how many ran.
         converged: (S), false where the limit on rounds ended the run.
@@ -69,6 +72,9 @@ class Solution:
         trace: the run by round, if it was asked for.
         settings: the method and options that made it.
         dual: what a warm start of `quasi-newton` goes on from.
+        transmit_power: (S), all that the BSs send, in watts.
+        feasible: (S), whether the design meets every rate target, to a relative 1e-5. If not, it is the closest found.
+        proved_infeasible: (S), true where no design can meet them; None with no targets.
     """
 
     w: Tensor
@@ -85,6 +91,9 @@ class Solution:
     objective: Tensor | None = None
     left_out: Tensor | None = None
     dual: Dual | None = None
+    transmit_power: Tensor | None = None
+    feasible: Tensor | None = None
+    proved_infeasible: Tensor | None = None
 
     def to(self, device: torch.device | str) -> "Solution":
         """The same solution on another device. Lightning calls this on what `predict_step` returns."""

@@ -10,7 +10,7 @@ from torchcf.model.surfaces.beyond_diagonal import BeyondDiagonal
 from torchcf.model.surfaces.lossy import Lossy
 from torchcf.model.surfaces.passive import Passive
 from torchcf.model.surfaces.star import STAR
-from torchcf.settings import from_mapping
+from torchcf.settings import as_keys, from_mapping
 
 SURFACES: dict[str, type[Surface]] = {kind.kind: kind for kind in (Passive, Lossy, Active, STAR, BeyondDiagonal)}
 
@@ -20,8 +20,7 @@ def find_surface(source: Any) -> Surface:
     if isinstance(source, Surface):
         return source
     if isinstance(source, str):
-        kind, *pairs = (part.partition("=") for part in source.replace(":", ",").split(","))
-        source = {"kind": "".join(kind).strip()} | {key.strip(): x.strip() if sign else True for key, sign, x in pairs}
+        source = as_keys(source)
     if not isinstance(source, Mapping) or "kind" not in source:
         raise InputError(f"surface is {source!r}, but must be a Surface() or a mapping such as {{kind: star}}")
     values = dict(source)

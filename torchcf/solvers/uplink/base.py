@@ -10,6 +10,7 @@ from torchcf.model.surfaces import Passive
 from torchcf.solvers.base import Solver
 from torchcf.solvers.uplink.constraints import limits_of
 from torchcf.solvers.uplink.problem import DualProblem
+from torchcf.solvers.uplink.stages import problem_for
 
 
 @dataclass(eq=False, kw_only=True)
@@ -42,4 +43,4 @@ class UplinkSolver(Solver):
         return channels.subcarriers * links
 
     def _problem(self, links: Links) -> DualProblem:
-        return DualProblem(links, self.surface if links.elements else Passive(), self.objective)
+        return problem_for(links, self.surface if links.elements else Passive(), self.objective)

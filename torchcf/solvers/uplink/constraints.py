@@ -59,16 +59,24 @@ class PowerLimits:
     def loads(self, links: Links, channel: EffectiveChannel, w: Tensor) -> Tensor:
         return links.loads(w)
 
-    def step(self, multipliers: Multipliers, loads: Tensor, power: Tensor | float = 0.5) -> Tensor:
+    def step(self, multipliers: Multipliers, scale: Tensor, loads: Tensor, power: Tensor | float) -> Tensor:
         """μ_b ← μ_b ‖W_b‖, which minimises a bound on the rate that touches it at the old prices.
 
-        A `power` (S,1) of the loads below ½ shortens the step.
+        All are divided by `scale` (S). A `power` (S,1) of the loads below ½ shortens the step.
         """
-        return (multipliers.prices * loads.pow(power) / multipliers.total.unsqueeze(1)).maximum(multipliers.floor)
+        return (multipliers.prices * loads.pow(power) / scale.unsqueeze(1)).maximum(multipliers.floor)
 
     def filling(self, links: Links, channel: EffectiveChannel, w: Tensor, loads: Tensor) -> Tensor:
         """The factors, for `Links.scaled`, that take each BS to its own limit."""
         return loads.clamp_min(NEGLIGIBLE**2).rsqrt()
+
+    def common(self, peak: Tensor) -> Tensor:
+        """The one factor for all BSs that takes the highest load to its limit."""
+        return peak.clamp_min(NEGLIGIBLE**2).rsqrt()
+
+    def watts(self, links: Links, loads: Tensor, filling: Tensor) -> Tensor | None:
+        """These BSs' term of a candidate's watts, if they count."""
+        return None
 
     def cost(self, channel: EffectiveChannel, sent: Tensor) -> Tensor:
         """N T, where N is a user's noise in the downlink: Re⟨T, N T⟩ is the power that the uplink spends."""
@@ -79,6 +87,19 @@ class PowerLimits:
     ) -> Tensor | None:
         """What the coefficients cost beyond their effect on H, as a term of half the gradient in φ."""
         return None
+
+
+class CostlyLimits(PowerLimits):
+    """Where power has a cost, a repair only ever turns a BS down."""
+
+    def filling(self, links: Links, channel: EffectiveChannel, w: Tensor, loads: Tensor) -> Tensor:
+        return loads.clamp_min(1).rsqrt()
+
+    def common(self, peak: Tensor) -> Tensor:
+        return peak.clamp_min(1).rsqrt()
+
+    def watts(self, links: Links, loads: Tensor, filling: Tensor) -> Tensor:
+        return torch.stack([links.watts(loads), links.watts(loads * filling.square())], 1)
 
 
 class AmplifierLimits(PowerLimits):

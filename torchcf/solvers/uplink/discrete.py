@@ -10,11 +10,11 @@ from torchcf.model.links import Links
 from torchcf.model.surfaces.base import nearest_level
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Ring
-from torchcf.solvers.solution import Design
+from torchcf.solvers.solution import Design, Dual
 from torchcf.solvers.uplink.iteration import Iteration
 from torchcf.solvers.uplink.messages import first_pass
 from torchcf.solvers.uplink.problem import DualProblem
-from torchcf.solvers.uplink.selection import selector_for
+from torchcf.solvers.uplink.stages import climb
 from torchcf.solvers.uplink.state import State
 from torchcf.tensors import choose
 
@@ -49,26 +49,29 @@ def onto_grid(
     assert design.dual is not None
     ring, counts, free = run.ring, iter(rounds), torch.ones_like(design.dual.surface)
 
-    def stage(method: Iteration, design: Design, share: float, run: Run = run) -> Design:
+    def fixed(design: Design, share: float) -> tuple[Dual, Tensor, Design]:
+        """The point with that share of its phases on the grid, what may still move, and the counts so far."""
         nonlocal free
         assert design.dual is not None
-        if not (count := next(counts)):
-            return design
         angle, free = _fix(design.dual.surface, free, bits, round(share * links.elements))
         movable = torch.cat([free, torch.ones_like(design.dual.uplink)], 1)
-        state = method.begin(links, design.dual._replace(surface=angle), ring, movable)
         # Only the last stage decides whether a draw has converged.
-        after = design._replace(converged=torch.ones_like(design.converged))
-        return iterate(method, state, count, tolerance, run, after)
+        return design.dual._replace(surface=angle), movable, design._replace(converged=design.converged | True)
+
+    def stage(method: Iteration, design: Design, share: float) -> Design:
+        if not (count := next(counts)):
+            return design
+        point, movable, after = fixed(design, share)
+        return iterate(method, method.begin(links, point, ring, movable), count, tolerance, run, after)
 
     swept = None
     for shares in _FIXED_SHARES:
         for share in shares:
             design = stage(Iteration(problem, ring), design, share)
         design = swept = _at_least(swept, stage(LocalSearch(problem, bits, ring), design, 1), bits, ring)
-    refit = Iteration(problem, ring, selector_for(problem, links, ring.size, None, tolerance), tolerance)
+    point, movable, after = fixed(design, 1)
     shown = run.seeing(lambda found: _at_least(warm, found, bits, Ring(ring.size)))
-    return _at_least(warm, stage(refit, design, 1, shown), bits, ring)
+    return _at_least(warm, climb(problem, links, point, rounds[-1], tolerance, shown, None, movable, after), bits, ring)
 
 
 def _at_least(earlier: Design | None, design: Design, bits: int, ring: Ring) -> Design:
@@ -79,7 +82,8 @@ def _at_least(earlier: Design | None, design: Design, bits: int, ring: Ring) -> 
     sent = ring.sent
     kept = ring.broadcast((earlier.value > design.value) & (off_grid(earlier.theta, bits).amax(1) <= TOLERANCE))
     symbols = design.symbols + (ring.sent - sent)
-    return choose(kept, earlier, design)._replace(rounds=design.rounds, converged=design.converged, symbols=symbols)
+    kept_parts = choose(kept, *((x.w, x.theta, x.dual, x.value) for x in (earlier, design)))
+    return design._replace(symbols=symbols, **dict(zip(("w", "theta", "dual", "value"), kept_parts, strict=True)))  # type: ignore[arg-type]
 
 
 def rounded(problem: DualProblem, design: Design, bits: int | None) -> Design:

@@ -83,6 +83,13 @@ class Uplink(NamedTuple):
             return (self.received(beams) * weighted.conj_physical()).sum(3).view(self.sent.shape)
         return diagonal_blocks(multiply(self.received(beams), weighted.mH), self.sent.shape[2])
 
+    def rate_jacobian(self) -> Tensor:
+        """∂r_k/∂ln λ_j in nats, (S,K,K), where λ_j scales all of user j's power: A_kj / e_k on a narrow network."""
+        users, streams = self.sent.shape[2], self.sent.shape[4]
+        terms = abs2(times_blocks(self.errors, self.roots)).mean(1)
+        terms = terms if streams == 1 else terms.view(-1, users, streams, users, streams).sum((2, 4))
+        return streams * identity(terms) - terms.mT
+
     def harm(self, slopes: Tensor) -> Tensor:
         """What each stream's power costs the other streams, per unit of its logarithm: Σ_j≠q |Y_qj|², (S,F,K,D)."""
         return interference(self.beams(slopes)[1]).unflatten(2, (self.sent.shape[2], -1))

@@ -33,7 +33,7 @@ _GAIN_LEFT, _GAP_LEFT = 1e-5, 1e-6
 Beyond either, a gradient can be 1 % off."""
 
 _STOPPED_SHORT = (
-    "quasi-newton stopped short of the optimum in {}, where the gradient is only roughly right: allow more rounds or a "
+    "quasi-newton stopped short of the optimum in {}, or of the targets, where the gradient is only roughly right: allow more rounds or a "
     "lower tolerance, or use UnrolledUplink, which is differentiated through its steps"
 )
 _UNSOLVED = (
@@ -83,9 +83,13 @@ def differentiable(problem: DualProblem, links: Links, design: Design, hold_surf
 
     slope, hessian_times = linearize(gradient, saddle.point, "the dual's gradient")
     w, phi, scale = saddle.design(_Implicit.apply(slope, saddle.point, solve))
-    value = saddle.value(saddle.point)
-    gain, gap = (scale * slope.detach()).square().sum(1), (value.detach() - design.value).abs()
-    short = ~(gain <= _GAIN_LEFT * saddle.size) | ~design.converged & (gap > _GAP_LEFT * saddle.size)
+    value, gain = saddle.objective(saddle.point), (scale * slope.detach()).square().sum(1)
+    unfinished = ~design.converged
+    if links.targets is None:
+        unfinished &= ((value.detach() - design.value) / saddle.unit).abs() > _GAP_LEFT * saddle.size
+    short = unfinished | ~(gain <= _GAIN_LEFT * saddle.size)
+    if links.targets is not None:
+        short |= ~problem.meets_targets(design.value)
     twins = noticed((aligned(links, w, phi, Ring(1)), phi.conj_physical(), value), short, _STOPPED_SHORT)
     w, theta, value = map(with_gradient_of, (design.w, design.theta, design.value), twins)
     return design._replace(w=w, theta=theta, value=value)

@@ -9,11 +9,11 @@ from torchcf.model.links import Links
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual
 from torchcf.solvers.uplink.lbfgs import Point, Search
-from torchcf.solvers.uplink.messages import first_pass, second_pass, share_precoder
+from torchcf.solvers.uplink.messages import first_pass, second_pass, send_surface, share_precoder, sum_gram
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import better_of, repaired, silence
 from torchcf.solvers.uplink.selection import ROUNDS_AFTER_A_JUMP, Selector, reselected, unchecked
-from torchcf.solvers.uplink.state import Candidate, Multipliers, State
+from torchcf.solvers.uplink.state import Candidate, State
 from torchcf.tensors import NEGLIGIBLE, choose, known
 
 _METRIC_EVERY = 4
@@ -27,6 +27,7 @@ _STALE, _SMALL_GAP = 15, 1e-4
 uplink's value is more than a small gap above or below the best design's: a slow climb may then be under way."""
 _STALE_A_DECADE = 6
 """More of such rounds for each decade by which the tolerance is below its default."""
+_CALM = float(__import__("os").environ.get("CALM", 1e-4))
 _DAMPING = 0.375
 """In those further rounds the prices take a quarter of their step, which ends the circling."""
 
@@ -39,24 +40,29 @@ class Iteration:
     ) -> None:
         self.problem, self.selector, self.sent_before = problem, selector, ring.sent
         self.stale = _STALE + _STALE_A_DECADE * max(-8 - math.log10(tolerance or 1), 0)
-        self.patience = _PATIENCE + problem.objective.period
+        self.patience = 1 if problem.fixed else _PATIENCE + problem.period
 
     def begin(
         self, links: Links, dual: Dual, ring: Ring, movable: Tensor | None = None, w: Tensor | None = None
     ) -> State:
         """The state at a given point. A precoder `w` for that point is the first design to beat."""
-        multipliers = Multipliers(dual.prices, ring.total(dual.prices.sum(1)), dual.emphasis)
-        at = first_pass(self.problem, links, torch.cat([dual.surface, dual.uplink], 1), multipliers, ring)
-        multipliers = multipliers._replace(floor=self.problem.limits.least_prices(links, at.channel.h))
-        state = State(links, movable, multipliers, at, silence(links, at, dual.prices))
+        problem, x = self.problem, torch.cat([dual.surface, dual.uplink], 1)
+        channel = send_surface(problem, links, x, ring)
+        multipliers = problem.first_multipliers(links, channel, dual, ring)
+        at = sum_gram(problem, links, x, channel, multipliers, ring)
+        if (multipliers := problem.with_targets(links, at, multipliers, dual)).targets:
+            at = problem.at(links, x, channel, at.gain, at.uplink, multipliers)
+        state = State(links, movable, multipliers, at, silence(links, at, multipliers.prices))
         if w is not None:
             state = self.consider(state, share_precoder(self.problem, links, at.channel, w, ring), ring)
         state, point = self.move_multipliers(state, ring)
-        return state._replace(search=Search.at(point), predicted=at.value, checked=0 * at.value)
+        return state._replace(search=Search.at(point), predicted=at.value * (not problem.fixed), checked=0 * at.value)
 
     def step(self, state: State, index: int, ring: Ring) -> State:
         """Round `index`, in the order of docs/uplink.md."""
-        search, period = state.search, self.problem.objective.period
+        if self.problem.fixed:
+            return self.move_multipliers(state, ring)[0]
+        search, period = state.search, self.problem.period
         move, predicted = search.propose()
         trial = first_pass(self.problem, state.links, state.evaluation.x + move, state.multipliers, ring)
         accepted = ring.broadcast(search.accepts(predicted, trial.value))
@@ -73,7 +79,7 @@ class Iteration:
 
     def select(self, state: State, index: int) -> tuple[State, Tensor | None]:
         """BS 0 reconsiders who is served, in the draws where that is due. It also says which of them jumped (S)."""
-        if self.selector is None or (due := self.selector.due(state, index)) is None:
+        if self.selector is None or (due := self.selector.due(self.problem, state, index)) is None:
             return state, None
         chosen, gains = reselected(self.problem, state.links, state.evaluation, state.multipliers, due)
         # A jump may lead nowhere, so it waits until the incumbent is final.
@@ -88,19 +94,27 @@ class Iteration:
         """The second pass, and what BS 0 makes of it: an incumbent, and the point that the next trial must beat."""
         problem, links, at = self.problem, state.links, state.evaluation
         power = 0.5 if self.stale == _STALE else 0.5 - _DAMPING * (state.incumbent.age >= _STALE).unsqueeze(1).double()
+        if state.multipliers.cost:
+            state = state._replace(multipliers=state.multipliers._replace(calm=self.calm(state)))
         reply = second_pass(problem, links, at, state.multipliers, ring, power)
         state, multipliers = self.consider(state, reply.candidate, ring), reply.multipliers
-        if shifting:
-            users = problem.objective.shift(at.uplink.rates, links.weights, multipliers.users)
-            multipliers = multipliers._replace(users=users)
+        multipliers = problem.shifted(links, at, multipliers) if shifting else multipliers
         at = problem.repriced(links, at, reply.gram, state.multipliers, multipliers)
+        state = state._replace(multipliers=multipliers, evaluation=at, gradient=reply.gradient)
+        if problem.fixed:
+            return state, Point(*[at.x] * 5)
 
         gradient = problem.gradient(at, reply.gradient, multipliers)
         metric = problem.metric(at, reply.through_h) if metric is None else metric
         if state.movable is not None:
             gradient, metric = gradient * state.movable, metric * state.movable
-        state = state._replace(multipliers=multipliers, evaluation=at, gradient=reply.gradient)
         return state, Point(at.x, at.value, gradient, metric, problem.reach(at))
+
+    def calm(self, state: State) -> Tensor:
+        """Whether x has all but come to rest beside the prices, whose steps may then be extrapolated (S)."""
+        if state.predicted is None:
+            return state.evaluation.value.isnan()
+        return state.predicted.abs() <= _CALM
 
     def consider(self, state: State, candidate: Candidate, ring: Ring) -> State:
         """Make a candidate feasible, and keep it if it is the best so far."""
@@ -114,19 +128,21 @@ class Iteration:
         The value also stands still after a failed trial, and before the prices give a good design. So the increase
         that the last trial predicted has to vanish too, and the gap to the incumbent.
         """
-        value, best = state.evaluation.value, state.incumbent
+        best = state.incumbent
+        value, predicted = self.problem.bound(state.links, state.evaluation, state.multipliers, state.predicted)
         gap, size = (value - best.value).abs(), best.value.abs().clamp_min(NEGLIGIBLE**2)
         fresh = (best.age < self.stale) | (gap > _SMALL_GAP * size)
+        if state.multipliers.targets:  # The search for a feasible start has failed, and there is nothing to climb.
+            fresh &= self.problem.meets_targets(best.value)
         if self.selector and known(best.age < ROUNDS_AFTER_A_JUMP) is not True:
             fresh &= unchecked(state) | (best.age < ROUNDS_AFTER_A_JUMP)  # A jump that led nowhere is given up.
-        return torch.where(fresh, value, best.value), (gap / _GAP).maximum(state.predicted.abs()) / size * fresh
+        return torch.where(fresh, value, best.value), (gap / _GAP).maximum(predicted.abs()) / size * fresh
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
         value, share = self.unsettled(state)
         return value, share.sqrt() + unchecked(state) if self.selector else share.sqrt()
 
     def extract(self, state: State, ring: Ring) -> Design:
-        (value, w, phi, x, prices, _), size = state.incumbent, self.problem.size
-        design = Design.of(w.to(phi.dtype), phi.conj_physical())
-        dual = Dual(x[:, :size], x[:, size:], prices, state.multipliers.users)
+        value, w, phi, x, prices, _ = state.incumbent
+        design, dual = Design.of(w.to(phi.dtype), phi.conj_physical()), self.problem.dual(x, prices, state.multipliers)
         return design._replace(symbols=design.symbols + (ring.sent - self.sent_before), dual=dual, value=value)

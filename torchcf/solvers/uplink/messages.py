@@ -33,7 +33,12 @@ def send_surface(problem: DualProblem, links: Links, x: Tensor, ring: Ring) -> E
 
 def first_pass(problem: DualProblem, links: Links, x: Tensor, multipliers: Multipliers, ring: Ring) -> Evaluation:
     """Out: φ. Summed: Γ, from which BS 0 has the value at x."""
-    channel = send_surface(problem, links, x, ring)
+    return sum_gram(problem, links, x, send_surface(problem, links, x, ring), multipliers, ring)
+
+
+def sum_gram(
+    problem: DualProblem, links: Links, x: Tensor, channel: EffectiveChannel, multipliers: Multipliers, ring: Ring
+) -> Evaluation:
     gram = ring.total(problem.limits.gram(links, channel, multipliers.prices))
     return problem.evaluate(links, x, channel, gram, multipliers)
 
@@ -43,29 +48,33 @@ def second_pass(
 ) -> Reply:
     """Out: X. Summed: the gradient in φ, a with each BS at its limit, Γ at the new prices, and the highest load."""
     limits, channel, uplink, prices = problem.limits, at.channel, at.uplink, multipliers.prices
-    steepest, a, worth = uplink.spending(uplink.beams(at.slopes)[0], multipliers.total)
-    steepest, total = ring.broadcast((steepest, multipliers.total))
+    spent = problem.spent(at, multipliers)
+    steepest, a, worth = uplink.spending(uplink.beams(at.slopes)[0], spent)
+    steepest, notice = ring.broadcast((steepest, problem.notice(links, at, multipliers, worth)))
     w = steep_w = limits.precoder(links, channel, prices, steepest)
-    if not problem.objective.linear:  # Its slopes swing with the rates, so they set the powers only roughly.
-        beams, a, _ = uplink.spending(uplink.matching_beams(limits.cost(channel, uplink.sent)), multipliers.total)
+    if not problem.linear:  # The slopes swing with the rates, so they set the powers only roughly.
+        beams, a, _ = uplink.spending(uplink.matching_beams(limits.cost(channel, uplink.sent)), spent)
         w = limits.precoder(links, channel, prices, ring.broadcast(beams))
 
     loads = limits.loads(links, channel, w)
-    stepped = limits.step(multipliers._replace(total=total), loads, power)
-    filling = limits.filling(links, channel, w, loads)
+    stepped, filling = (
+        problem.step_prices(multipliers, notice, loads, power, ring),
+        limits.filling(links, channel, w, loads),
+    )
     terms = (
         half_gradient(links, channel, steepest, steep_w),
         multiply(channel.h, links.scaled(w, filling)),
-        limits.gram(links, channel, stepped),
-        stepped.sum(1),
+        limits.gram(links, channel, stepped.prices),
+        stepped.prices.sum(1),
+        limits.watts(links, loads, filling),
     )
-    (half, filled, gram, total), peak = ring.reduce(terms, loads.amax(1))
+    (half, filled, gram, total, watts), peak = ring.reduce(terms, loads.amax(1))
 
-    factor = (worth + worth).view(-1, *[1] * (half.ndim - 1))  # X was scaled to spend Σμ.
+    factor = (worth + worth).view(-1, *[1] * (half.ndim - 1))  # X was scaled to spend Σλ.
     through_h, own = half * factor, limits.own_gradient(links, channel, prices, steep_w, uplink.sent)
     gradient = through_h if own is None else through_h + own * factor
-    after = Multipliers(stepped, total, multipliers.users, multipliers.floor)
-    return Reply(Candidate(w, a, peak, filling, filled), through_h, gradient, after, gram)
+    after = problem.summed(at, stepped, total, notice, watts)
+    return Reply(Candidate(w, a, peak, filling, filled, watts), through_h, gradient, after, gram)
 
 
 def half_gradient(links: Links, channel: EffectiveChannel, beams: Tensor, w: Tensor) -> Tensor:
@@ -82,5 +91,5 @@ def share_precoder(
     loads = problem.limits.loads(links, channel, w)
     filling = problem.limits.filling(links, channel, w, loads)
     terms = multiply(channel.h, w) if a is None else None, multiply(channel.h, links.scaled(w, filling))
-    (summed, filled), peak = ring.reduce(terms, loads.amax(1))
-    return Candidate(w, cast(Tensor, summed if a is None else a), peak, filling, filled)
+    (summed, filled, watts), peak = ring.reduce((*terms, problem.limits.watts(links, loads, filling)), loads.amax(1))
+    return Candidate(w, cast(Tensor, summed if a is None else a), peak, filling, filled, watts)

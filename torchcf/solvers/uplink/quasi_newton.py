@@ -7,12 +7,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
-from torchcf.model.objectives import Objective
-from torchcf.settings import Count, Natural, NonNegative
+from torchcf.model.objectives import LeastPower, Objective, SumRate
+from torchcf.model.targets import Rates, Ratios, Targets
+from torchcf.settings import Count, Natural, NonNegative, Registered
 from torchcf.solvers.derivatives import refused, with_gradient_of
-from torchcf.solvers.loop import Run, iterate
+from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual, Solution
 from torchcf.solvers.uplink import start
@@ -23,7 +25,7 @@ from torchcf.solvers.uplink.iteration import Iteration
 from torchcf.solvers.uplink.lbfgs import MEMORY
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import aligned
-from torchcf.solvers.uplink.selection import selector_for
+from torchcf.solvers.uplink.stages import climb
 from torchcf.tensors import inside_transform, take, to_double, tree_map
 
 
@@ -44,6 +46,9 @@ class QuasiNewton(UplinkSolver):
             0 runs every round.
         starts: how many starts run, as one batch; the best is kept. All but the first are random.
         seed: of the random starts. Every draw gets the same ones.
+        min_rates: the least rate of each user in bit/s/Hz, one number or K. A draw that cannot meet them has `feasible`
+            false, and the closest design that was found.
+        min_sinr: the same as an SINR, linear or as text such as "10 dB". It stands for the rate log2(1 + SINR).
 
     Example:
         >>> from torchcf import Scenario
@@ -54,11 +59,31 @@ class QuasiNewton(UplinkSolver):
 
     name: ClassVar[str] = "quasi-newton"
     first_order_only: ClassVar[bool] = True
+    tensor_options: ClassVar[tuple[str, ...]] = ("min_rates", "min_sinr")
 
     rounds: Count = 500
     tolerance: NonNegative = 1e-8
     starts: Count = 1
     seed: Natural = 0
+    min_rates: Rates = Registered(None)
+    min_sinr: Ratios = Registered(None)
+
+    @property
+    def _targets(self) -> Targets:
+        return Targets.of(self.min_rates, self.min_sinr)
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        targeted = self._targets.values is not None
+        if isinstance(self.objective, LeastPower) and not targeted:
+            raise InputError("least-power needs targets, or sends nothing: give min_rates or min_sinr")
+        if self.surface.amplifies and (targeted or self.objective.counts_power):
+            what = self.objective.name if self.objective.counts_power else "rate targets"
+            raise InputError(f"the surface {self.surface.name}, whose own power would count, does not go with {what}")
+
+    def _check(self, channels: Channels, stations: int | None = None) -> None:
+        super()._check(channels)
+        self._targets.check(channels.sizes.users)
 
     def _footprint(self, channels: Channels) -> int:
         free = self.surface.count(channels) if self.irs else 0
@@ -74,12 +99,17 @@ class QuasiNewton(UplinkSolver):
         return count + count % 2 if size is None and 1 < count < len(channels) else count
 
     def _design(self, links: Links, run: Run) -> Design:
-        problem = self._problem(links)
+        links = links._replace(targets=self._targets.rates(links.weights))
+        problem, asked = self._problem(links), links.targets
         sent, wanted = run.ring.sent, torch.is_grad_enabled()
         links = start.counted(problem, links, run.ring)
         with torch.no_grad() if inside_transform() else torch.inference_mode():
             design = self._optimum(problem, links, run, sent)
             design = design._replace(w=aligned(links, design.w, design.theta.conj(), run.ring))
+            if asked is not None and links.targets is not None:  # A user who is out of reach is a proof too.
+                unreached = ((asked > 0) & (links.targets == 0)).any(1)
+                proved = design.impossible is not None and not links.elements and design.impossible
+                design = design._replace(impossible=unreached | proved)
         if not wanted:
             return design
         return differentiable(problem, links, tree_map(torch.clone, design), hold_surface=bool(self.bits))
@@ -89,17 +119,16 @@ class QuasiNewton(UplinkSolver):
         ring = run.ring
         copies, point, w = self._starts(problem, links, run)
         first, *later = stage_rounds(self.rounds) if self.bits and links.elements else [self.rounds]
+        warm = None
+        if later and w is not None:
+            check = Iteration(problem, ring)
+            warm = check.extract(check.begin(copies, point, ring, w=w), ring)
         start_up = ring.sent - sent
-        iteration = Iteration(
-            problem, ring, selector_for(problem, links, ring.size, first, self.tolerance), self.tolerance
-        )
-        state = iteration.begin(copies, point, ring, w=w)
-        warm = iteration.extract(state, ring) if later and run.warm else None
 
         def shown(design: Design) -> Design:
             return self._best_start(rounded(problem, design, self.bits), start_up, Ring(ring.size))
 
-        design = iterate(iteration, state, first, self.tolerance, run.seeing(shown))
+        design = climb(problem, copies, point, first, self.tolerance, run.seeing(shown), w)
         if self.bits and later:
             design = onto_grid(problem, copies, design, self.bits, later, self.tolerance, run.seeing(shown), warm)
         return self._best_start(design, start_up, ring)
@@ -130,7 +159,7 @@ class QuasiNewton(UplinkSolver):
         """What was maximised has the gradient of the dual's value, unless it is scored on other channels."""
         changes: dict[str, Any] = {}
         if not estimated and design.value is not None:
-            names = ("objective", "sum_rate") if self.objective.linear else ("objective",)
+            names = ("objective", "sum_rate") if type(self.objective) is SumRate else ("objective",)
             changes = {name: with_gradient_of(getattr(solution, name), design.value) for name in names}
         if self.objective.period and type(self.objective).roots is Objective.roots:
             why = f"has no gradient for {self.objective.name}, which has multipliers of its own: use a smooth objective"

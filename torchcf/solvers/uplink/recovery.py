@@ -9,7 +9,7 @@ from torchcf.model.rates import user_rates
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Incumbent
-from torchcf.tensors import NEGLIGIBLE, choose, to_double, unit
+from torchcf.tensors import choose, to_double, unit
 
 _FULL_RANK = 1e-9
 """Of the noise amplitude. It gives a stream that is switched off a turn too, with a finite gradient."""
@@ -26,10 +26,12 @@ def repaired(
     problem: DualProblem, links: Links, channel: EffectiveChannel, candidate: Candidate, ring: Ring
 ) -> tuple[Tensor, Tensor]:
     """The better feasible form of a candidate, as (value, W). BS 0 scores both, and says which."""
-    common = candidate.peak.clamp_min(NEGLIGIBLE**2).rsqrt()
+    common, watts = problem.limits.common(candidate.peak), candidate.watts
     received = torch.stack([candidate.a * common.view(-1, 1, 1, 1), candidate.filled])
     rates = user_rates(received, links.users, channel.noise).nan_to_num(0).flatten(0, 1)
-    alike, each = problem.objective.value(rates, torch.cat([links.weights, links.weights])).chunk(2)
+    watts = None if watts is None else torch.cat([watts[:, 0] * common.square(), watts[:, 1]])
+    weights, targets = (None if x is None else torch.cat([x, x]) for x in (links.weights, links.targets))
+    alike, each = problem.merit(links._replace(weights=weights, targets=targets), rates, watts).chunk(2)  # type: ignore[arg-type]
     common = ring.broadcast((common * (alike >= each)).unsqueeze(1))
     return alike.maximum(each), links.scaled(candidate.w, torch.where(common > 0, common, candidate.filling))
 

@@ -11,7 +11,7 @@ from torchcf.model.links import Links
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation, Multipliers, State
 from torchcf.solvers.uplink.updates import towards
-from torchcf.tensors import NEGLIGIBLE, take, tree_map
+from torchcf.tensors import NEGLIGIBLE, may_stop, take, tree_map
 
 _CLIMBS = 3
 """Steps in T before two sets are compared. From 2 to 4 choose alike."""
@@ -53,12 +53,13 @@ class Selector:
         ):  # A short run gains by it only where some streams must go.
             self.deadline = 0 if links.users * links.streams > stations * links.antennas else -1
 
-    def due(self, state: State, index: int) -> Tensor | None:
+    def due(self, problem: DualProblem, state: State, index: int) -> Tensor | None:
         """The draws (S) that select in this round, or None if none does."""
         if index % _EVERY:
             return None
         value, best = state.evaluation.value, state.incumbent
-        stuck = (best.age >= _STALE) & (value < best.value * (1 + _MARGIN))
+        bound, _ = problem.bound(state.links, state.evaluation, state.multipliers, state.predicted)
+        stuck = (best.age >= _STALE) & (bound < best.value * (1 + _MARGIN))
         settled = stuck | (state.predicted.abs() <= self.settled * value)
         due = (settled | (index == self.deadline)) & unchecked(state)
         return None if self.may_read and not due.any() else due
@@ -68,7 +69,7 @@ def selector_for(
     problem: DualProblem, links: Links, stations: int, rounds: int | None, tolerance: float
 ) -> Selector | None:
     """Only the sum-rate gains by switching streams off."""
-    choice = problem.objective.linear and links.users * links.streams > 1
+    choice = problem.linear and links.targets is None and links.users * links.streams > 1
     return Selector(links, stations, rounds, tolerance) if choice else None
 
 
@@ -132,7 +133,7 @@ def _search(gains: Tensor, weights: Tensor) -> Tensor:
         failures = (failures + 1) * ~better
         on, allowed = on.scatter(1, stream, ~on.gather(1, stream)), (weights > 0).scatter(1, stream, False)
         best, value = torch.where(better, on, best), torch.where(better, reached, value)
-        if failures.is_cpu and failures.min() > _DETOUR:
+        if may_stop(failures > _DETOUR):
             break
     (from_all, from_none), (first, second) = best.chunk(2), value.chunk(2)
     return torch.where(second > first, from_none, from_all)

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.audit import TOLERANCE
 from torchcf.model.links import Links
+from torchcf.model.objectives import LeastPower
+from torchcf.model.targets import as_sinr
 from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring, strongest_directions
 from torchcf.solvers.solution import Dual
@@ -21,17 +23,27 @@ _TILT_WITH_SURFACE, _TILT_ALONE = 0.5, 3.0
 _GOLDEN = (5**0.5 - 1) / 2
 _NUDGE = 0.2
 """The width of the move that takes a start off a symmetry. A tenth either way is left behind within a few rounds."""
+_SINGLE_MARGIN = 3e-5
+"""Of the SINR: what targets are raised by in single precision, whose rounding of H and W would break them."""
 _FAINTEST = 0.01
 """A start leaves a stream that is switched off this share of the usual amplitude, so that it can return."""
 
 
+def _serving(links: Links) -> Links:
+    """The links whose weights say whom a start serves: also a user who has a target, but no weight."""
+    if links.targets is None:
+        return links
+    usual = links.weights.mean(1, keepdim=True) + NEGLIGIBLE
+    return links._replace(weights=torch.where(links.targets > 0, links.weights.maximum(usual), links.weights))
+
+
 def cold_point(problem: DualProblem, links: Links, ring: Ring) -> Dual:
     """The common start of all methods, with the uplink and the prices that go with it."""
-    phases = raised_gain(links, ring, START_STEPS)
+    phases = raised_gain(_serving(links), ring, START_STEPS)
     # Real channels keep real phases real, at a saddle.
     phases = torch.where(phases.imag.abs() < TOLERANCE, phases * phasor(_NUDGE * _irregular(phases.real)), phases)
     point = first_point(problem, links, first_free(problem, links, phases), ring)
-    return favouring_weights(links, point, ring) if problem.objective.linear else point
+    return favouring_weights(links, point, ring) if problem.linear and links.targets is None else point
 
 
 def plain_point(problem: DualProblem, links: Links) -> tuple[Dual, EffectiveChannel]:
@@ -65,12 +77,15 @@ def raised_gain(links: Links, ring: Ring, passes: int) -> Tensor:
 
 def first_point(problem: DualProblem, links: Links, free: Tensor, ring: Ring, chance: Tensor | None = None) -> Dual:
     """The uplink and the prices that go with a surface's `free` numbers. `chance` (S,·) in ±½ scatters the uplink."""
+    links = _serving(links)
     h = to_double(links.channel(ring.broadcast(problem.surface.coefficients(free).to(links.direct.dtype))))
     sent = strongest_directions(links, h, ring) * links.weights.sqrt()[:, None, :, None, None]
     if chance is not None:
         tilt = _TILT_WITH_SURFACE if links.elements else _TILT_ALONE
         sent = sent * (tilt * chance).view(len(sent), 1, links.users, 1, -1).exp()
-    if not problem.objective.linear:  # Twin users or subcarriers would stay alike. For the sum-rate, BS 0 selects.
+    if (
+        not problem.objective.linear or links.targets is not None
+    ):  # Twin users or subcarriers would stay alike. For the sum-rate, BS 0 selects.
         sent = sent * (1 + _NUDGE * _irregular(sent.real))
     prices = problem.limits.first_prices(links, h)
     return Dual(free.flatten(1), as_parts(sent), prices, torch.zeros_like(links.weights))
@@ -99,6 +114,8 @@ def with_random_points(problem: DualProblem, links: Links, own: Dual, starts: in
         chance = links.weights.new_empty(sum(sizes)).copy_(drawn, non_blocking=True)
         turns, tilts = chance.expand(len(links.direct), -1).split(sizes, 1)
         points.append(first_point(problem, links, first_free(problem, links, phasor(2 * math.pi * turns)), ring, tilts))
+    extras = {name: x for name in ("targets", "share") if (x := getattr(own, name)) is not None}
+    points = [point._replace(**extras) for point in points]
     return tree_map(lambda *parts: torch.stack(parts, 1).flatten(0, 1), *points)
 
 
@@ -129,14 +146,20 @@ def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Du
     sent = as_uplink(links, dual.uplink)
     faint = abs2(sent).sum(3, keepdim=True) < _FAINTEST**2
     sent = torch.where(faint, _FAINTEST * torch.eye(*sent.shape[3:], device=sent.device), sent)
-    sent = sent * (links.weights > 0)[:, None, :, None, None]
-    return Dual(free.flatten(1), as_parts(sent), dual.prices, dual.emphasis)
+    sent = sent * (_serving(links).weights > 0)[:, None, :, None, None]
+    return Dual(free.flatten(1), as_parts(sent), dual.prices, dual.emphasis, dual.targets, dual.share)
 
 
 def counted(problem: DualProblem, links: Links, ring: Ring) -> Links:
-    """The links with weights in double precision, and 0 for the users whom a fair objective leaves out."""
-    weights = to_double(links.weights)
-    if problem.objective.leaves_out:
-        wiring = problem.surface.coefficients(weights.new_zeros(len(weights), *problem.shape))
-        weights = weights * ring.broadcast(ring.total(links.reach(wiring)) > 0)
-    return links._replace(weights=weights)
+    """The links with weights in double precision, and with no weight or target where a user cannot be reached."""
+    weights, targets = to_double(links.weights), links.targets
+    if not problem.objective.leaves_out and targets is None:
+        return links._replace(weights=weights)
+    wiring = problem.surface.coefficients(weights.new_zeros(len(weights), *problem.shape))
+    reached = ring.broadcast(ring.total(links.reach(wiring)) > 0)
+    if targets is None:
+        return links._replace(weights=weights * reached)
+    if links.direct.dtype == torch.complex64:
+        targets = (as_sinr(targets) * (1 + _SINGLE_MARGIN)).log1p() / math.log(2)
+    weights = (targets > 0).double() if isinstance(problem.objective, LeastPower) else weights
+    return links._replace(weights=weights * reached, targets=targets * reached)

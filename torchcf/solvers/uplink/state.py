@@ -26,6 +26,9 @@ class Multipliers(NamedTuple):
     total: Tensor  # Σμ over all BSs, which is the power that the uplink may spend, (S)
     users: Tensor  # the objective's own multipliers, (S,K)
     floor: Any = None  # of each price
+    targets: Any = None  # those of the rate targets
+    calm: Any = None  # whether the last trial moved the value far less than the prices did, (S)
+    cost: Any = None  # what a problem in which power has a cost carries
 
 
 class Evaluation(NamedTuple):
@@ -47,6 +50,7 @@ class Candidate(NamedTuple):
     peak: Any  # the highest load of W, (S)
     filling: Tensor  # the factors that take each BS to its limit
     filled: Tensor  # the a that they give
+    watts: Any = None  # where power has a cost: that of W as it is, and with those factors, (S,2)
 
 
 class Incumbent(NamedTuple):

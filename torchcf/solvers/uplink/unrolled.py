@@ -64,8 +64,10 @@ class UnrolledUplink(UplinkSolver, Learnable):
             raise InputError(
                 f"uplink moves phases, and not the gains of the surface {self.surface.name}: use quasi-newton"
             )
-        if self.objective.period:
-            raise InputError(f"uplink takes smooth objectives alone, not {self.objective.name}: use quasi-newton")
+        if self.objective.period or self.objective.counts_power:
+            raise InputError(
+                f"uplink takes smooth objectives of the rates alone, not {self.objective.name}: use quasi-newton"
+            )
 
     def _check(self, channels: Channels, stations: int | None = None) -> None:
         super()._check(channels)

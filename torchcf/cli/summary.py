@@ -1,0 +1,54 @@
+"""What the commands print of a design."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcf.model.objectives import Objective
+from torchcf.model.targets import Targets
+from torchcf.statistics import Estimate, estimate
+
+
+def mean_of(values: Tensor, feasible: Tensor) -> Estimate:
+    """Over the draws that meet their targets or, if none does, over the closest designs."""
+    return estimate((values[feasible] if feasible.any() else values).numpy(force=True))
+
+
+def levels(watts: Tensor) -> str:
+    """One power, or a range of them, in W and dBm."""
+    low, high = watts.min(), watts.max()
+    if low == high or bool(torch.isclose(low, high, atol=0)):
+        return f"{low:.6g} W ({10 * (1e3 * low).log10():.1f} dBm)"
+    return f"{low:.4g} to {high:.4g} W ({10 * (1e3 * low).log10():.1f} to {10 * (1e3 * high).log10():.1f} dBm)"
+
+
+def objective_lines(objective: Objective, targets: Targets, scores: Any, proved: Tensor | None = None) -> list[str]:
+    """Beside the sum-rate: any other objective, the power where it counts, and the draws that miss their targets."""
+    lines, feasible, left_out = [], scores.feasible, scores.left_out
+    if objective.name != "sum-rate":
+        mean = f"{mean_of(scores.objective, feasible):{'.5g' if objective.unit else '.4f'}}"
+        lines.append(f"mean objective ({objective.name}) {mean} {objective.unit}".rstrip())
+    if objective.counts_power:
+        lines.append(f"mean transmit power {levels(torch.tensor(mean_of(scores.transmit_power, feasible).mean))}")
+    if left_out is not None and left_out.any():
+        users, draws = left_out.any(0).nonzero()[:, 0].tolist(), int(left_out.any(1).sum())
+        lines.append(
+            f"warning: users {users} are left out of it in {draws} draws: they have weight 0, or cannot be reached"
+        )
+    if targets.values is not None:
+        lines.append(_feasibility(targets, feasible, proved))
+    return lines
+
+
+def _feasibility(targets: Targets, feasible: Tensor, proved: Tensor | None) -> str:
+    draws, missing = len(feasible), int((~feasible).sum())
+    if not missing:
+        return f"all {draws} draws meet the targets ({targets})"
+    line = f"{missing} of {draws} draws are infeasible, and miss the targets ({targets})"
+    if proved is not None:
+        certain = int((proved & ~feasible).sum())
+        line += f": {certain} proved impossible, {missing - certain} only not found. They hold the closest design"
+    return line + (
+        f"; the means are over the other {draws - missing}" if missing < draws else "; the means are of those"
+    )
