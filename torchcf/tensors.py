@@ -19,6 +19,8 @@ NEGLIGIBLE = 1e-18
 """Guards divisions by a dead link's gain. Only for normalised units, where noise and power are 1."""
 
 
+_MOST_EIGH = 16_384
+"""Matrices in one call. CUDA's batched solver fails above about 32,000."""
 _TINY = 4096
 """Multiplications below which one product costs less elementwise than through BLAS."""
 
@@ -43,6 +45,15 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 def multiply(a: Tensor, b: Tensor) -> Tensor:
     """a @ b for stacks (S,F,·,·), without the bookkeeping that broadcasting costs."""
     return torch.bmm(a.flatten(0, 1), b.flatten(0, 1)).view(*a.shape[:3], b.shape[3])
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, in parts off the CPU."""
+    count = matrices.shape[:-2].numel()
+    if matrices.is_cpu or count <= _MOST_EIGH:
+        return torch.linalg.eigh(matrices)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.flatten(0, -3).split(_MOST_EIGH)), strict=True)
+    return torch.cat(values).view(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)
 
 
 def phasor(angle: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ On a narrow network every block is one number, and each function then takes the 
 import torch
 from torch import Tensor
 
+from torchcf.tensors import eigh
+
 
 def diagonal_blocks(matrix: Tensor, count: int) -> Tensor:
     """The `count` blocks on the diagonal of a matrix."""
@@ -43,7 +45,7 @@ def leading_directions(blocks: Tensor, count: int) -> Tensor:
     """The eigenvectors of the `count` largest eigenvalues of Hermitian blocks, or I where all are wanted."""
     if count == blocks.shape[-1]:
         return identity(blocks).expand_as(blocks)
-    return torch.linalg.eigh(blocks.nan_to_num(0, 0, 0)).eigenvectors[..., -count:]
+    return eigh(blocks.nan_to_num(0, 0, 0))[1][..., -count:]
 
 
 def identity(like: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcf.model.problem import Problem
-from torchcf.tensors import NEGLIGIBLE, energy, product
+from torchcf.tensors import NEGLIGIBLE, eigh, energy, product
 
 Curvature = Literal["bound", "exact"]
 
@@ -108,8 +108,10 @@ def curvature(cascade: Cascade, kind: Curvature = "bound") -> Tensor:
     "exact" is λmax(Z), (S,1). "bound" is (S,M), in proportion to the diagonal of Z, so that elements that
     are weakly lit take steps as long as the others.
     """
-    zeta = cascade.bound() if kind == "bound" else torch.linalg.eigvalsh(cascade.dense().gram())[:, -1:]
-    return zeta.clamp_min(NEGLIGIBLE)
+    if kind == "bound":
+        return cascade.bound().clamp_min(NEGLIGIBLE)
+    gram = cascade.dense().gram()
+    return (torch.linalg.eigvalsh(gram) if gram.is_cpu else eigh(gram)[0])[:, -1:].clamp_min(NEGLIGIBLE)
 
 
 def _column_power(x: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchcf.model.blocks import blocks_times, diagonal_blocks, identity, inverse_root, times_blocks
 from torchcf.model.rates import interference, interference_covariance
-from torchcf.tensors import NEGLIGIBLE, abs2, multiply
+from torchcf.tensors import NEGLIGIBLE, abs2, eigh, multiply
 
 _UNWANTED = 1e-100
 """Stands for a slope of 0, whose root has no gradient."""
@@ -59,7 +59,7 @@ class Uplink(NamedTuple):
         """
         sent, errors = self.sent, self.errors
         if sent.shape[4] > 1:  # Turn each user's streams so that they do not disturb each other.
-            turn = torch.linalg.eigh(diagonal_blocks(errors, sent.shape[2]).nan_to_num(0, 0, 0)).eigenvectors
+            turn = eigh(diagonal_blocks(errors, sent.shape[2]).nan_to_num(0, 0, 0))[1]
             sent, cost, errors = sent @ turn, cost @ turn, blocks_times(turn.mH, times_blocks(errors, turn))
         system = torch.diag_embed(errors.diagonal(0, -2, -1).real * (1 + _ROUNDING)) - abs2(errors)
         powers = torch.linalg.solve_ex(system, (cost * sent.conj()).real.sum(3).flatten(2).unsqueeze(3)).result
