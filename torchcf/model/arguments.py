@@ -1,5 +1,6 @@
 """Users' arrays and numbers as checked tensors."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -55,20 +56,31 @@ def flags(name: str, value: Any, axes: str, known: dict[str, int], meaning: str)
     return x != 0
 
 
-def levels(name: str, value: Any, shape: tuple[int, ...], owner: str, like: Tensor) -> Tensor:
-    """Powers or weights of the given shape, from one number or from one for each `owner`."""
+def levels(name: str, value: Any, shape: tuple[int, ...], owner: str, like: Tensor, draws: int) -> Tensor:
+    """Powers or weights of the given shape or, if they differ by draw, of that shape with the draws in front."""
     if isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(x, str) for x in value)):
         try:
             value = [float(watts(part)) for part in (value.split(",") if isinstance(value, str) else value)]
         except (ValueError, TypeError):
             raise InputError(f"{name} is {value!r}, but must be {POWER_EXAMPLE}") from None
     x = as_tensor(name, value)
-    if x.numel() != 1 and [n for n in x.shape if n != 1] != [n for n in shape if n != 1]:
+    found, wanted = ([n for n in sizes if n != 1] for sizes in (x.shape, shape))
+    if found == wanted == [draws] and x.shape[1:] == (1,):
+        both = f"flatten it or, for one a draw, expand it to {(draws, *shape)}"
+        warnings.warn(f"{name} is {tuple(x.shape)}, and is taken as one {owner}, not a draw: {both}", stacklevel=3)
+    if not found or found == wanted:
+        stored = shape if found else (1,)
+    elif found in ([draws], [draws, *wanted]):
+        stored, shape = (draws, *(shape if found[1:] else [1] * len(shape))), (draws, *shape)
+    else:
         count = "×".join(map(str, shape))
-        raise InputError(f"{name} has shape {tuple(x.shape)}, but must be one number or {count}, one {owner}")
+        by_draw = f"or, by draw, ({draws}) or {(draws, *shape)}"
+        raise InputError(
+            f"{name} has shape {tuple(x.shape)}, but must be one number or {count}, one {owner}, {by_draw}"
+        )
     if x.is_complex() and (x.imag != 0).any():
         raise InputError(f"{name} must be real")
-    x = x.real.to(like.dtype.to_real()).reshape(shape if x.numel() > 1 else 1)
+    x = x.real.to(like.dtype.to_real()).reshape(stored)
     if not x.is_meta:
         if name == "weights" and (x < 0).any():
             raise InputError(f"weights must not be negative, but one is {x.min():g}")

@@ -17,8 +17,8 @@ def decibels(x: Tensor) -> Tensor:
 
 
 def station_powers(channels: Channels) -> Tensor:
-    """All that each BS may send, (B) in watts."""
-    return channels.power if channels.antenna_power is None else channels.antenna_power.sum(1)
+    """All that each BS may send, (B) or (S,B) in watts."""
+    return channels.power if channels.antenna_power is None else channels.antenna_power.sum(-1)
 
 
 def link_gains(channels: Channels) -> dict[str, Tensor]:

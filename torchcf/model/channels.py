@@ -17,7 +17,8 @@ from torchcf.settings import Count, checked
 LINKS = ("direct", "bs_irs", "irs_ue")
 
 _BY_DRAW = (*LINKS, "served", "side")
-_COMMON = ("power", "antenna_power", "noise", "weights")
+LEVELS = {"power": ("B",), "antenna_power": ("B", "Nt"), "noise": ("K",), "weights": ("K",)}
+"""The axes of each, unless it differs by draw, and has S in front."""
 
 
 class Sizes(NamedTuple):
@@ -39,6 +40,7 @@ class Channels:
     User k receives Σ_b (h_bk^H + v_k^H Φ G_b) w_bj from stream j, where a passive surface has Φ = diag(conj θ).
     A wide network also has F subcarriers and Nr antennas a user, each with such a row of its own. Arguments are
     tensors or arrays; one without the S axis holds for every draw. All follow the device and precision of `direct`.
+    Powers, noise and weights may differ by draw, as (S) or with S in front; a vector as long as B or K is never by draw.
 
     Args:
         direct: h_bk, (S,B,K,Nt); wide, (S,F,B,K,Nr,Nt) with all six axes.
@@ -87,12 +89,12 @@ class Channels:
 
         if (power is None) == (antenna_power is None):
             raise InputError("give power, a limit for each BS, or antenna_power, one for each antenna, and not both")
-        self.power: Any = None if power is None else levels("power", power, (stations,), "a BS", h)
+        self.power: Any = None if power is None else levels("power", power, (stations,), "a BS", h, draws)
         self.antenna_power: Tensor | None = None
         if antenna_power is not None:
-            self.antenna_power = levels("antenna_power", antenna_power, (stations, antennas), "an antenna", h)
-        self.noise = levels("noise", noise, (users,), "a user", h)
-        self.weights = levels("weights", 1.0 if weights is None else weights, (users,), "a user", h)
+            self.antenna_power = levels("antenna_power", antenna_power, (stations, antennas), "an antenna", h, draws)
+        self.noise = levels("noise", noise, (users,), "a user", h, draws)
+        self.weights = levels("weights", 1.0 if weights is None else weights, (users,), "a user", h, draws)
         self._streams: int | None = checked("streams", streams, Count | None)
         if self.streams > min(self.user_antennas, stations * antennas):
             most = f"Nr = {self.user_antennas} and B·Nt = {stations * antennas}"
@@ -157,7 +159,7 @@ class Channels:
             if isinstance(draws, tuple) or index.ndim > 1 or (index.dtype == torch.bool and not index.ndim):
                 raise InputError("channels are indexed by draw alone: for one BS, see Channels.station")
             draws = index.reshape(-1) if index.numel() else index.long()
-        return self._map(lambda name, x: x[draws] if name in _BY_DRAW else x)
+        return self._map(lambda name, x: x[draws] if _by_draw(name, x) else x)
 
     def __repr__(self) -> str:
         sizes = self.sizes._asdict()
@@ -173,12 +175,12 @@ class Channels:
         dtype = dtype or self.direct.dtype
         if dtype not in (torch.complex64, torch.complex128):
             raise InputError(f"dtype is {dtype}, but must be torch.complex64 or torch.complex128")
-        kinds = dict.fromkeys(LINKS, dtype) | dict.fromkeys(_COMMON, dtype.to_real())
+        kinds = dict.fromkeys(LINKS, dtype) | dict.fromkeys(LEVELS, dtype.to_real())
         return self._map(lambda name, x: x.to(device=device, dtype=kinds.get(name, x.dtype)))
 
     def replace(self, **changes: Any) -> Channels:
         """A copy with some arguments changed, as in `replace(power="10 dBm")`. A new kind of limit ends the old."""
-        kept: dict[str, Any] = {name: getattr(self, name) for name in (*_BY_DRAW, *_COMMON, "estimate")}
+        kept: dict[str, Any] = {name: getattr(self, name) for name in (*_BY_DRAW, *LEVELS, "estimate")}
         kept["streams"] = self._streams
         for name in changes.keys() - kept:
             raise unknown("argument of Channels", name, kept)
@@ -189,7 +191,7 @@ class Channels:
     def station(self, index: int) -> Channels:
         """A copy of what one BS knows, as a network with B = 1."""
         links = dict.fromkeys(LINKS if self.irs_ue.ndim == self.direct.ndim else LINKS[:2], 2 if self.wide else 1)
-        axes = links | {"served": 1, "power": 0, "antenna_power": 0}
+        axes = links | {"served": 1, "power": -1, "antenna_power": -2}
         return self._map(lambda name, x: x.narrow(axes[name], index, 1).clone() if name in axes else x)
 
     def _map(self, change: Callable[..., Tensor], *others: Channels) -> Channels:
@@ -199,9 +201,13 @@ class Channels:
             return {n: change(n, *(source[n] for source in sources)) for n in names if sources[0][n] is not None}
 
         changed, every = copy.copy(self), [self, *others]
-        vars(changed).update(mapped((*_BY_DRAW, *_COMMON), list(map(vars, every))))
+        vars(changed).update(mapped((*_BY_DRAW, *LEVELS), list(map(vars, every))))
         changed._estimated = self._estimated and mapped(LINKS, [part._estimated for part in every])
         return changed
+
+
+def _by_draw(name: str, x: Tensor) -> bool:
+    return name in _BY_DRAW or x.ndim > len(LEVELS[name])
 
 
 def _links(direct: Any, bs_irs: Any, irs_ue: Any) -> tuple[Tensor, Tensor, Tensor, dict[str, int]]:
@@ -239,9 +245,10 @@ def _collate(batch: list[Channels], **_: Any) -> Channels:
     """Lets a DataLoader join draws into a batch."""
 
     def joined(name: str, first: Tensor, *others: Tensor) -> Tensor:
-        if name in _COMMON and not all(torch.equal(first, other) for other in others):
-            raise InputError(f"draws that differ in {name} cannot share a batch")
-        return first if name in _COMMON else torch.cat([first, *others])
+        if not _by_draw(name, first) and all(torch.equal(first, other) for other in others):
+            return first
+        parts = zip(batch, (first, *others), strict=True)
+        return torch.cat([x if _by_draw(name, x) else x.expand(len(part), *x.shape) for part, x in parts])
 
     forms = {(part._streams, *(value is None for value in vars(part).values())) for part in batch}
     if len(forms) > 1:

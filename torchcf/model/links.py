@@ -37,14 +37,17 @@ class Links(NamedTuple):
         h, g, v = channels.direct, channels.bs_irs, channels.irs_ue
         if not channels.wide:
             h, g, v = h[:, None, ..., None, :], g[:, None], v[:, None, ..., None, :]
-        amplitude, sensitivity = _amplitudes(channels)[:, None], channels.noise.rsqrt()[:, None, None]
+        amplitude, sensitivity = (
+            _amplitudes(channels),
+            channels.noise.rsqrt().reshape(-1, 1, channels.sizes.users, 1, 1),
+        )
         if not scaled:
             amplitude, sensitivity = torch.ones_like(amplitude), torch.ones_like(sensitivity)
-        direct = (h.conj() * (amplitude[:, None] * sensitivity)).permute(0, 1, 3, 4, 2, 5)
+        direct = (h.conj() * (amplitude.unsqueeze(3) * sensitivity.unsqueeze(2))).permute(0, 1, 3, 4, 2, 5)
         return cls(
             direct=direct.flatten(4).flatten(2, 3).contiguous(),
             bs_irs=(g * amplitude).transpose(2, 3).flatten(3).contiguous(),
-            irs_ue=(v.conj() * sensitivity).flatten(-3, -2),
+            irs_ue=(v.conj() * (sensitivity if v.ndim == 5 else sensitivity.unsqueeze(2))).flatten(-3, -2),
             weights=channels.weights.expand(len(channels), -1),
             served=None if channels.served is None else channels.served.to(channels.weights),
             side=channels.side,
@@ -159,12 +162,14 @@ def stream_count(channels: Channels, stations: int | None) -> int:
 
 
 def _amplitudes(channels: Channels) -> Tensor:
-    return _limits(channels).sqrt()
+    """The root of each limit, (S,1,B,1,Nt), where S and Nt may be 1."""
+    limits = _limits(channels)
+    return limits.sqrt().reshape(-1, 1, limits.shape[-2], 1, limits.shape[-1])
 
 
 def _limits(channels: Channels) -> Tensor:
-    """Each limit in watts, (B,1) or (B,Nt)."""
-    return channels.power[:, None] if channels.antenna_power is None else channels.antenna_power
+    """Each limit in watts, (B,1) or (B,Nt), with any draws in front."""
+    return channels.power.unsqueeze(-1) if channels.antenna_power is None else channels.antenna_power
 
 
 def precoder_shape(channels: Channels, streams: int | None = None) -> tuple[int, ...]:
@@ -178,12 +183,12 @@ def precoder_shape(channels: Channels, streams: int | None = None) -> tuple[int,
 def to_physical(w: Tensor, channels: Channels) -> Tensor:
     """W (S,F,N,Q) as a result holds it, in √W."""
     draws, stations, users, antennas, _ = channels.sizes
-    rows = w.reshape(draws, channels.subcarriers, stations, antennas, -1).mT * _amplitudes(channels)[:, None]
+    rows = w.reshape(draws, channels.subcarriers, stations, antennas, -1).mT * _amplitudes(channels)
     return rows.reshape(precoder_shape(channels, rows.shape[3] // users)).contiguous()
 
 
 def from_physical(w: Tensor, channels: Channels) -> Tensor:
     """The inverse of `to_physical`."""
     draws, stations, _, antennas, _ = channels.sizes
-    rows = w.reshape(draws, channels.subcarriers, stations, -1, antennas) / _amplitudes(channels)[:, None]
+    rows = w.reshape(draws, channels.subcarriers, stations, -1, antennas) / _amplitudes(channels)
     return rows.mT.flatten(2, 3)

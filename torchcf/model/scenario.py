@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import torch
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 from torch import Tensor
 
 from torchcf.errors import InputError, unknown
@@ -24,6 +24,7 @@ from torchcf.settings import (
     check_fields,
     checked,
     from_mapping,
+    ratio,
 )
 from torchcf.tensors import abs2, generator
 
@@ -71,7 +72,7 @@ class Scenario:
     direct_exponent: NonNegative = 3.0
     bs_irs_exponent: NonNegative = 2.0
     irs_ue_exponent: NonNegative = 2.0
-    rician_factor: NonNegative = 1.0
+    rician_factor: Annotated[NonNegative, BeforeValidator(ratio)] = 1.0
     csi_error: Fraction = 0.0
 
     subcarriers: Count = 1
