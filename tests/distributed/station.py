@@ -4,7 +4,7 @@ import torch
 import torch.distributed as dist
 
 from tests.support import drawn, gaussian, uneven, wide
-from torchcf import ADMM, RZF, QuasiNewton, Relay, load_model, solve_station
+from torchcf import ADMM, RZF, QuasiNewton, Relay, UnrolledUplink, load_model, solve_station
 
 
 def cases():
@@ -20,6 +20,12 @@ def cases():
             QuasiNewton(rounds=8, surface="beyond-diagonal,group=2", objective="proportional"),
             wide(stations=4, antennas=1),
         ),
+        (QuasiNewton(rounds=10, objective="least-power", min_sinr=3), plain),
+        (QuasiNewton(rounds=12, min_rates=0.5), odd),
+        (QuasiNewton(rounds=8, objective="energy-efficiency,static_power=1"), broad),
+        (load_model("general", "uplink"), plain),
+        (load_model("general", "uplink", surface="star"), broad),
+        (UnrolledUplink(hidden=0, bits=2), uneven(stations=4, users=6, antennas=1, masked=True)),
         (QuasiNewton(rounds=2), plain, {"warm": earlier}),
         (QuasiNewton(rounds=5), plain, {"theta": theta}),
         (ADMM(rounds=3), plain, {"warm": earlier}),

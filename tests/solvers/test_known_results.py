@@ -29,6 +29,12 @@ GENERAL = {
     "admm": dict(zip(WITH_IRS, (16.09, 24.7, 1.335, 26.9, 53.7, 63.1, 56.7, 39.3), strict=True)),
     "relay": dict(zip(WITH_IRS, (16.10, 25.0, 1.336, 29.0, 52.4, 61.5, 62.9, 57.8), strict=True)),
 }
+UNROLLED = 16.102, 24.95, 60.02, 64.84, 71.8, 58.42, 35.93, 27.2, 1.355
+PROTOTYPE_SYMBOLS = 2748, 2748, 11388, 2748, 10044, 13740, 0, 26896, 0
+POWER = {
+    "power_global": 0.05405, "power_kumar": 26.85, "power_wu_alternating": 0.1385e-3, "power_wu_two_stage": 0.090,
+    "ee_tervo": 0.3789, "ee_liu": 4.48, "qos_comp": 10.55, "qos_own_irs": 14.88,
+}  # fmt: skip
 BEST_KNOWN = {
     "wide/zhang_dai": 2.7908, "wide/perovic": 9.3469, "wide/zhao": 15.168, "wide/multicell": 76.854,
     "wide/rwmmse": 81.594, "wide/bjornson2": 8.5802, "wide/pham": 4.2451, "wide/taps": 24.439,
@@ -74,6 +80,22 @@ def solved(name, method, model=None, **options):
 )
 def test_mean_rate(name, method, options, least):
     assert solved(name, method, **options).sum_rate.mean() >= least
+
+
+@pytest.mark.parametrize(("name", "least", "symbols"), list(zip(CONVERGED, UNROLLED, PROTOTYPE_SYMBOLS, strict=True)))
+def test_the_general_uplink_reaches_its_rate_within_its_backhaul(name, least, symbols):
+    solution = solved(name, "uplink", "general")
+    assert solution.sum_rate.mean() >= least
+    assert solution.symbols.max() <= 1.1 * symbols
+
+
+@pytest.mark.parametrize("name", POWER)
+def test_power_problems_reach_the_best_known_on_the_draws_that_the_peer_solved(name):
+    options = options_of(f"power/{name}") | {"starts": 8 if name.startswith("qos") else 1}
+    solution, peer = solved(f"power/{name}", "quasi-newton", **options), np.load(FOLDER / f"power/{name}.peer.npz")
+    mean = solution.objective[solution.feasible].mean()
+    assert mean <= POWER[name] if name.startswith("power") else mean >= POWER[name]
+    assert solution.feasible.tolist() == peer["feasible"].astype(bool).tolist()
 
 
 def test_admm_agrees_with_centralized_on_the_papers_setting():

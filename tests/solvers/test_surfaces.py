@@ -164,7 +164,6 @@ class Stepped(Plain):
         ({"surface": {"kind": "active", "power": "1 mW"}}, "'noise' is missing"),
         ({"surface": {"kind": "active", "power": -1, "noise": 1}}, "such as '20 dBm'"),
         ({"surface": "active,power=1,noise=1", "bits": 2}, "not with active"),
-        ({"surface": "beyond-diagonal", "theta": "random"}, "more than phases"),
         ({"surface": "lossy", "method": "admm"}, "use quasi-newton"),
         ({"objective": "min-rate", "method": "relay"}, "use quasi-newton"),
         ({"objective": "minrate"}, "did you mean 'min-rate'"),

@@ -9,7 +9,7 @@ from torchcf.model.problem import normalise
 from torchcf.model.rates import superpose
 from torchcf.model.surrogate import fit_at
 from torchcf.steps.precoder import Ridge, multiplier_by_solves, multiplier_by_spectrum
-from torchcf.steps.station import Constants, improve_precoder
+from torchcf.steps.station import Constants, PrecoderStep, improve_precoder
 
 
 @pytest.mark.parametrize("antennas", [2, 3, 6])
@@ -23,7 +23,8 @@ def test_w_step_meets_the_kkt_conditions_of_f(antennas, loudness, limited):
     auxiliaries, problem = Surrogate().auxiliaries(channels, w, None), normalise(channels)
     links, own = problem.stations()[1], from_physical(w, channels).reshape(3, 3, antennas, 3)
     a = superpose(problem.direct, own)
-    own[:, 1] = improve_precoder(links, links.direct, own[:, 1], own[:, 1], a, fit_at(a, links.weights), Constants(()))
+    given = links, links.direct, own[:, 1], own[:, 1], a, fit_at(a, links.weights), Constants(())
+    own[:, 1] = improve_precoder(PrecoderStep(), 0, *given)
 
     new = to_physical(own, channels).requires_grad_()
     gradient = torch.autograd.grad(Surrogate()(channels, new, None, *auxiliaries).sum(), new)[0][:, 1]

@@ -1,5 +1,6 @@
 """What all solvers share: options, scaling, chunks and scoring."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -42,8 +43,9 @@ class Solver(nn.Module):
     Args:
         irs: False solves and scores the network without its IRS.
         bits: the resolution of the phases; None is continuous.
-        surface: a `Surface`, or its config such as {"kind": "star"}. Only `QuasiNewton` takes any but the passive one.
-        objective: "sum-rate", "min-rate", "proportional", an `Objective`, or a function of the rates (S,K). Likewise.
+        surface: a `Surface`, or its config such as {"kind": "star"}. Any but the passive one needs `QuasiNewton`
+            or `UnrolledUplink`.
+        objective: a name or config, such as "min-rate", an `Objective`, or a function of the rates (S,K). Likewise.
     """
 
     name: ClassVar[str]
@@ -92,9 +94,11 @@ class Solver(nn.Module):
             theta: phases (S,M) or (M) to keep, or "random". Only W is then solved for.
         """
         given, device = checked_input(self, channels, warm, theta), channels.direct.device
-        if device.type != "meta" and any(p.device != device and not p.requires_grad for p in self.parameters()):
-            self._follow(device)
-        return solve_on(Ring(channels.sizes.stations), self, channels, given, chunk, progress, trace, checkpoint)
+        solver = self
+        if any(p.device != device and not p.requires_grad for p in self.parameters()):
+            solver = copy.deepcopy(self) if device.type == "meta" else self  # No weight comes back from there.
+            solver._follow(device)
+        return solve_on(Ring(channels.sizes.stations), solver, channels, given, chunk, progress, trace, checkpoint)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -171,10 +175,8 @@ def checked_input(
     if theta is not None:
         if not elements:
             raise InputError("theta is given, but there is no IRS to take it")
-        if solver.surface.amplifies or len(solver.surface.shape(channels)) > 1:
-            raise InputError(f"theta cannot set the surface {solver.surface.name}, which has more than phases")
         if isinstance(theta, str) and theta == "random":
-            theta = random_phases(channels, getattr(solver, "seed", 0), solver.bits)
+            theta = random_phases(channels, getattr(solver, "seed", 0), solver.bits, solver.surface)
         phi = kept_coefficients(channels, theta, solver.surface, solver.bits)
     if warm is None:
         return Given(phi)
@@ -309,6 +311,10 @@ def _designed(solver: Solver, seen: Links, given: Given, run: Run) -> Design:
         return design._replace(w=w, theta=design.theta if given.phi is None else given.phi.conj_physical())
 
     warm = given.warm and given.warm._replace(w=seen.within_limits(given.warm.w))
-    links = seen if given.phi is None else seen.frozen(given.phi)
+    links = seen
+    if given.phi is not None and solver.surface.amplifies:  # Its noise and its limit stay in the problem.
+        run = run._replace(held=given.phi)
+    elif given.phi is not None:
+        links = seen.frozen(given.phi)
     problem = links if solver.takes_wide else Problem.of(links)
     return whole(solver._design(problem, run._replace(warm=warm).seeing(whole)))

@@ -20,6 +20,7 @@ class Run(NamedTuple):
     record: Callable[[Design], None] | None = None  # sees the start and every round
     checkpoint: bool = False
     warm: Warm | None = None
+    held: Tensor | None = None  # given coefficients that cannot be folded into the direct link
 
     def seeing(self, change: Callable[[Design], Design]) -> "Run":
         """The same run, with each design changed before it is recorded."""

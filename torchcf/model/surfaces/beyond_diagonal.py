@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcf.errors import InputError
 from torchcf.model.blocks import identity
+from torchcf.model.channels import Channels
 from torchcf.model.surfaces.base import Surface
 from torchcf.settings import Count, check_fields
 from torchcf.tensors import phasor
@@ -35,11 +36,19 @@ class BeyondDiagonal(Surface):
     def __post_init__(self) -> None:
         check_fields(self)
 
+    def _group(self, elements: int) -> int:
+        if elements % (group := self.group or elements):
+            raise InputError(f"group is {group}, but must divide the M = {elements} elements")
+        return group
+
+    def count(self, channels: Channels) -> int:
+        """Without trying the map, which for a large group takes longer than the refusal that may follow."""
+        elements = channels.sizes.elements
+        return elements and elements * (self._group(elements) + 1)
+
     def start(self, phi: Tensor) -> Tensor:
         """For each block a row of phases, over a square matrix that mixes the elements and starts at 0."""
-        group = self.group or phi.shape[1]
-        if phi.shape[1] % group:
-            raise InputError(f"group is {group}, but must divide the M = {phi.shape[1]} elements")
+        group = self._group(phi.shape[1])
         return torch.nn.functional.pad(phi.angle().view(len(phi), -1, 1, group), (0, 0, 0, group))
 
     def coefficients(self, free: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ class Message(NamedTuple):
 class ADMM(Fractional):
     """Decentralized incremental ADMM. A hop carries (t, φ, ψ): 2K² + M·E symbols, and 2 for automatic ρ.
 
-    It reproduces the paper. For rate or backhaul, `Relay` is better. Beside the options of `Fractional`:
+    It reproduces the paper. For rate or backhaul, `QuasiNewton` is better. Beside the options of `Fractional`:
 
     Args:
         rho: "auto", a number, or one number a round, of which the last is kept. A tensor gets a gradient, and an

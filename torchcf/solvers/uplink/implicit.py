@@ -33,8 +33,8 @@ _GAIN_LEFT, _GAP_LEFT = 1e-5, 1e-6
 Beyond either, a gradient can be 1 % off."""
 
 _STOPPED_SHORT = (
-    "quasi-newton stopped short of the optimum in {}, or of the targets, where the gradient is only roughly right: allow more rounds or a "
-    "lower tolerance, or use UnrolledUplink, which is differentiated through its steps"
+    "quasi-newton stopped short of the optimum in {}, or of the targets, where the gradient is only roughly right: "
+    "allow more rounds or a lower tolerance, or use UnrolledUplink, which is differentiated through its steps"
 )
 _UNSOLVED = (
     "the linear solve for the gradient of quasi-newton failed in {}, where the design is held fixed instead. The loss "
@@ -65,11 +65,14 @@ class _Implicit(torch.autograd.Function):
         raise forward_mode_error("quasi-newton")
 
 
-def differentiable(problem: DualProblem, links: Links, design: Design, hold_surface: bool) -> Design:
-    """The same design, with the gradients of the optimum. That of its `value` needs no linear solve."""
+def differentiable(problem: DualProblem, links: Links, design: Design, held: Tensor | None) -> Design:
+    """The same design, with the gradients of the optimum. That of its `value` needs no linear solve.
+
+    `held` are the free numbers of a surface that was not optimised, but given or rounded.
+    """
     assert design.dual is not None and design.value is not None
     links = tree_map(lambda x: to_double(x) if x.is_complex() or x.is_floating_point() else x, links)
-    saddle = Saddle(problem, links, design.dual, hold_surface)
+    saddle = Saddle(problem, links, design.dual, held)
 
     def gradient(z: Tensor) -> Tensor:
         return differentiate(saddle.value, z, None, "the dual")[1]

@@ -27,7 +27,8 @@ _STALE, _SMALL_GAP = 15, 1e-4
 uplink's value is more than a small gap above or below the best design's: a slow climb may then be under way."""
 _STALE_A_DECADE = 6
 """More of such rounds for each decade by which the tolerance is below its default."""
-_CALM = float(__import__("os").environ.get("CALM", 1e-4))
+_CALM = 1e-4
+"""While a trial predicts more than this, the prices chase a moving goal, and extrapolating them would mislead."""
 _DAMPING = 0.375
 """In those further rounds the prices take a quarter of their step, which ends the circling."""
 
@@ -84,7 +85,8 @@ class Iteration:
         chosen, gains = reselected(self.problem, state.links, state.evaluation, state.multipliers, due)
         # A jump may lead nowhere, so it waits until the incumbent is final.
         urgent = index == self.selector.deadline
-        jumps = gains & ((self.unsettled(state)[1] <= self.selector.tolerance) | urgent)
+        final = (self.unsettled(state)[1] <= self.selector.tolerance) | (state.incumbent.age >= self.stale)
+        jumps = gains & (final | urgent)
         checked = state.checked if urgent else torch.where(due & (jumps | ~gains), state.incumbent.value, state.checked)
         return state._replace(evaluation=choose(jumps, chosen, state.evaluation), checked=checked), jumps
 

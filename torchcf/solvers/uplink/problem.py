@@ -39,7 +39,7 @@ class DualProblem:
     Attributes:
         shape: of one draw's free numbers, of which there are `size`.
         period: the rounds between two steps of the users' multipliers; 0 is never.
-        linear: U is a weighted sum of the rates, so its slopes give the right downlink powers, and streams may be dropped.
+        linear: U is a weighted sum of rates: its slopes give the right downlink powers, and streams may be dropped.
         fixed: there is nothing to search, and a round only moves the prices.
     """
 

@@ -31,11 +31,14 @@ from torchcf.tensors import inside_transform, take, to_double, tree_map
 
 @dataclass(eq=False, kw_only=True)
 class QuasiNewton(UplinkSolver):
-    """The highest rate, decentralized, for any network, surface and objective.
+    r"""The highest rate, decentralized, for any network, surface and objective.
 
-    With a price μ_b on each power limit and uplink signals T, the rates depend on the channels through
-    Γ = Σ_b H_b H_b^H / μ_b alone: r_k = −log2 det [(I + T^H Γ T)^-1]_kk. L-BFGS raises the objective in the surface and
-    in T, while the prices lower it. The result is the best feasible design on the way.
+    With a price μ_b on each power limit and uplink signals T, the rates depend on the channels through one sum:
+
+    .. math:: \Gamma = \sum_b H_b H_b^H / \mu_b, \qquad r_k = -\log_2 \det \big[(I + T^H \Gamma T)^{-1}\big]_{kk}
+
+    L-BFGS raises the objective in the surface and in T, while the prices lower it. The result is the best feasible
+    design on the way.
 
     It is a layer: every output has the gradient of the optimum in every input, by the implicit function theorem. The
     rounds are not stored, and the gradient of `objective` needs no linear solve.
@@ -112,7 +115,9 @@ class QuasiNewton(UplinkSolver):
                 design = design._replace(impossible=unreached | proved)
         if not wanted:
             return design
-        return differentiable(problem, links, tree_map(torch.clone, design), hold_surface=bool(self.bits))
+        design = tree_map(torch.clone, design)
+        held = design.dual.surface if self.bits and design.dual else None
+        return differentiable(problem, links, design, held if run.held is None else _free(problem, run.held))
 
     def _optimum(self, problem: DualProblem, links: Links, run: Run, sent: int) -> Design:
         """The best design of all starts. `sent` is the ring's count before the solve began."""
@@ -128,7 +133,8 @@ class QuasiNewton(UplinkSolver):
         def shown(design: Design) -> Design:
             return self._best_start(rounded(problem, design, self.bits), start_up, Ring(ring.size))
 
-        design = climb(problem, copies, point, first, self.tolerance, run.seeing(shown), w)
+        movable = None if run.held is None else torch.cat([0 * point.surface, torch.ones_like(point.uplink)], 1)
+        design = climb(problem, copies, point, first, self.tolerance, run.seeing(shown), w, movable)
         if self.bits and later:
             design = onto_grid(problem, copies, design, self.bits, later, self.tolerance, run.seeing(shown), warm)
         return self._best_start(design, start_up, ring)
@@ -136,14 +142,19 @@ class QuasiNewton(UplinkSolver):
     def _starts(self, problem: DualProblem, links: Links, run: Run) -> tuple[Links, Dual, Tensor | None]:
         """The links of every start, each draw's in a row; their first points; and the warm precoder, if any."""
         ring, warm = run.ring, run.warm
-        point = start.cold_point(problem, links, ring) if warm is None else start.warm_point(problem, links, warm, ring)
-        w = None if warm is None else to_double(warm.w)
+        w, held = None if warm is None else to_double(warm.w), None if run.held is None else _free(problem, run.held)
+        if held is not None:
+            point = start.first_point(problem, links, problem.free(held), ring)
+        else:
+            point = (
+                start.cold_point(problem, links, ring) if warm is None else start.warm_point(problem, links, warm, ring)
+            )
         if self.starts == 1:
             return links, point, w
         draws = torch.arange(len(links.direct), device=links.direct.device)[:, None]
         point = start.with_random_points(problem, links, point, self.starts, self.seed, ring)
-        links, w = take((links, w), draws.expand(-1, self.starts).flatten())
-        return links, point, w
+        links, w, held = take((links, w, held), draws.expand(-1, self.starts).flatten())
+        return links, point if held is None else point._replace(surface=held), w
 
     def _best_start(self, design: Design, start_up: int, ring: Ring) -> Design:
         """Each draw's best start, with the symbols of all its starts and of the `start_up`."""
@@ -169,3 +180,7 @@ class QuasiNewton(UplinkSolver):
             rates = refused(solution.trace.sum_rate, solution.rates, self.name, why)
             changes["trace"] = dataclasses.replace(solution.trace, sum_rate=rates)
         return dataclasses.replace(solution, **changes)
+
+
+def _free(problem: DualProblem, phi: Tensor) -> Tensor:
+    return problem.surface.start(to_double(phi)).flatten(1)

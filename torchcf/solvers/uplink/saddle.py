@@ -27,12 +27,12 @@ class Saddle:
         size: Σ r_k ∂L/∂r_k, which is the scale of L, (S).
     """
 
-    def __init__(self, problem: DualProblem, links: Links, dual: Dual, hold_surface: bool) -> None:
+    def __init__(self, problem: DualProblem, links: Links, dual: Dual, held: Tensor | None) -> None:
         with torch.no_grad():
             x = torch.cat([dual.surface, dual.uplink], 1)
             channel = problem.limits.channel(links, problem.surface.coefficients(problem.free(x)))
             problem, dual, self.size = problem.as_lagrangian(links, channel, dual)
-        self.problem, self.links, self.hold_surface = problem, links, hold_surface
+        self.problem, self.links, self.held = problem, links, held
         self.floor = problem.floor(links, channel, Ring(1))
         parts = (
             torch.cat([dual.surface, dual.uplink], 1),
@@ -70,7 +70,7 @@ class Saddle:
         with torch.no_grad():
             by_phi = half_gradient(links, at.channel, beams, w)
             metric = problem.metric(at, by_phi * (2 * worth).view(-1, *[1] * (by_phi.ndim - 1)), _NEWTON_PACE)
-            if self.hold_surface:
+            if self.held is not None:
                 metric[:, : problem.size] = 0
             others = 1 / (4 * worth), 1 / self.size, self.size / links.users, 1 / self.size
             columns = [x[:, None].expand(-1, count) for x, count in zip(others, self.lengths[1:], strict=True)]
@@ -78,6 +78,7 @@ class Saddle:
 
     def _evaluate(self, z: Tensor) -> tuple[Evaluation, Multipliers]:
         problem, links, (x, above, roots, by_target, share) = self.problem, self.links, z.split(self.lengths, 1)
+        x = x if self.held is None else torch.cat([self.held, x[:, problem.size :]], 1)
         prices, penalty = self.floor + above.square(), self.size.unsqueeze(1) / links.users
         multipliers = Multipliers(
             prices=prices,

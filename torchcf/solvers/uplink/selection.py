@@ -11,12 +11,14 @@ from torchcf.model.links import Links
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation, Multipliers, State
 from torchcf.solvers.uplink.updates import towards
-from torchcf.tensors import NEGLIGIBLE, may_stop, take, tree_map
+from torchcf.tensors import NEGLIGIBLE, may_stop, take, tree_map, unit
 
 _CLIMBS = 3
 """Steps in T before two sets are compared. From 2 to 4 choose alike."""
-_DETOUR = 1
-"""Switches for the worse that the search may take in a row. One lets it swap two streams."""
+_DETOURS = 1, 3
+"""Switches for the worse that may come in a row, among few streams and many. One swaps a pair, and three two pairs."""
+_FEW = 4
+"""Among so few streams, a second swap leads back to a set that has been tried."""
 _FAINT = 1e-2
 """The SNR that a stream keeps when it is switched off, at most, so that it can return."""
 _EVERY = 4
@@ -115,7 +117,8 @@ def best_set(links: Links, at: Evaluation, total: Tensor) -> Tensor:
 
 def _orthonormal(sent: Tensor) -> Tensor:
     """Directions for all of a user's streams. Those that were switched off have none of their own left."""
-    return torch.linalg.qr(sent + NEGLIGIBLE * torch.eye(*sent.shape[3:], device=sent.device)).Q
+    directions = torch.linalg.qr(sent + NEGLIGIBLE * torch.eye(*sent.shape[3:], device=sent.device)).Q
+    return directions * unit(directions.diagonal(0, 3, 4)).conj().unsqueeze(3)  # Rounding would choose their phases.
 
 
 def _search(gains: Tensor, weights: Tensor) -> Tensor:
@@ -127,13 +130,14 @@ def _search(gains: Tensor, weights: Tensor) -> Tensor:
     value = -(weights * on * _own(table.diagonal(0, 2, 3).real).abs().log()).sum(1, keepdim=True)
     order = 1 - _TIE * torch.arange(count, device=on.device, dtype=weights.dtype)
     best, failures, allowed = on, torch.zeros_like(value), weights > 0
-    for _ in range(count + _DETOUR):
+    detour = _DETOURS[count > _FEW]
+    for _ in range(count + detour):
         reached, stream = (_switched(gains, weights, on) * order * allowed).max(1, keepdim=True)
-        better = (reached > value * (1 + _TIE)) & (failures <= _DETOUR)
+        better = (reached > value * (1 + _TIE)) & (failures <= detour)
         failures = (failures + 1) * ~better
         on, allowed = on.scatter(1, stream, ~on.gather(1, stream)), (weights > 0).scatter(1, stream, False)
         best, value = torch.where(better, on, best), torch.where(better, reached, value)
-        if may_stop(failures > _DETOUR):
+        if may_stop(failures > detour):
             break
     (from_all, from_none), (first, second) = best.chunk(2), value.chunk(2)
     return torch.where(second > first, from_none, from_all)

@@ -21,6 +21,7 @@ from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, to_double, tree
 _TILT_WITH_SURFACE, _TILT_ALONE = 0.5, 3.0
 """How far random starts spread the logarithm of each stream's amplitude. With no surface, nothing else differs."""
 _GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples, modulo 1, never repeat."""
 _NUDGE = 0.2
 """The width of the move that takes a start off a symmetry. A tenth either way is left behind within a few rounds."""
 _SINGLE_MARGIN = 3e-5
