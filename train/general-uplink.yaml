@@ -20,8 +20,8 @@ vary: # each step picks one value of each
 scenes: 96
 validation_draws: 768
 test_draws: 768
-steps: 14000
+steps: 3000
 batch: 16
-validate_every: 1000
+validate_every: 500
 patience: 20
-learning_rate: 0.007
+learning_rate: 0.003

@@ -2,8 +2,8 @@
 method: uplink
 solver: {rounds: 6, hidden: 32}
 scenario: strong-irs
-steps: 4000
+steps: 2500
 batch: 48
 validate_every: 250
 patience: 20
-learning_rate: 0.01
+learning_rate: 0.005

@@ -40,9 +40,7 @@ def test_models_that_cannot_be_used_are_refused(tmp_path, model):
         load_model(tmp_path / "m.ckpt")
 
 
-@pytest.mark.parametrize(
-    "name", ["paper-admm", "paper-relay", "strong-irs-admm", "strong-irs-relay", "general-admm", "general-relay"]
-)
+@pytest.mark.parametrize("name", sorted(path.stem for path in SHIPPED.iterdir()))
 def test_each_shipped_model_was_made_by_its_recipe(name):
     stored = json.loads(Snapshot.read(SHIPPED / f"{name}.safetensors").header)["notes"]["recipe"]
     recipe = dataclasses.replace(Recipe.from_file(ROOT / "train" / f"{name}.yaml"), out=Recipe.out)

@@ -38,8 +38,8 @@ class Trainee:
 
     def __init__(self, model: Any, recipe: Recipe) -> None:
         self.model, self.recipe = model, recipe
-        self.surface, self.objective = getattr(model, "surface", None), SumRate()
-        self.surface = self.surface if hasattr(self.surface, "coefficients") else Passive()
+        surface: Any = getattr(model, "surface", None)
+        self.surface, self.objective = surface if hasattr(surface, "coefficients") else Passive(), SumRate()
         if isinstance(model, Solver):
             self.objective = model.objective
 

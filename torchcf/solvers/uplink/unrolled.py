@@ -20,10 +20,10 @@ from torchcf.steps.own import step_or
 
 @dataclass(eq=False, kw_only=True)
 class UnrolledUplink(UplinkSolver, Learnable):
-    """Nearly the highest rate in a few layers, for less backhaul than the channels take. It is differentiated through them.
+    """Nearly the highest rate in a few layers, for less backhaul than the channels take.
 
-    A layer takes a step in the uplink's powers, in the prices and in the surface. Three more layers then
-    settle the prices. Untrained, it is a classical solver of any depth.
+    A layer takes a step in the uplink's powers, in the prices and in the surface. Three more layers then settle the
+    prices. It is differentiated through all of them. Untrained, it is a classical solver of any depth.
 
     Args:
         rounds: the layers that move the surface. Lowering it later runs the first ones alone.

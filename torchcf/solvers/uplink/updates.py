@@ -20,13 +20,13 @@ SCENE = 9
 _LONGEST = 3.0
 """Of a step in ln λ or ln μ. A factor of 20 is quick enough, and cannot switch a user off by one wrong guess."""
 _RAMP = 0.1
-"""What each layer adds to the length of the step in ln λ. Full steps drop users before the surface has turned to them."""
+"""What each layer adds to the length of the step in ln λ. Full steps drop users before the surface turns to them."""
 _LONGEST_SHARE = 1.5
 """Of the plain step in ln λ. At twice that, the step would only swing."""
 _SILENT = 1e-100
 """Keeps the logarithm of a stream's power finite where that is 0."""
 _MOMENTUM, _LEAST_BEND = 0.4, -0.4
-"""Of the untrained step in the surface. Over nine scenes, 0.2 and 0.55 lose 0.1 % and more, and the bend matters less."""
+"""Of the untrained step in the surface. Over nine scenes, 0.2 and 0.55 lose 0.1 % or more; the bend matters less."""
 
 
 class PowerView(NamedTuple):
@@ -73,9 +73,11 @@ def at_full_power(sent: Tensor) -> Tensor:
 
 
 class PowerStep(nn.Module):
-    """ln λ_k += ln(gain_k / (harm_k + ν λ_k)), and then Σλ = 1. The first layers take a part of that step.
+    r"""The step in the uplink's powers, after which Σλ = 1. The first layers take a part of it.
 
-    Learned, it sets that part, and may spend less while the surface moves. That is a lower SNR, at which the nulls are wider.
+    .. math:: \lambda_k \leftarrow \lambda_k \frac{\mathrm{gain}_k}{\mathrm{harm}_k + \nu \lambda_k}
+
+    Learned, it sets that part, and may spend less while the surface moves: at a lower SNR the nulls are wider.
 
     Args:
         rounds, hidden, seed: of its network, as for `UnrolledUplink`. With no `hidden` units it has none.
@@ -90,12 +92,15 @@ class PowerStep(nn.Module):
         if self.network is None:
             return at_full_power(towards(sent, view.goal, length))
         amplitude, longer = self.network(view.round, view.scene).view(-1, 2, 1, 1, 1, 1).unbind(1)
-        sent = at_full_power(towards(sent, view.goal, (length * longer.exp()).clamp_max(_LONGEST_SHARE)))
-        return sent if view.round < 0 else sent * amplitude.exp()
+        sent = at_full_power(towards(sent, view.goal, (length * (longer / 4).exp()).clamp_max(_LONGEST_SHARE)))
+        return sent if view.round < 0 else sent * (amplitude / 2).exp()
 
 
 class PriceStep(nn.Module):
-    """ln μ_b += ½ ln ‖W_b‖². Learned, it sets the length of that step, and a momentum. Its arguments are `PowerStep`'s."""
+    r"""The step in the prices. Learned, it sets the length and a momentum. It is built as `PowerStep` is.
+
+    .. math:: \ln \mu_b \leftarrow \ln \mu_b + \frac{1}{2} \ln \|W_b\|^2
+    """
 
     def __init__(self, rounds: int = 6, hidden: int = 0, seed: int = 0) -> None:
         super().__init__()
@@ -107,11 +112,13 @@ class PriceStep(nn.Module):
             return log_prices + move
         own = torch.stack([move, view.last_move, (log_prices / 4).tanh()], 2)
         length, momentum = self.network(view.round, view.scene, own).unbind(2)
-        return log_prices + move * length.exp() + view.last_move * (momentum / 2).tanh()
+        return log_prices + move * (length / 4).exp() + view.last_move * momentum / 6
 
 
 class SurfaceStep(nn.Module):
-    """∠φ += atan2(slope, ½ + ½ max(bend, −0.4)) + 0.4 × the last move.
+    r"""The step in the surface, which moves each phase by
+
+    .. math:: \Delta \leftarrow \arctan \frac{2\, \mathrm{slope}}{1 + \max(\mathrm{bend}, -0.4)} + 0.4\, \Delta
 
     Learned, it sets each element's length, momentum and curvature. Its arguments are `PowerStep`'s.
     """

@@ -1,0 +1,84 @@
+"""`train(recipe, model=...)`. Warnings are errors here, so Lightning gives none."""
+
+import json
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+from tests.steps.test_own import Blend
+from tests.support import drawn, scalars
+from torchcf import MRT, InputError, MMStep, Recipe, Relay, compare, load_model, save_channels, train
+
+SCENE = {"preset": "strong-irs", "users": 2, "elements": 4, "surface_sites": [[40, 50]], "surfaces": 1}
+SCENE |= {"user_sites": [[45, 55], [46, 56]], "rician_factor": 100}
+
+
+def recipe(out, **changes):
+    sizes = {"steps": 6, "batch": 4, "validate_every": 3, "validation_draws": 8, "test_draws": 8}
+    return Recipe(**{"scenario": SCENE, "out": str(out), "learning_rate": 0.1} | sizes | changes)
+
+
+class Turns(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.angles = nn.Parameter(torch.zeros(4))
+
+    def forward(self, channels):
+        theta = torch.exp(1j * self.angles).expand(len(channels), -1)
+        return MRT()(channels, theta=theta).w, theta
+
+
+def test_any_module_is_trained_stored_tested_and_compared(tmp_path):
+    model = train(recipe(tmp_path), model=(given := Turns()))
+    assert model is given and model.angles.abs().max() > 0.05
+    assert_close(load_model(tmp_path / "model.safetensors", into=Turns()).angles, model.angles)
+    with pytest.raises(InputError, match="into="):
+        load_model(tmp_path / "model.safetensors")
+
+    test = json.loads((tmp_path / "test.json").read_text())
+    gap = test["sum_rates"]["learned"]["mean"] - test["sum_rates"]["quasi-newton"]["mean"]
+    assert test["gains"]["quasi-newton"]["mean"] == pytest.approx(gap, abs=1e-4)
+    tags = scalars(tmp_path / "learned")
+    assert min(tags) == "0_learning_curve/sum_rate" and len(set(tags[min(tags)])) > 1
+
+    table, _ = compare(SCENE, {"Mine": model}, draws=3)
+    channels = drawn(3, dtype=torch.complex64, **SCENE)
+    assert table[0]["mean"] == pytest.approx(MRT()(channels, theta=model(channels)[1]).sum_rate.mean().item(), rel=1e-4)
+
+
+def test_a_solver_with_a_step_of_ones_own_resumes_to_the_same_weights(tmp_path):
+    def solver():
+        return Relay(rounds=2, tolerance=0, theta_step=Blend(MMStep(), 0.2))
+
+    trained = train(recipe(tmp_path), model=solver())
+    assert trained.theta_step.share != 0.2
+    assert_close(train(recipe(tmp_path), model=solver()).state_dict(), trained.state_dict())
+    with pytest.raises(InputError, match="another model"):
+        train(recipe(tmp_path), model=Turns())
+
+
+@pytest.mark.parametrize(
+    ("model", "changes", "message"),
+    [
+        (lambda channels: None, {}, "nn.Module"),
+        (Turns().requires_grad_(False), {}, "nothing to learn"),
+        (Turns(), {"model": "general"}, "remove them"),
+        (Turns(), {"processes": 2}, "torchrun"),
+    ],
+)
+def test_what_cannot_be_trained_is_named(tmp_path, model, changes, message):
+    with pytest.raises(InputError, match=message):
+        train(recipe(tmp_path, **changes), model=model)
+
+
+def test_the_uplink_learns_its_depth(tmp_path):
+    costly = recipe(tmp_path, method="uplink", solver={"hidden": 4}, round_cost=5, steps=24, learning_rate=0.3)
+    assert train(costly).rounds < 6
+
+
+def test_the_general_uplink_adapts_to_a_file_of_estimates(tmp_path):
+    save_channels(file := tmp_path / "c.npz", drawn(96, csi_error=0.2, users=8, antennas=1, power="30 dBm"))
+    train(recipe(tmp_path, method="uplink", model="general", channels=str(file), learning_rate=0.003, batch=16))
+    assert json.loads((tmp_path / "test.json").read_text())["gains"]["before-training"]["mean"] > 0
