@@ -35,12 +35,15 @@ class Sizes(NamedTuple):
 
 
 class Channels:
-    """S draws of a network of B base stations (BS), K users, Nt antennas and M reflecting elements.
+    r"""S draws of a network of B base stations (BS), K users, Nt antennas and M reflecting elements.
 
-    User k receives Σ_b (h_bk^H + v_k^H Φ G_b) w_bj from stream j, where a passive surface has Φ = diag(conj θ).
+    What user k receives of stream j is, with Φ = diag(conj θ) on a passive surface,
+
+    .. math:: a_{kj} = \sum_b (h_{bk}^H + v_k^H \Phi G_b)\, w_{bj}
+
     A wide network also has F subcarriers and Nr antennas a user, each with such a row of its own. Arguments are
     tensors or arrays; one without the S axis holds for every draw. All follow the device and precision of `direct`.
-    Powers, noise and weights may differ by draw, as (S) or with S in front; a vector as long as B or K is never by draw.
+    Powers, noise and weights may differ by draw, as (S) or with S in front; a vector of B or K is never by draw.
 
     Args:
         direct: h_bk, (S,B,K,Nt); wide, (S,F,B,K,Nr,Nt) with all six axes.

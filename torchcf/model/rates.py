@@ -124,7 +124,10 @@ class _Rate(nn.Module):
 
 
 class SINR(_Rate):
-    """Γ_k = |a_kk|² / (Σ_{j≠k} |a_kj|² + δ_k²), with a = Σ_b H_b W_b. Its arguments are `WeightedSumRate`'s."""
+    r"""Each user's signal-to-interference-plus-noise ratio. Its arguments are `WeightedSumRate`'s.
+
+    .. math:: \Gamma_k = \frac{|a_{kk}|^2}{\sum_{j \ne k} |a_{kj}|^2 + \delta_k^2}, \qquad a = \sum_b H_b W_b
+    """
 
     def forward(
         self, channels: Channels, w: Tensor, theta: Tensor | None = None, *, phi: Tensor | None = None
@@ -135,7 +138,9 @@ class SINR(_Rate):
 
 
 class WeightedSumRate(_Rate):
-    """Σ_k ω_k log2(1 + Γ_k). On a wide network a rate is a log-determinant, and the mean over subcarriers.
+    r"""The weighted sum-rate. On a wide network a rate is a log-determinant, and the mean over subcarriers.
+
+    .. math:: \sum_k \omega_k \log_2(1 + \Gamma_k)
 
     Args:
         surface: as for a solver. It says how `phi` is wired, and what noise the surface adds.

@@ -44,7 +44,10 @@ def fit_at(a: Tensor, weights: Tensor) -> Fit:
 
 
 class Surrogate(nn.Module):
-    """f(Θ,W,γ,ξ) = Σ_k |ξ_k|² (Σ_j |a_kj|² + δ_k²) − 2 c_k Re(ξ_k* a_kk) − ω_k ln(1+γ_k) + ω_k γ_k.
+    r"""The surrogate of fractional programming.
+
+    .. math:: f = \sum_k |\xi_k|^2 \Big(\sum_j |a_{kj}|^2 + \delta_k^2\Big) - 2 c_k \mathrm{Re}(\xi_k^* a_{kk})
+        - \omega_k \ln(1 + \gamma_k) + \omega_k \gamma_k
 
     Here c_k = √(ω_k (1+γ_k)). The minimum over γ and ξ is minus the weighted sum-rate in nats.
     """
@@ -64,7 +67,9 @@ class Surrogate(nn.Module):
 
 
 class AugmentedLagrangian(nn.Module):
-    """L = f + Σ_b μ_b (‖W_b‖² − P_b) + (ρ/2) ‖t + λ/ρ‖², with t_e = θ_b − θ_l on edge e = (b, l), b < l.
+    r"""What ADMM lowers, with t_e = θ_b − θ_l on each edge e = (b, l), b < l.
+
+    .. math:: L = f + \sum_b \mu_b (\|W_b\|^2 - P_b) + \frac{\rho}{2} \|t + \lambda / \rho\|^2
 
     Args:
         graph: "ring", "path", "star", "complete" or pairs of BS indices. Edges count in sorted order.

@@ -82,7 +82,10 @@ class ZF(_Local):
 
 @dataclass(eq=False, kw_only=True)
 class RZF(_Local):
-    """Local regularised zero forcing: the columns of H_b^H (H_b H_b^H + K δ²/P_b I)^-1, with equal power."""
+    r"""Local regularised zero forcing, with equal power along the columns of
+
+    .. math:: H_b^H \Big(H_b H_b^H + \frac{K \delta^2}{P_b} I\Big)^{-1}
+    """
 
     name: ClassVar[str] = "rzf"
 

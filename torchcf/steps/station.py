@@ -67,7 +67,7 @@ class PrecoderView(NamedTuple):
 
 
 class PhaseView(NamedTuple):
-    """The θ step's problem: the phases (S,M) of least θ^H Z θ − 2 Re(θ^H q). `round`, `zeta` and `descent` are public."""
+    """The θ step's problem: the phases (S,M) of least θ^H Z θ − 2 Re(θ^H q). Public: `round`, `zeta`, `descent`."""
 
     round: int
     zeta: Tensor  # diag(ζ) ⪰ Z, (S,M) or (S,1)
@@ -84,14 +84,20 @@ class PhaseView(NamedTuple):
 
 
 class PrecoderStep(nn.Module):
-    """W_b = (F^H F + μ I)^-1 F^H T, with the least μ ≥ 0 that meets the limit: the exact minimum over W_b."""
+    r"""The exact minimum over W_b, for the view's `factor` F and `target` T, with the least μ ≥ 0 that meets the limit.
+
+    .. math:: W_b = (F^H F + \mu I)^{-1} F^H T
+    """
 
     def forward(self, w: Tensor, view: PrecoderView) -> Tensor:
         return precoder_step(view.factor, view.target)
 
 
 class MMStep(nn.Module):
-    """θ ← sgn(ζ θ + q − Z θ), as many times as the solver's `mm_steps`."""
+    r"""The majorization-minimization step, taken as many times as the solver's `mm_steps`.
+
+    .. math:: \theta \leftarrow \mathrm{sgn}(\zeta \theta + q - Z \theta)
+    """
 
     def forward(self, theta: Tensor, view: PhaseView) -> Tensor:
         sizes, momentum, share = view.constants.mm_sizes, view.constants.mm_momentum, view.constants.mm_share
@@ -109,7 +115,7 @@ def improve_precoder(
     fit: Fit,
     constants: Constants,
 ) -> Tensor:
-    """One station's next W in round `index`, from its channel `h`, its present and `last` precoders and the total `a`."""
+    """One station's next W in round `index`, from its channel `h`, its present and `last` W, and the total `a`."""
     factor, error = fit.gain * h, fit.error(a)
     if not is_zero(constants.relaxation):
         error = error * (1 + lifted(constants.relaxation))

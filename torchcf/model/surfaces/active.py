@@ -16,7 +16,9 @@ from torchcf.tensors import NEGLIGIBLE, abs2, multiply, phasor
 
 @dataclass(frozen=True, kw_only=True)
 class Active(Surface):
-    """Φ = diag(φ) of any gain. User k also hears noise·‖v_k^H Φ‖², and Σ_f (‖Φ G W‖² + noise·‖φ‖²) ≤ power.
+    r"""A diagonal Φ of any gain, with a `power` P and a `noise` σ² of its own. User k also hears σ² ‖v_k^H Φ‖².
+
+    .. math:: \sum_f \big(\|\Phi G W\|^2 + \sigma^2 \|\phi\|^2\big) \le P
 
     Args:
         power: what all elements together may send, in watts or as text such as "0.1 mW".

@@ -12,7 +12,9 @@ from torchcf.tensors import NEGLIGIBLE, phasor
 
 @dataclass(frozen=True, kw_only=True)
 class Lossy(Surface):
-    """Φ = diag(φ) with |φ| = floor + (1 − floor) ((sin(∠φ − offset) + 1)/2)^steepness, and `offset` in radians.
+    r"""A diagonal Φ whose amplitude depends on its phase, by `floor` β, `offset` ψ in radians and `steepness` α.
+
+    .. math:: |\phi| = \beta + (1 - \beta) \left(\frac{\sin(\angle\phi - \psi) + 1}{2}\right)^\alpha
 
     Each of the three may be a tensor, which then gets a gradient.
 
