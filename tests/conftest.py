@@ -15,6 +15,7 @@ settings.load_profile("seeded")
 def cli(capsys, tmp_path, monkeypatch):
     """Runs a `torchcf` command in an empty folder."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TORCHCF_TRACEBACK", "1")
 
     def run(line, *more, status=0):
         returned = main([*line.split(), *map(str, more)])

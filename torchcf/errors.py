@@ -27,6 +27,6 @@ class Interrupted(KeyboardInterrupt):
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     known = list(known)
-    nearest = get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    nearest = get_close_matches(str(name)[:100].lower(), known, n=1, cutoff=0.5)
     hint = f"did you mean {nearest[0]!r}? Choose" if nearest else "choose"
-    return InputError(f"unknown {kind} {name!r}: {hint} from {', '.join(known)}")
+    return InputError(f"unknown {kind} {name!r:.100}: {hint} from {', '.join(known):.1000}")

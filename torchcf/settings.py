@@ -83,7 +83,7 @@ def checked(name: str, value: Any, hint: Any) -> Any:
         reasons = [re.sub("^(Input should be|Value error,) ", "", e["msg"]) for e in error.errors()[:3]]
         if name in ("power", "noise"):
             reasons = [f"{POWER_EXAMPLE}, greater than 0"]
-        raise InputError(f"{name} is {value!r}, but must be {', or '.join(dict.fromkeys(reasons))}") from None
+        raise InputError(f"{name} is {value!r:.100}, but must be {', or '.join(dict.fromkeys(reasons))}") from None
 
 
 def check_fields(settings: Any, tensors: Collection[str] = ()) -> None:

@@ -72,7 +72,7 @@ def refused(cli, line):
         ({"irs_ue": None}, "no 'irs_ue'"),
         ({"noise": None}, "--noise"),
         ({"irs_ue": np.ones((3, 4, 47))}, "do not match"),
-        ({"power": np.ones(3)}, "one a BS"),
+        ({"power": np.ones(5)}, "one a BS"),
         ({"bs_irs": np.full((4, 48, 8), np.nan)}, "bs_irs holds NaN"),
         ({"power": 0}, "power must be above 0"),
         ({"noise": -84}, "if that is dBm"),

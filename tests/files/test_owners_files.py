@@ -80,7 +80,7 @@ def test_the_results_phi_and_w_work_in_the_owners_formula(cli):
         ("__import__('os').getcwd()", "indexes or calls"),
         ("Hd(:,:,s)", "leave indices out"),
         ("Hd - Hr*diag(phi)*G", "unexpected '-'"),
-        ("2*Hd", "where a variable is due"),
+        ("2*Hd*", "where a variable is due"),
         ("(Hd + Hr*diag(phi)*G)*W", "leave the precoder out"),
         ("Hd + Hr*G", "three factors"),
         ("Hd + diag(phi)*Hr*G", "between the two hops"),

@@ -5,20 +5,23 @@ from argparse import Namespace
 from torch import Tensor
 
 from torchcf.cli.options import load, remarks
+from torchcf.cli.summary import level_source, levels
 from torchcf.model.audit import decibels, link_gains, reflected_share, station_powers, user_snrs
+from torchcf.model.channels import LEVELS
 from torchcf.solvers.local import MRT
 
 
 def run(options: Namespace) -> None:
-    channels, note = load(options)
+    channels = (loaded := load(options)).channels
     rows = {
         "sizes": channels.describe(),
-        "power": _levels(1e3 * station_powers(channels), "dBm"),
-        "noise": _levels(1e3 * channels.noise, "dBm"),
-        "weights": ", ".join(f"{weight:.3g}" for weight in channels.weights.tolist()),
+        "read from": ", ".join(source for name, source in loaded.sources.items() if name not in LEVELS),
+        "power": levels(station_powers(channels)) if channels.power is None else level_source(loaded, "power"),
+        "noise": level_source(loaded, "noise"),
+        "weights": _weights(channels.weights),
     }
     if channels.antenna_power is not None:
-        rows["antenna power"] = _levels(1e3 * channels.antenna_power.flatten(), "dBm")
+        rows["antenna power"] = level_source(loaded, "antenna_power")
     if channels.side is not None:
         rows["side"] = f"{channels.side.float().mean():.0%} of the users are behind the surface"
     if channels.served is not None:
@@ -34,8 +37,14 @@ def run(options: Namespace) -> None:
         rows["IRS share"] = "{:.1%} of the signal with random phases, {:.1%} with phases aligned".format(*shares)
     for name, text in rows.items():
         print(f"{name:<15}{text}")
-    for line in remarks(channels, note):
+    for line in remarks(loaded):
         print(line)
+
+
+def _weights(weights: Tensor) -> str:
+    if weights.ndim > 1:
+        return f"{weights.min():.3g} to {weights.max():.3g}, by draw"
+    return ", ".join(f"{weight:.3g}" for weight in weights.tolist())
 
 
 def _levels(powers: Tensor, unit: str) -> str:

@@ -6,11 +6,14 @@ from typing import Any
 import torch
 
 from torchcf.cli.parser import SOLVER_FLAGS
+from torchcf.cli.summary import what_was_read
 from torchcf.defaults import MEMORY_LIMIT
 from torchcf.distributed.group import is_first
 from torchcf.errors import InputError
+from torchcf.files.arrays import ArrayFile
 from torchcf.files.channels import Loaded, read_channels
 from torchcf.files.config import find_scenario, read_config
+from torchcf.files.designs import NAMES, DesignFile
 from torchcf.limits import check_memory, find_device
 from torchcf.model.audit import unit_warnings
 from torchcf.model.channels import Channels
@@ -42,22 +45,27 @@ def check_no_reading(options: Namespace, mend: str) -> None:
         raise InputError(f"--formula, --key, --axes, --power and --noise describe a channel file: {mend}")
 
 
-def load(options: Namespace, **changes: Any) -> Loaded:
+def load(options: Namespace, designs: bool = False, **changes: Any) -> Loaded:
+    """With `designs`, --key and --axes may also name the arrays of a design."""
     dtype = DTYPES[getattr(options, "precision", None) or "double"]
     common = {"path": options.files, "dtype": dtype, "device": device(options), "memory_limit": memory_limit(options)}
-    return read_channels(**common | reading(options) | changes)
+    how = common | reading(options) | changes
+    for part in ("keys", "axes"):
+        how[part] = {name: x for name, x in how.get(part, {}).items() if name not in NAMES or not designs}
+    return read_channels(**how)
 
 
-def remarks(channels: Channels, note: str) -> list[str]:
-    return [note] * bool(note) + [f"warning: the units look wrong: {doubt}" for doubt in unit_warnings(channels)]
+def remarks(loaded: Loaded) -> list[str]:
+    doubts = [*loaded.doubts, *(f"the units look wrong: {doubt}" for doubt in unit_warnings(loaded.channels))]
+    return [loaded.note] * bool(loaded.note) + [f"warning: {doubt}" for doubt in doubts]
 
 
-def read(options: Namespace, **changes: Any) -> Channels:
+def read(options: Namespace, **changes: Any) -> Loaded:
     """The channels of the command's files. The first process prints what it took them for."""
-    channels, note = load(options, **changes)
+    loaded = load(options, **changes)
     if is_first():
-        print(f"Read {channels.describe()}", *remarks(channels, note), sep="\n", flush=True)
-    return channels
+        print(*what_was_read(loaded), *remarks(loaded), sep="\n", flush=True)
+    return loaded
 
 
 def config(options: Namespace) -> dict[str, Any]:
@@ -81,9 +89,10 @@ def solver_options(options: Namespace) -> dict[str, Any]:
     return values
 
 
-def split_off(pairs: list[tuple[str, str]], names: list[str]) -> tuple[dict[str, str], dict[str, str]]:
-    """The values of --key or --axes for the channels, and those for the arrays with these `names`."""
-    return {key: x for key, x in pairs if key not in names}, {key: x for key, x in pairs if key in names}
+def design_file(options: Namespace, path: str, loaded: Loaded) -> DesignFile:
+    """A design for the loaded channels, read as the flags and the formula say."""
+    keys, axes = ({name: x for name, x in pairs if name in NAMES} for pairs in (options.key, options.axes))
+    return DesignFile(ArrayFile(path, memory_limit(options)), loaded.channels, keys, axes, loaded.surface)
 
 
 def overridden(values: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:

@@ -1,27 +1,29 @@
 """`torchcf solve`, alone or as one BS under torchrun."""
 
+import dataclasses
 import itertools
 import signal
 from argparse import Namespace
+from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchcf.cli.options import config, given, memory_limit, overridden, read, solver_options, split_off
+from torchcf.cli.options import config, design_file, given, memory_limit, overridden, read, solver_options
 from torchcf.cli.summary import mean_of, objective_lines
 from torchcf.defaults import METHODS
-from torchcf.distributed.group import launched
+from torchcf.distributed.group import is_first, launched
 from torchcf.distributed.station import solve_station
 from torchcf.errors import InputError, StationError
-from torchcf.files.arrays import WRITABLE, ArrayFile
-from torchcf.files.designs import NAMES, read_coefficients
+from torchcf.files.arrays import WRITABLE
+from torchcf.files.channels import Loaded
+from torchcf.files.events import write_curves
 from torchcf.files.layout import missing
-from torchcf.files.paths import writable
+from torchcf.files.paths import writable, writable_folder
 from torchcf.files.results import load_solution, save_solution
 from torchcf.learning.store import find_solver
-from torchcf.model.channels import Channels
 from torchcf.model.targets import Targets
 from torchcf.settings import Natural, checked
 from torchcf.solvers.base import OVERFLOW, Solver, check_solve_size, checked_input
@@ -33,29 +35,33 @@ def run(options: Namespace) -> None:
     rank, size = launched()
     files = [[name.replace("{rank}", str(b)) for name in options.files] for b in range(size)]
     out = writable(options.out, WRITABLE, [*itertools.chain(*files), options.config, options.theta])
+    logs = options.tensorboard and writable_folder(options.tensorboard)
+    if logs and size > 1:
+        raise InputError("a rate by round needs all BSs' channels: use --tensorboard without torchrun")
     solver, model = _solver(options)
-    (keys, theta_keys), (axes, theta_axes) = (split_off(pairs, NAMES) for pairs in (options.key, options.axes))
-    channels = read(options, path=files[rank], keys=keys, axes=axes)
+    channels = (loaded := read(options, designs=True, path=files[rank])).channels
     if size > 1 and files[0] == files[1]:
         if channels.sizes.stations != size:
             raise InputError(f"the channels have {channels.sizes.stations} BSs: start that many processes, not {size}")
         channels = channels.station(rank)
-    checked_input(solver.to(channels.direct.device), channels, stations=size if size > 1 else None)
     check_solve_size(solver, channels, memory_limit(options))
+    checked_input(solver.to(channels.direct.device), channels, stations=size if size > 1 else None)
     warm = options.warm and load_solution(options.warm, memory_limit=memory_limit(options))
-    extras = {"warm": warm, "theta": _theta(options, solver, channels, theta_keys, theta_axes), "chunk": options.chunk}
+    extras = {"warm": warm, "theta": _theta(options, solver, loaded), "chunk": options.chunk}
 
     with torch.no_grad(), tqdm(total=len(channels), unit="draw", delay=0.5, disable=rank > 0) as bar:
         if size > 1:
             signal.signal(signal.SIGTERM, _stop)
             solution = solve_station(solver, channels, timeout=options.timeout, progress=bar.update, **extras)
         else:
-            solution = solver(channels, progress=bar.update, **extras)
+            solution = solver(channels, progress=bar.update, trace=bool(logs), **extras)
     if not solution.sum_rate.isfinite().all():
         raise InputError(OVERFLOW)
     if rank == 0:
         solution.settings.update(model | given(options, "warm", "theta"))
-        save_solution(out, solution)
+        save_solution(out, dataclasses.replace(solution, trace=None))
+        if logs:
+            _log(solution, logs / f"{solver.name}-{out.stem}")
         untrained = model and solver.name == "admm" and not getattr(solver, "general", True)
         if untrained and (solution.phi is None or options.theta):
             print("warning: with no phases to find, this model runs the classical steps: --model general has its own")
@@ -71,16 +77,30 @@ def _solver(options: Namespace) -> tuple[Solver, dict[str, Any]]:
     return find_solver(**values), model
 
 
-def _theta(options: Namespace, solver: Solver, channels: Channels, keys: Any, axes: Any) -> Tensor | None:
+def _theta(options: Namespace, solver: Solver, loaded: Loaded) -> Tensor | None:
     if options.theta is None:
         return None
     if options.theta == "random":
         seed = getattr(solver, "seed", 0) if options.seed is None else checked("seed", options.seed, Natural)
-        return random_phases(channels, seed, solver.bits)
-    file = ArrayFile(options.theta, memory_limit(options))
-    if (phi := read_coefficients(file, channels, solver.surface, keys, axes).phi) is None:
-        raise missing(file, "theta")
+        return random_phases(loaded.channels, seed, solver.bits, solver.surface)
+    design = design_file(options, options.theta, loaded)
+    if (phi := design.coefficients(solver.surface).phi) is None:
+        raise missing(design.file, "theta")
+    if is_first():
+        print(f"Read the phases from {', '.join(design.sources)} in {design.file.path}")
     return phi.conj()
+
+
+def _log(solution: Solution, run: Path) -> None:
+    """The means over the draws, up to the last round in which any of them moved."""
+    assert solution.trace is not None
+    curves = {"sum_rate": solution.trace.sum_rate.mean(0)}
+    if solution.trace.residual.any():
+        curves["residual"] = solution.trace.residual.mean(0)
+    moved = curves["sum_rate"].diff().nonzero()
+    count = max(int(solution.rounds.max()), int(moved.max()) + 1 if len(moved) else 0) + 1
+    write_curves(run, {name: curve[:count].tolist() for name, curve in curves.items()})
+    print(f"See the rounds with: tensorboard --logdir {run.parent}")
 
 
 def _stop(*_: object) -> NoReturn:

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcf.files.channels import Loaded
+from torchcf.model.channels import LEVELS
 from torchcf.model.objectives import Objective
 from torchcf.model.targets import Targets
 from torchcf.statistics import Estimate, estimate
@@ -21,6 +23,20 @@ def levels(watts: Tensor) -> str:
     if low == high or bool(torch.isclose(low, high, atol=0)):
         return f"{low:.6g} W ({10 * (1e3 * low).log10():.1f} dBm)"
     return f"{low:.4g} to {high:.4g} W ({10 * (1e3 * low).log10():.1f} to {10 * (1e3 * high).log10():.1f} dBm)"
+
+
+def level_source(loaded: Loaded, name: str) -> str:
+    """A power or the noise, and where it came from."""
+    watts = getattr(loaded.channels, name)
+    return f"{levels(watts)}{', by draw,' * (watts.ndim > len(LEVELS[name]))} from {loaded.sources[name]}"
+
+
+def what_was_read(loaded: Loaded) -> list[str]:
+    """Two lines: the sizes and the variables of the links, and the levels and theirs."""
+    links = ", ".join(source for name, source in loaded.sources.items() if name not in LEVELS)
+    parts = [f"{name} {level_source(loaded, name)}" for name in LEVELS if name in loaded.sources and name != "weights"]
+    parts += [f"weights from {source}" for name, source in loaded.sources.items() if name == "weights"]
+    return [f"Read {loaded.channels.describe()}, from {links}", f"with {'; '.join(parts)}"]
 
 
 def objective_lines(objective: Objective, targets: Targets, scores: Any, proved: Tensor | None = None) -> list[str]:

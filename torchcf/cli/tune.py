@@ -20,7 +20,7 @@ def run(options: Namespace) -> None:
         raise InputError("give a channel file or --scenario, not both")
     if not options.files:
         check_no_reading(options, "name one")
-    channels = read(options) if options.files else drawn(options)
+    channels = read(options).channels if options.files else drawn(options)
     searched, held = channels[::2], channels[1::2]
 
     budget = given(options, "rounds", "symbols", "milliseconds")

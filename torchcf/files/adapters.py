@@ -15,6 +15,8 @@ from torchcf.settings import Count, checked
 _CFR = "pass the frequency response of Paths.cfr, not the (a, tau) of cir"
 _LEAST_COHERENCE = 0.5
 """Neighbouring time steps of a channel are alike, with a correlation near 1. Two paths have one near 0."""
+_TAP_FALL, _TAP_COHERENCE = 3.0, 0.9
+"""Subcarriers have the same mean power. Where a fade makes one half far weaker, neighbours at least are alike."""
 _ENOUGH_LINKS = 16
 """With fewer entries than this to a step, a correlation is mostly chance."""
 
@@ -96,7 +98,12 @@ def from_deepmimo(
         tensors = [as_tensor(name, array) for array in arrays]
         if len(shapes := {tuple(x.shape) for x in tensors}) != 1 or tensors[0].ndim != 4:
             raise InputError(f"{name} must list [users, rx_ant, tx_ant, subcarriers] arrays of one shape: {shapes}")
-        return scale * torch.stack(tensors, 2).unsqueeze(4)
+        if _holds_taps(links := torch.stack(tensors, 2)):
+            doubt = (
+                f"{name} falls off along its last axis, as time-domain taps do, but each entry is taken as a subcarrier"
+            )
+            warnings.warn(f"{doubt}: if they are taps, compute the channels with freq_domain=True", stacklevel=3)
+        return scale * links.unsqueeze(4)
 
     return from_sionna(stacked("direct", direct), stacked("bs_irs", bs_irs), stacked("irs_ue", irs_ue), **others)
 
@@ -115,6 +122,17 @@ def _response(name: str, value: Any) -> Tensor:
         doubt = f"{name} has one frequency, and {x.shape[-2]} time steps as unrelated as paths are"
         warnings.warn(f"{doubt}: if they are paths, {_CFR}", stacklevel=3)
     return (x if x.ndim == 7 else x[None]).permute(0, 5, 6, 1, 2, 3, 4)
+
+
+def _holds_taps(x: Tensor) -> bool:
+    """Whether the last axis holds paths, which DeepMIMO sorts by their power, rather than subcarriers."""
+    if x.shape[-1] == 1 or x.is_meta:
+        return False
+    rows = x.flatten(0, -2)
+    powers, overlaps = rows.abs().square().sum(0), (rows[:, 1:] * rows[:, :-1].conj()).sum(0).abs()
+    half = len(powers) // 2
+    falling = powers[0] >= powers.max() / 2 and powers[:half].mean() > _TAP_FALL * powers[half:].mean()
+    return bool(falling and (len(rows) == 1 or overlaps[0] <= _TAP_COHERENCE * (powers[0] * powers[1]).sqrt()))
 
 
 def _holds_paths(x: Tensor) -> bool:

@@ -14,7 +14,7 @@ import scipy.io
 import torch
 from numpy.typing import NDArray
 
-from torchcf.errors import InputError
+from torchcf.errors import InputError, unknown
 from torchcf.files.formats.hdf5 import read_hdf5
 from torchcf.files.formats.matlab import read_mat
 from torchcf.files.formats.numpy_files import read_npy, read_npz
@@ -31,7 +31,9 @@ Paths = PathLike | Sequence[PathLike]
 
 _READERS = {".npz": read_npz, ".npy": read_npy, ".mat": read_mat, ".pt": read_pt, ".pth": read_pt}
 _READERS |= {".h5": read_hdf5, ".hdf5": read_hdf5}
-_REAL_PART = re.compile(r"(?P<stem>.+?)[_.]?(?P<tag>(?<=[_.])re(al)?|Re(al)?)|(?P<head>re(al)?)_(?P<tail>.+)")
+_REAL_PART = re.compile(
+    r"(?P<stem>.+?)[_.]?(?P<tag>(?<=[_.])re(al)?|Re(al)?)|(?P<head>re(al)?)_(?P<tail>.+)|(?P<bare>[Rr]e(al)?)"
+)
 _IMAGINARY = {"re": "im", "real": "imag", "Re": "Im", "Real": "Imag"}
 
 
@@ -51,6 +53,7 @@ class ArrayFile:
         self._origins: dict[str, list[Path]] = {}
         for path in listed:
             self._add(path)
+        self._unpaired = dict(self.variables)
         self._parts = _pair_parts(self.variables)
         self.shapes: dict[str, Shape] = {name: x.shape for name, x in self.variables.items() if not x.problem}
         self.version = int(self.read("format_version").max()) if "format_version" in self.shapes else 0
@@ -59,7 +62,7 @@ class ArrayFile:
 
     def find(self, name: str, in_structs: bool = False) -> str | None:
         """The variable of this name, in any letter case, or `in_structs` the field. A real part stands for its pair."""
-        name = name.replace("/", ".").strip(".")
+        name = name if name in self.variables else name.replace("/", ".").strip(".")
         if name in self._parts:
             warnings.warn(f"{name} is only one part of a complex array, so both parts are read", stacklevel=2)
             return self._parts[name]
@@ -77,6 +80,24 @@ class ArrayFile:
         if len(origins) > 1 and not np.array_equal(array, self._read(f"{origins[-1].stem}.{name}")):
             raise InputError(f"{self.path} each have a {name}, and they differ: name one, as {origins[0].stem}.{name}")
         return array
+
+    def scalar(self, name: str) -> complex | None:
+        """The value of a variable that is one number."""
+        key = None if name in self._parts else self.find(name, in_structs=True)
+        return complex(self.read(key).item()) if key in self.shapes and math.prod(self.shapes[key]) == 1 else None
+
+    def join(self, real: str, imaginary: str, sign: int) -> str:
+        """Make one variable of two parts, in their place. It returns its name."""
+        keys = [name if name in self._unpaired else self.find(name, in_structs=True) for name in (real, imaginary)]
+        if absent := [name for name, key in zip((real, imaginary), keys, strict=True) if key not in self._unpaired]:
+            raise unknown(f"variable of {self.path}", absent[0], self._unpaired)
+        parts, whole = [self._unpaired[str(key)] for key in keys], f"({real} {'+-'[sign < 0]} 1j*{imaginary})"
+        if parts[0].shape != parts[1].shape or parts[0].problem or parts[1].problem:
+            raise InputError(f"{real} and {imaginary} in {self.path} must be numbers of one shape")
+        for key in keys:
+            self.shapes.pop(self._parts.get(str(key), str(key)), None)
+        self.variables[whole], self.shapes[whole] = _joined(parts[0], parts[1], sign), parts[0].shape
+        return whole
 
     def settings(self) -> dict[str, Any]:
         """The settings that torchcf stored."""
@@ -108,19 +129,21 @@ class ArrayFile:
             return self.variables[name].read()
 
 
+def _joined(real: Variable, imaginary: Variable, sign: int = 1) -> Variable:
+    return real._replace(read=lambda: real.read() + sign * 1j * imaginary.read())
+
+
 def _pair_parts(variables: Variables) -> dict[str, str]:
     """Put one complex variable in place of pairs such as H_real and H_imag. It returns the new name of each part."""
-
-    def joined(real: Variable, imaginary: Variable) -> Variable:
-        return real._replace(read=lambda: real.read() + 1j * imaginary.read())
 
     parts: dict[str, str] = {}
     for name in list(variables):
         if match := _REAL_PART.fullmatch(name):
             whole, tag = (match["stem"], "tag") if match["stem"] else (match["tail"], "head")
+            whole, tag = ("complex", "bare") if match["bare"] else (whole, tag)
             twin = name[: match.start(tag)] + _IMAGINARY[match[tag]] + name[match.end(tag) :]
             if whole not in variables and twin in variables and variables[twin].shape == variables[name].shape:
-                variables[whole] = joined(variables.pop(name), variables.pop(twin))
+                variables[whole] = _joined(variables.pop(name), variables.pop(twin))
                 parts |= {name: whole, twin: whole}
     return parts
 

@@ -1,5 +1,7 @@
 """Channel files."""
 
+import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,11 +14,12 @@ from torchcf.errors import InputError, unknown
 from torchcf.files import doubts
 from torchcf.files.arrays import ArrayFile, Paths, write_arrays
 from torchcf.files.cascaded import two_hops
-from torchcf.files.formula import Formula, assumed_formula, parse_formula
+from torchcf.files.formula import Factor, Formula, assumed_formula, parse_formula
 from torchcf.files.layout import AXES, Order, Reading, arranged, locate, missing, orders, parse_order, unstacked
+from torchcf.files.levels import arranged_level, layouts
 from torchcf.files.paths import PathLike
 from torchcf.limits import check_memory, find_device
-from torchcf.model.channels import LINKS, Channels
+from torchcf.model.channels import LEVELS, LINKS, Channels
 from torchcf.settings import Count, checked
 
 _NARROW = {
@@ -40,6 +43,9 @@ _VECTOR_AXES = {"power": "B", "noise": "K", "weights": "K"}
 class Loaded(NamedTuple):
     channels: Channels
     note: str  # what an owner who named the arrays has to know of how they were read
+    sources: dict[str, str]  # for each link, its variable and axes; for each level, its variable or flag
+    doubts: list[str]  # those too slight for a warning in Python, as the documented layout was followed
+    surface: Factor | None  # the formula's
 
 
 def load_channels(
@@ -79,19 +85,43 @@ def read_channels(
 ) -> Loaded:
     """`load_channels`, with a note for the command line."""
     device, file = find_device(device), ArrayFile(path, memory_limit)
-    formula = None if how.get("formula") is None else parse_formula(how["formula"])
+    formula = None
+    if how.get("formula") is not None:
+        formula = _with_parts_joined(file, parse_formula(how["formula"], file.scalar, file.variables))
     keys, axes = dict(how.get("keys") or {}), dict(how.get("axes") or {})
-    found = _variables(file, keys, axes, formula)
-    others = _others(file, found, {name: how[name] for name in ("power", "noise") if how.get(name) is not None})
+    found, given = _variables(file, keys, axes, formula), [n for n in ("power", "noise") if how.get(n) is not None]
+    others = _others(file, found, {name: how[name] for name in given})
+    stored = {name: axes.pop(name, None) for name in LEVELS if name in others and name not in given}
+    axes = {name: order for name, order in axes.items() if name not in given}
+
+    def suits(reading: Reading) -> bool:
+        shapes = {name: _shape(others[name]) for name in LEVELS if name in others}
+        return all(layouts(name, shape, _sizes(reading), False) for name, shape in shapes.items())
 
     # Dropped axes and stacks can leave a size open that the length of a vector settles.
-    known = {axis: n for name, axis in _VECTOR_AXES.items() if (n := _length(others.get(name))) > 1}
+    vectors = {
+        axis: _shape(others[name]) for name, axis in _VECTOR_AXES.items() if name in others and not stored.get(name)
+    }
+    known = {axis: max(shape) for axis, shape in vectors.items() if math.prod(shape) == max(shape, default=0) > 1}
     known |= {AXES[name.lower()]: checked(name, axes.pop(name), Count) for name in list(axes) if name.lower() in AXES}
     options, wide = _options(file, found, axes, formula)
-    reading = doubts.settle(file, found, options, known)
+    reading = (
+        doubts.settle_draws(file, found, options, known, suits)
+        if formula
+        else doubts.settle(file, found, options, known)
+    )
     arrays = _arrays(file, found, reading, formula, wide)
-    doubts.warn_of_other_readings(file, found, options, reading, arrays, known)
+    if not formula and "direct" not in axes:
+        doubts.warn_of_other_readings(file, found, options, reading, arrays, known)
     doubts.warn_of_unused(file, found, arrays["direct"].shape, formula is not None)
+
+    named = any(name in keys or name in axes or found.get(name, name).lower() != name for name in _ARRAYS[:4])
+    slight = []
+    for name, said in stored.items():
+        draws_last = file.variables[found[name]].matlab and not file.version
+        others[name], doubt = arranged_level(name, others[name], _sizes(reading), draws_last, said)
+        if doubt and not file.version:
+            warnings.warn(doubt, stacklevel=3) if named or formula else slight.append(doubt)
 
     if dtype is None:
         single = all(arrays[name].dtype.char in "efF" for name in LINKS if name in arrays)
@@ -101,8 +131,25 @@ def read_channels(
     channels = Channels(**arrays, **others)
     if estimates:
         channels.estimate = channels.replace(**estimates)
-    named = not formula and any(name in keys or name in axes or found.get(name, name) != name for name in _ARRAYS[:4])
-    return Loaded(channels.to(device, dtype), _note(found, reading, formula, named))
+    sources = {name: f"{found[name]} ({','.join(layout.order)})" for name, layout in reading.items()}
+    sources |= {
+        name: f"--{name}" if name in given else f"the variable {found[name]}" for name in LEVELS if name in others
+    }
+    unusual = any(layout.order not in options[name] for name, layout in reading.items())
+    note = _note(found, reading, formula, named or unusual)
+    return Loaded(channels.to(device, dtype), note, sources, slight, formula and formula.surface)
+
+
+def _with_parts_joined(file: ArrayFile, formula: Formula) -> Formula:
+    """The formula with one variable in the place of each real + 1j*imag."""
+    links = {
+        n: x._replace(name=file.join(x.name, *x.imaginary)) if x.imaginary else x for n, x in formula.links.items()
+    }
+    return formula._replace(links=links)
+
+
+def _sizes(reading: Reading) -> dict[str, int]:
+    return {axis: max(layout.size(axis) for layout in reading.values()) for axis in orders(_WIDE["direct"])[0]}
 
 
 def check_reading(read: Mapping[str, Any]) -> None:
@@ -114,10 +161,12 @@ def check_reading(read: Mapping[str, Any]) -> None:
 def save_channels(path: PathLike, channels: Channels, settings: Mapping[str, Any] | None = None) -> None:
     """Write channels as .npz or .mat, with any `settings` that say where they came from."""
     links = LINKS if channels.sizes.elements else LINKS[:1]
-    arrays = {name: getattr(channels, name) for name in (*links, "served", *_OTHERS)} | {"streams": channels._streams}
+    arrays: dict[str, Any] = {name: getattr(channels, name) for name in (*links, "served", *_OTHERS)}
+    arrays["streams"] = channels._streams
     if (estimate := channels.estimate) is not None:
         arrays |= {f"{name}_estimate": getattr(estimate, name) for name in links}
-    narrow = not channels.wide and channels.antenna_power is None and channels.side is None
+    by_draw = any(arrays[name] is not None and arrays[name].ndim > len(axes) for name, axes in LEVELS.items())
+    narrow = not (channels.wide or by_draw) and channels.antenna_power is None and channels.side is None
     write_arrays(path, arrays, settings or {}, 1 if narrow else 2)
 
 
@@ -165,8 +214,10 @@ def _others(file: ArrayFile, found: Mapping[str, str], given: dict[str, Any]) ->
     return others
 
 
-def _length(vector: Any) -> int:
-    return len(vector.split(",")) if isinstance(vector, str) else int(np.size(vector))
+def _shape(level: Any) -> tuple[int, ...]:
+    return (
+        (len(level.split(",")),) if isinstance(level, str) else tuple(getattr(level, "shape", None) or np.shape(level))
+    )
 
 
 def _options(
@@ -174,33 +225,34 @@ def _options(
 ) -> tuple[dict[str, list[Order]], bool]:
     """The orders that each array may have, and whether the network is wide."""
     for name in axes.keys() - _ARRAYS:
-        raise unknown("array in --axes", name, _ARRAYS)
-    said = {}
+        raise unknown("array in --axes", name, [*_ARRAYS, *LEVELS])
+    said: dict[str, list[Order]] = {}
     for name in (name for name in _ARRAYS if name in found):
         link, variable = name.removesuffix("_estimate"), file.variables[found[name]]
         if name in axes:
-            said[name] = parse_order(name, axes[name], max(_WIDE[link].split(" | "), key=len))
+            said[name] = [parse_order(name, axes[name], max(_WIDE[link].split(" | "), key=len))]
         elif formula and link in formula.links:
             if len(variable.shape) > 3:
                 raise InputError(
-                    f"{found[name]} is {variable.shape}, more than draws of a matrix: add --axes {name}=..."
+                    f"{found[name]} is {variable.shape}, more than draws of a matrix: "
+                    f"say what its axes are, with --axes {name}=ORDER"
                 )
             draws, matrix = ("S",) * (len(variable.shape) == 3), formula.matrix(link)
             matrix = tuple(axis for axis in matrix if axis != "K") if len(variable.shape) == 1 else matrix
-            said[name] = (*matrix, *draws) if variable.matlab else (*draws, *matrix)
+            said[name] = [(*matrix, *draws), (*draws, *matrix)][:: 1 if variable.matlab else -1][: 1 + len(draws)]
     ranks = {
         name: len(file.variables[found[name]].shape) for name in ("direct", "bs_irs") if name in found.keys() - said
     }
-    wide = any({"F", "Nr"} & set(unstacked(order)) for order in said.values()) or max(ranks.values(), default=0) > 4
+    wide = any({"F", "Nr"} & set(unstacked(order)) for order, *_ in said.values()) or max(ranks.values(), default=0) > 4
     forms, names = _WIDE if wide else _NARROW, [name for name in _ARRAYS if name in found]
-    return {n: [said[n]] if n in said else orders(forms[n.removesuffix("_estimate")]) for n in names}, wide
+    return {n: said[n] if n in said else orders(forms[n.removesuffix("_estimate")]) for n in names}, wide
 
 
 def _arrays(
     file: ArrayFile, found: Mapping[str, str], reading: Reading, formula: Formula | None, wide: bool
 ) -> dict[str, Any]:
     """Each array with the axes and the conjugates of `Channels`."""
-    sizes = {axis: max(layout.size(axis) for layout in reading.values()) for axis in orders(_WIDE["direct"])[0]}
+    sizes = _sizes(reading)
     arrays: dict[str, NDArray[Any]] = {}
     for name, layout in reading.items():
         link = name.removesuffix("_estimate")
@@ -209,7 +261,10 @@ def _arrays(
         array = arranged(file.read(found[name]), layout, wanted)
         if "F" in wanted:  # A link that is stored without F is the same on every subcarrier.
             array = np.broadcast_to(array, (len(array), sizes["F"], *array.shape[2:]))
-        arrays[name] = array.conj() if formula and link in formula.links and formula.needs_conjugate(link) else array
+        if formula and link in formula.links:
+            array = array.conj() if formula.needs_conjugate(link) else array
+            array = array if formula.scale(link) == 1 else array * formula.scale(link)
+        arrays[name] = array
     if "cascaded" in arrays:
         g, v = two_hops(found["cascaded"], arrays.pop("cascaded"))
         arrays["bs_irs"], arrays["irs_ue"] = (g, v) if wide else (g[:, 0], v[:, 0, ..., 0, :])
@@ -221,9 +276,12 @@ def _arrays(
 
 
 def _note(found: Mapping[str, str], reading: Reading, formula: Formula | None, named: bool) -> str:
-    if formula and formula.surface and formula.surface.name.lower() != "phi" and not formula.surface.conjugated:
-        return f"Your formula's {formula.surface.name} is the result's phi; the result's theta is its conjugate."
-    if not named:
+    if formula and (surface := formula.surface):
+        if surface.radians:
+            return f"Your formula's exp({surface.radians:.4g}j*{surface.name}) is the result's phi."
+        if surface.name.lower() != "phi" and not surface.conjugated:
+            return f"Your formula's {surface.name} is the result's phi; the result's theta is its conjugate."
+    if formula or not named:
         return ""
     assumed = assumed_formula(found, {name: layout.order for name, layout in reading.items()})
     return f"Assumed: the K×Nt channel is {assumed}. If your formula is another, give it with --formula."

@@ -1,8 +1,10 @@
-"""Anyone's precoders and coefficients, in the forms that people keep them in."""
+"""Anyone's precoders and coefficients, in the forms that people keep them in. Every command reads them here."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,117 +13,202 @@ from torch import Tensor
 
 from torchcf.errors import InputError
 from torchcf.files.arrays import ArrayFile
-from torchcf.files.layout import Order, arranged, flags, locate, mismatch, missing, orders, parse_order, readings
+from torchcf.files.formula import Factor
+from torchcf.files.layout import Order, arranged, fitting, locate, missing, parse_order, unstacked
+from torchcf.files.wiring import as_blocks, diagonal_of, matrices_of
 from torchcf.model.arguments import as_tensor
 from torchcf.model.audit import TOLERANCE
 from torchcf.model.channels import Channels
+from torchcf.model.objectives import SumRate
+from torchcf.model.scores import score_design
 from torchcf.model.surfaces import Surface
 
 NAMES = ["w", "theta", "phi"]
 
+_SUSPICIOUS = 1.01
+"""Phases that were optimised lose when they are conjugated. If they gain this much, the convention is the other."""
 _MOST_RADIANS = 4 * math.pi
 """Angles that nobody wrapped stay within a turn or two. Larger ones are degrees."""
 
 
 class Coefficients(NamedTuple):
     phi: Tensor | None
-    source: str = ""  # "theta" or "phi": what the file's variable was taken for
+    source: str = ""  # "theta", "phi" or "formula": what the file's variable was taken for
     key: str = ""
 
 
-def read_precoders(file: ArrayFile, channels: Channels, keys: Mapping[str, str], axes: Mapping[str, str]) -> Tensor:
-    """`w`, shaped as in a result for `channels`."""
-    if "w" not in (found := locate(file, NAMES, keys)):
-        raise missing(file, "w")
-    forms = "S,F,B,K,D,Nt | F,B,K,D,Nt" if channels.wide else "S,B,K,Nt | B,K,Nt"
-    w = _ordered(file, channels, "w", found["w"], axes, forms)
-    return _for_every_draw("w", w, channels)
+@dataclass
+class DesignFile:
+    """A file with a design for `channels`.
 
+    Attributes:
+        keys: other names for w, theta and phi; and `axes`, their orders.
+        formula: the surface in the owner's formula. It says what that variable is, unless torchcf wrote the file.
+        sources: the variables that were read so far, with their axes.
+    """
 
-def read_coefficients(
-    file: ArrayFile, channels: Channels, surface: Surface, keys: Mapping[str, str], axes: Mapping[str, str]
-) -> Coefficients:
-    """φ from `theta`, which is its conjugate, or from `phi`. Either may hold angles, or be a diagonal matrix."""
-    found = locate(file, NAMES, {"theta": file.bare[0]} if file.bare and not keys else keys)
-    present = sorted(found.keys() - {"w"}, key=lambda name: (name not in keys, name != "theta"))
-    if not present:
-        return Coefficients(None)
-    name, key = present[0], found[present[0]]
-    if not (elements := channels.sizes.elements):
-        raise InputError(f"{file.path} has a {key}, but the channels have no IRS")
-    surface.check(channels)
-    shape, array = surface.shape(channels), file.read(key)
-    if len(present) == 2 and name not in keys and file.shapes[key] == file.shapes.get(found["phi"]):
-        twin = file.read(found["phi"])
-        if np.iscomplexobj(twin) and not np.allclose(array.conj(), twin, TOLERANCE, TOLERANCE):
+    file: ArrayFile
+    channels: Channels
+    keys: Mapping[str, str] = field(default_factory=dict)
+    axes: Mapping[str, str] = field(default_factory=dict)
+    formula: Factor | None = None
+    sources: list[str] = field(default_factory=list)
+
+    def precoders(self) -> Tensor:
+        """`w`, shaped as in a result."""
+        if "w" not in (found := locate(self.file, NAMES, self.keys)):
+            raise missing(self.file, "w")
+        wanted = ("S", "F", "B", "K", "D", "Nt") if self.channels.wide else ("S", "B", "K", "Nt")
+        # Outside torchcf a precoder is a column, and the antennas of all BSs may be stacked.
+        columns = [axis for axis in ("Nt", "D", "K", "B", "F") if axis in wanted]
+        stacked = ["B*Nt", *(axis for axis in columns[1:] if axis != "B")]
+        return self._for_every_draw("w", self._ordered(found["w"], self.axes.get("w"), "w", wanted, [columns, stacked]))
+
+    def coefficients(self, surface: Surface) -> Coefficients:
+        """φ from the formula's variable, from `phi`, or from `theta`, which is its conjugate."""
+        if (variable := self._surface_variable()) is None:
+            return Coefficients(None)
+        (role, key), array = variable, self.file.read(variable[1])
+        if not self.channels.sizes.elements:
+            raise InputError(f"{self.file.path} has a {key}, but the channels have no IRS")
+        surface.check(self.channels)
+        said = next((self.axes[name] for name in (role, "phi", "theta") if name in self.axes), None)
+        formula = self.formula if role == "formula" else None
+        # torchcf's theta is a complex vector. In any other form it is the literature's Θ or θ, which is our φ.
+        other_form = role if role in self.keys or formula else "phi"
+
+        shape, (values, plain) = surface.shape(self.channels), self._values(key, array, said, surface)
+        radians = formula.radians if formula and formula.radians else 0
+        if radians and np.iscomplexobj(values) and values.imag.any():
+            raise InputError(f"the formula has {key} as angles, but in {self.file.path} it is complex: leave exp() out")
+        if not radians and values.ndim == 2 and not surface.amplifies and _holds_angles(key, values):
+            radians, role = -1 if other_form == "theta" or (formula and formula.conjugated) else 1, other_form
+            warnings.warn(f"{key} is real, so it holds angles: phi is exp({radians}j·{key})", stacklevel=2)
+        if radians:
+            phi = self._for_every_draw(key, np.exp(1j * radians * values.real.astype(float)))
+            phi = surface.coefficients(surface.start(phi)).to(phi) if phi.ndim == 2 and len(shape) == 1 else phi
+        else:
+            role = role if plain else other_form
+            phi = self._for_every_draw(key, values)
+            phi = phi.conj_physical() if role == "theta" or (formula and formula.conjugated) else phi
+        if len(shape) == 3 and phi.ndim == 2:
+            phi = phi.unflatten(1, shape[:2]).diag_embed()
+        return Coefficients(phi, role, key)
+
+    def _surface_variable(self) -> tuple[str, str] | None:
+        """Its role, which is "formula", "theta" or "phi", and its key."""
+        file, formula = self.file, None if self.file.version else self.formula
+        found = locate(file, NAMES, {"theta": file.bare[0]} if file.bare and not self.keys else self.keys)
+        named = [name for name in NAMES[1:] if name in self.keys and name in found]
+        if formula:
+            own = formula.name.rpartition(".")[2].lower()
+            for name in named:  # --key phi=… is believed, unless the formula says that those are angles.
+                if name == own or (found[name].lower() == own and (name == "theta" or formula.radians)):
+                    return "formula", found[name]
+            key = file.bare[0] if file.bare and not self.keys else file.find(formula.name, in_structs=True)
+            if key and not self.keys.keys() & NAMES[1:]:
+                return "formula", key
+        if not (present := named or [name for name in NAMES[1:] if name in found]):
+            return None
+        if len(present) == 2 and not named and file.shapes.get(found["theta"]) == file.shapes.get(found["phi"]):
+            theta, phi = (file.read(found[name]) for name in present)
+            if np.iscomplexobj(phi) and not np.allclose(theta.conj(), phi, TOLERANCE, TOLERANCE):
+                mend = f"choose one, as in --key phi={found['phi']}"
+                raise InputError(f"theta in {file.path} is not the conjugate of its phi: {mend}")
+        return present[0], found[present[0]]
+
+    def _values(self, key: str, array: NDArray[Any], said: str | None, surface: Surface) -> tuple[NDArray[Any], bool]:
+        """With the draws first, as (S,M) or as the surface is wired; and whether it was stored as plain vectors."""
+        (draws, *_, elements), shape = self.channels.sizes, surface.shape(self.channels)
+        draws_last = self.file.variables[key].matlab and not self.file.version
+        if len(shape) == 2:
+            return self._ordered(key, said, "phi", ("S", "R", "M"), [["M", "R"]]), False
+        vectors = fitting(array.shape, [("S", "M"), ("M", "S"), ("M",)], {"S": draws, "M": elements})
+        wiring = shape[1] if len(shape) == 3 else None
+        if (matrices := matrices_of(key, array, said, draws, elements, wiring, draws_last)) is not None:
+            if len(shape) == 3 and not (
+                vectors and said is None and array.ndim == 2 and draws > 1 and not self.formula
+            ):
+                self.sources.append(f"{key} {array.shape}")
+                return as_blocks(key, matrices, shape[1]), False
+            if (diagonal := diagonal_of(matrices)) is not None:
+                warnings.warn(f"{key} is a diagonal matrix: its diagonal is taken", stacklevel=3)
+                self.sources.append(f"the diagonal of {key}")
+                return diagonal, False
+            if not vectors:
+                mend = "add --surface beyond-diagonal or, to a curve, surface=beyond-diagonal"
+                raise InputError(
+                    f"{key} in {self.file.path} is a full matrix, which {surface.name} cannot apply: {mend}"
+                )
+        return self._ordered(
+            key, said, "phi" if "phi" in self.keys or key.lower() == "phi" else "theta", ("S", "M"), []
+        ), True
+
+    def _ordered(self, key: str, said: str | None, name: str, wanted: Order, usual: list[list[str]]) -> NDArray[Any]:
+        """The array with the axes `wanted`. Of orders that fit, the documented and then the `usual` come first."""
+        channels, array = self.channels, self.file.read(key)
+        sizes = dict(zip(("S", "B", "K", "Nt", "M"), channels.sizes, strict=True))
+        sizes |= {"F": channels.subcarriers, "D": channels.streams, "R": 2, "C": 2}
+        if said is not None:
+            order = tuple(token for token in parse_order(name, said, ",".join(wanted)) if token != "1")
+            if "R" in unstacked(order) and "R" not in wanted:  # Several surfaces, of M elements each.
+                sizes["R"] = array.shape[order.index("R")] if "R" in order[: array.ndim] else 1
+                sizes["M"] //= sizes["R"]
+            found = fitting(array.shape, [order, tuple(token for token in order if token != "S")], sizes)[:1]
+        else:
+            found = fitting(array.shape, _orders(wanted, usual, bool(self.file.version)), sizes)
+        if not found:
+            shown = ", ".join(f"{axis}={sizes[axis]}" for axis in wanted)
+            which = f"its axes are given as {said}" if said else f"in no order is that ({','.join(wanted)})"
             raise InputError(
-                f"theta in {file.path} is not the conjugate of its phi: choose one, as in --key theta={key}"
+                f"the shapes do not match: {key} in {self.file.path} is {array.shape}, but {which}, with {shown}"
             )
-    # torchcf's theta is a complex vector. In any other form it is the literature's Θ or θ, which is our φ.
-    taken = name if name in keys else "phi"
-    if len(shape) > 1:
-        values = _wired(file, key, array, shape)
-    elif name not in axes and (diagonal := _diagonal(array, elements)) is not None:
-        warnings.warn(f"{key} is a diagonal matrix: its diagonal is taken as {taken}", stacklevel=2)
-        values, name = diagonal, taken
-    else:
-        values = _ordered(file, channels, name, key, axes, "S,M | M")
-    if len(shape) == 1 and not surface.amplifies and _holds_angles(key, values):
-        warnings.warn(f"{key} is real, so it holds angles: exp(1j·{key}) is taken as {taken}", stacklevel=2)
-        phases = _for_every_draw(key, np.exp((1j if taken == "phi" else -1j) * values.astype(float)), channels)
-        return Coefficients(surface.coefficients(surface.start(phases)), taken, key)
-    phi = _for_every_draw(key, values, channels)
-    return Coefficients(phi.conj_physical() if name == "theta" else phi, name, key)
+        # Who keeps all the documented axes has most likely kept their order, unless users and antennas can swap.
+        if len(found) > 1 and (
+            array.shape != tuple(sizes[axis] for axis in wanted) or len(wanted) == 2 or sizes["K"] == sizes["Nt"]
+        ):
+            choices = " or ".join(f"--axes {name}={','.join(layout.order)}" for layout in found[:4])
+            warnings.warn(
+                f"{key} fits several orders, and is read as ({','.join(found[0].order)}): say {choices}", stacklevel=3
+            )
+        self.sources.append(f"{key} ({','.join(found[0].order)})")
+        if "R" in wanted:
+            return arranged(array, found[0], ("S", "M")).reshape(-1, 2, sizes["M"])
+        return arranged(array, found[0], wanted)
+
+    def _for_every_draw(self, name: str, array: NDArray[Any]) -> Tensor:
+        x = as_tensor(name, array.astype(np.complex128)).to(self.channels.direct)
+        return x.expand(len(self.channels), *x.shape[1:])
 
 
-def _ordered(
-    file: ArrayFile, channels: Channels, name: str, key: str, axes: Mapping[str, str], forms: str
-) -> NDArray[Any]:
-    known = dict(zip(("S", "B", "K", "Nt", "M"), channels.sizes, strict=True))
-    known |= {"F": channels.subcarriers, "D": channels.streams} if channels.wide else {}
-    wanted: Order = orders(forms)[0]
-    options = {name: [parse_order(name, axes[name], ",".join(wanted))] if name in axes else orders(forms)}
-    found = readings(file, {name: key}, options, known)
-    if not found:
-        example = {"w": "Nt,K,S", "theta": "M,S", "phi": "M,S"}[name]
-        shown = {axis: size for axis, size in known.items() if axis in wanted}
-        mend = f"If the axes are in another order, say so, as in --axes {name}={example}"
-        raise InputError(f"{mismatch(file, {name: key}, options, shown)}. {mend}")
-    if len(found) > 1:
-        raise InputError(
-            f"the shape of {key} in {file.path} is ambiguous: settle it with {' or '.join(map(flags, found))}"
-        )
-    return arranged(file.read(key), found[0][name], wanted)
+def conjugate_hint(design: DesignFile, w: Tensor, coefficients: Coefficients, surface: Surface) -> str:
+    """What to say if someone else's design scores clearly better with its coefficients conjugated."""
+    phi, source, key = coefficients
+    if phi is None or design.file.version:
+        return ""
+    rate, other = (score_design(design.channels, w, x, surface, SumRate()).sum_rate.mean() for x in (phi, phi.conj()))
+    if not other > _SUSPICIOUS * rate:
+        return ""
+    if source == "formula":
+        return f"conj({key}) gives {other:.4f}. See that the formula has {key} as your own code does"
+    flag, meaning = ("phi", "the reflection coefficients") if source == "theta" else ("theta", "their conjugates")
+    return f"conj({key}) gives {other:.4f}. If {key} holds {meaning}, add --key {flag}={key}"
 
 
-def _diagonal(array: NDArray[Any], elements: int) -> NDArray[Any] | None:
-    """(S,M), if `array` holds diagonal M×M matrices with any draws first or last."""
-    for matrices in (array, np.moveaxis(array, -1, 0)) if array.ndim == 3 else (array,):
-        if elements > 1 and matrices.shape[-2:] == (elements, elements) and matrices.ndim <= 3:
-            diagonal = np.diagonal(matrices, 0, -2, -1).reshape(-1, elements)
-            if np.count_nonzero(matrices) == np.count_nonzero(diagonal):
-                return diagonal
-    return None
-
-
-def _wired(file: ArrayFile, key: str, array: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
-    if [n for n in shape if n != 1] not in ([n for n in part if n != 1] for part in (array.shape, array.shape[1:])):
-        raise InputError(
-            f"{key} in {file.path} has shape {array.shape}, but this surface has (S,{','.join(map(str, shape))})"
-        )
-    return array.reshape(-1, *shape)
+def _orders(wanted: Order, usual: list[list[str]], documented_alone: bool) -> Iterable[Order]:
+    """The likeliest first. The draws come first or last, or are left out."""
+    yield from (wanted, wanted[1:])
+    if documented_alone:
+        return
+    shuffled = (order for axes in (wanted[1:], *usual[1:]) for order in itertools.permutations(axes))
+    for axes in (*usual, *shuffled):
+        yield from ((*axes, "S"), ("S", *axes), tuple(axes))
 
 
 def _holds_angles(key: str, values: NDArray[Any]) -> bool:
-    """Real numbers beyond ±1 are no coefficients of a surface that does not amplify."""
-    largest = 0 if np.iscomplexobj(values) else abs(values).max()
-    if largest > _MOST_RADIANS:
+    """Real numbers are no coefficients of a surface that does not amplify, unless they are ±1, or 0 for off."""
+    if np.iscomplexobj(values):
+        return False
+    if (largest := abs(values).max()) > _MOST_RADIANS:
         raise InputError(f"{key} is real and reaches {largest:g}, like angles in degrees: store exp(1j·radians)")
-    return largest > 1 + TOLERANCE
-
-
-def _for_every_draw(name: str, array: NDArray[Any], channels: Channels) -> Tensor:
-    if len(array) not in (1, len(channels)):
-        raise InputError(f"{name} has {len(array)} draws, but the channels have {len(channels)}")
-    x = as_tensor(name, array.astype(np.complex128)).to(channels.direct)
-    return x.expand(len(channels), *x.shape[1:])
+    return bool(largest > 1 + TOLERANCE or len(np.unique(abs(values[values != 0]).round(4))) > 1)

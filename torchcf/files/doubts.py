@@ -1,8 +1,9 @@
 """Other ways in which an owner may have meant a file. They make errors and warnings, and never decide a reading."""
 
 import itertools
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from typing import Any
 
@@ -23,23 +24,59 @@ _OTHER_NAMES = {"omega": "weights", "mask": "served"}
 
 
 def settle(file: ArrayFile, keys: Mapping[str, str], options: Options, known: Mapping[str, int]) -> Reading:
-    """The one reading that `options` allow. If there is none, or it is absurd, the error offers the likely ones."""
+    """The one reading that `options` allow, or the only other that fits. Otherwise the error offers the likely ones."""
     found = readings(file, keys, options, known) or readings(file, keys, options, {})  # Then a vector is to blame.
     if len(found) == 1 and (file.version or not _absurd(file, keys, found[0])):
         return found[0]
-    likely = _likely(file, keys, options)
-    if len(found) == 1 and not likely:
-        return found[0]
+    likely = _likely(file, keys, options) or ([] if found or file.version else _permuted(file, keys, options))
+    if len(found) + len(likely) == 1:
+        return [*found, *likely][0]
     offers = [*found, *(reading for reading in likely if reading not in found)][: len(found) + _MOST_OFFERS]
-    choices = " or ".join(flags(offer, offers if len(offers) > 1 else None) for offer in offers)
+    choices = " or ".join(flags(offer, offers if len(offers) > 1 and found else None) for offer in offers)
     formula = "With one BS, --formula settles the axes and the conjugates at once"
     if not found:
-        mend = choices or f"--axes {next(iter(options))}=K,Nt,B,S"
-        raise InputError(
-            f"{mismatch(file, keys, options, {})}. If the axes are in another order, say so, as in {mend}. {formula}"
-        )
+        mend = f"Say which order it is: {choices}. {formula}" if offers else "See which variable holds which link"
+        raise InputError(f"{mismatch(file, keys, options, {})}. {mend}")
     shapes = ", ".join(f"{keys[name]} {file.shapes[keys[name]]}" for name in options)
     raise InputError(f"the shape of {shapes} in {file.path} is ambiguous: settle it with {choices}. {formula}")
+
+
+def settle_draws(
+    file: ArrayFile,
+    keys: Mapping[str, str],
+    options: Options,
+    known: Mapping[str, int],
+    suits: Callable[[Reading], bool],
+) -> Reading:
+    """With a formula, only the place of the draws is open: the usual one, unless only the other `suits` the file."""
+    places = [{name: [choices[place]] for name, choices in options.items()} for place in (0, -1)]
+    open_names = [
+        name for name, choices in options.items() if len(choices) > 1 and name.removesuffix("_estimate") in LINKS
+    ]
+    trials = [dict(options) | {name: place[name] for name in open_names} for place in places]
+    found = [
+        reading for trial in trials for reading in readings(file, keys, trial, known) or readings(file, keys, trial, {})
+    ]
+    found = found or readings(file, keys, options, {})
+    distinct = {str([layout.essence() for layout in reading.values()]): reading for reading in found[::-1]}
+    found = [reading for reading in found if any(reading is kept for kept in distinct.values())]
+    if not (found := list(filter(suits, found)) or found[:1]):
+        wrong = "The formula says how each matrix lies, so see that it has the right transposes"
+        raise InputError(f"{mismatch(file, keys, trials[0], {})}. {wrong}")
+    if len(found) > 1:
+        read = ", ".join(f"{keys[name]} as ({','.join(found[0][name].order)})" for name in open_names) or "it"
+        choices = " or ".join(flags(reading, found) for reading in found[:_MOST_OFFERS])
+        warnings.warn(f"the draws may come first or last, and torchcf reads {read}: say {choices}", stacklevel=4)
+    return found[0]
+
+
+def _permuted(file: ArrayFile, keys: Mapping[str, str], options: Options) -> list[Reading]:
+    """Readings in which links of the documented rank have their axes in any order."""
+    trial = dict(options)
+    for name in (name for name in LINKS if len(options.get(name, ())) > 1):
+        ranked = [order for order in options[name] if len(order) == len(file.shapes[keys[name]])]
+        trial[name] = [other for order in ranked[:1] for other in itertools.permutations(order)] or options[name]
+    return readings(file, keys, trial, {})
 
 
 def _absurd(file: ArrayFile, keys: Mapping[str, str], reading: Reading) -> bool:
@@ -89,11 +126,15 @@ def warn_of_other_readings(
     known: Mapping[str, int],
 ) -> None:
     """Where the documented order was taken for `direct`, and another is likely."""
-    if file.version or len(options.get("direct", ())) < 2:
+    if file.version or "direct" not in reading:
         return
     direct, shape, key = reading["direct"], file.shapes[keys["direct"]], keys["direct"]
     alone, others = "bs_irs" not in reading, []
-    if not np.iscomplexobj(arrays["direct"]) and len(shape) > 3 and alone and 2 in (shape[1], shape[-1]):
+    if alone and key.lower() != "direct" and (traced := _ray_traced(file, key)):
+        _warn(key, direct.order, "it is shaped as a ray tracer's, whose receivers come first", traced)
+    elif len(options["direct"]) < 2:
+        return
+    elif not np.iscomplexobj(arrays["direct"]) and len(shape) > 3 and alone and 2 in (shape[1], shape[-1]):
         rest = "K,Nt" if len(shape) == 4 else "B,K,Nt"
         others += [f"direct=S,{rest},C"] * (shape[-1] == 2) + [f"direct=S,C,{rest}"] * (shape[1] == 2)
         _warn(key, direct.order, "it is real, and an axis of 2 may hold real and imaginary parts", others)
@@ -108,13 +149,32 @@ def warn_of_other_readings(
             _warn(keys["bs_irs"], reading["bs_irs"].order, "the direct link has no draws, so S may be surfaces", [hops])
 
 
+def _ray_traced(file: ArrayFile, key: str) -> list[str]:
+    """The axes of Sionna's [rx, rx_ant, tx, tx_ant, time, freq], or of DeepMIMO's [users, rx_ant, tx_ant, freq]."""
+    shape = file.shapes[key]
+    heard = "Nr" if shape[1:2] != (1,) else "1"
+    if len(shape) == 6:
+        return [f"direct=K,{heard},B,Nt,{last}" for last in (("1,S", "1,F") if shape[4] == 1 else ("S,F",))]
+    places = any(_holds_positions(file, other) for other in file.shapes if other != key)
+    if len(shape) == 4 and (places or shape[1] == shape[3] == 1 or key.lower() in ("channel", "channels")):
+        return [f"direct=K,{heard},Nt,S"]
+    return []
+
+
+def _holds_positions(file: ArrayFile, key: str) -> bool:
+    shape = file.shapes[key]
+    named = bool(re.search(r"pos|loc|coord|site", key, re.I))
+    return len(shape) == 2 and bool({2, 3} & set(shape)) and named and not np.iscomplexobj(file.read(key))
+
+
 def _warn(key: str, order: Order, doubt: str, others: list[str]) -> None:
     mend = " or ".join(f"--axes {other}" for other in others)
     warnings.warn(f"{key} is read as ({','.join(order)}), but {doubt}: if so, add {mend}", stacklevel=5)
 
 
 def unused_matrices(file: ArrayFile, used: Mapping[str, str]) -> list[str]:
-    return [key for key, shape in file.shapes.items() if key not in used.values() and sum(n > 1 for n in shape) > 1]
+    matrices = (key for key, shape in file.shapes.items() if key not in used.values() and sum(n > 1 for n in shape) > 1)
+    return [key for key in matrices if not _holds_positions(file, key)]
 
 
 def warn_of_unused(file: ArrayFile, found: Mapping[str, str], direct_shape: tuple[int, ...], by_formula: bool) -> None:

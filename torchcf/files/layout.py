@@ -6,7 +6,7 @@ elements each, C for the real and imaginary parts, and 1. In a stack such as B*N
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,10 @@ class Layout(NamedTuple):
     def size(self, axis: str) -> int:
         """With all surfaces counted in M, and 1 for an axis that is left out."""
         return self.sizes.get(axis, 1) * (self.sizes.get("R", 1) if axis == "M" else 1)
+
+    def essence(self) -> list[tuple[str, int]]:
+        """The axes that matter, in their order."""
+        return [(axis, self.sizes[axis]) for axis in unstacked(self.order) if self.sizes.get(axis, 1) > 1]
 
 
 Reading = dict[str, Layout]
@@ -100,7 +104,7 @@ def readings(file: ArrayFile, keys: Mapping[str, str], options: Options, known: 
     found = list(_agreeing(choices, dict(known), False)) or list(_agreeing(choices, dict(known), True))
     distinct: dict[str, Reading] = {}
     for reading in found:
-        distinct.setdefault(str([list(map(layout.size, AXES.values())) for layout in reading.values()]), reading)
+        distinct.setdefault(str([layout.essence() for layout in reading.values()]), reading)
     return [{name: reading[name] for name in options} for reading in distinct.values()]
 
 
@@ -146,6 +150,24 @@ def _fitted(variable: Variable, order: Order, known: Mapping[str, int], lenient:
             return None
         sizes |= {axis: settled.get(axis, rest) for axis in axes}
     return Layout(order, sizes)
+
+
+def fitting(shape: tuple[int, ...], candidates: Iterable[Order], sizes: Mapping[str, int]) -> list[Layout]:
+    """Those of the `candidates` that an array of this shape can have, where all sizes are known.
+
+    Axes of length 1 do not count, and of orders that differ in nothing else, the first stays.
+    """
+    found: dict[str, Layout] = {}
+    for order in candidates:
+        tokens = [(token, math.prod(sizes[axis] for axis in token.split("*"))) for token in order]
+        kept = [token for token, length in tokens if length != 1]
+        if [length for _, length in tokens if length != 1] == [length for length in shape if length != 1]:
+            stored = iter(kept)
+            whole = order if len(order) == len(shape) and tuple(n for _, n in tokens) == shape else None
+            layout = Layout(whole or tuple("1" if n == 1 else next(stored) for n in shape), dict(sizes))
+            layout = layout._replace(sizes={axis: sizes[axis] for axis in unstacked(layout.order) if axis != "1"})
+            found.setdefault(str(layout.essence()), layout)
+    return list(found.values())
 
 
 def flags(reading: Reading, others: list[Reading] | None = None) -> str:

@@ -12,9 +12,14 @@ from torchcf.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def _at_home(path: PathLike) -> Path:
+    """With ~ for the home folder, as a shell has it. A config has no shell to do that."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises for a name such as ~draft)
+
+
 def existing(path: PathLike) -> Path:
     """`path`, once it is seen to be a file with something in it."""
-    path = Path(path)
+    path = _at_home(path)
     if not path.is_file():
         raise InputError(f"{path} is a folder: name a file" if path.is_dir() else f"{path} does not exist")
     if not path.stat().st_size:
@@ -24,11 +29,11 @@ def existing(path: PathLike) -> Path:
 
 def writable(path: PathLike, suffixes: Iterable[str], inputs: Iterable[PathLike | None] = ()) -> Path:
     """`path`, once it is seen that a file of a known kind can go there without replacing an input."""
-    path, suffixes = Path(path), list(suffixes)
+    path, suffixes = _at_home(path), list(suffixes)
     if path.is_dir():
         raise InputError(f"the output {path} is a folder: name a file")
     for source in inputs:
-        if source and path.exists() and Path(source).exists() and path.samefile(source):
+        if source and path.exists() and _at_home(source).exists() and path.samefile(_at_home(source)):
             raise InputError(f"the output {path} would overwrite the input: choose another name")
     if path.suffix.lower() not in suffixes:
         raise InputError(f"the output {path} must end in {' or '.join(suffixes)}")
@@ -38,7 +43,7 @@ def writable(path: PathLike, suffixes: Iterable[str], inputs: Iterable[PathLike 
 
 def writable_folder(path: PathLike) -> Path:
     """`path`, once it is seen to be a folder that can be written to, or that can be made."""
-    path = Path(path)
+    path = _at_home(path)
     nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"{nearest} is not a folder that can be written to: choose another output")
@@ -48,7 +53,7 @@ def writable_folder(path: PathLike) -> Path:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` when the block ends without an error."""
-    path = Path(path).resolve()
+    path = _at_home(path).resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
@@ -63,7 +68,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as file:
-        file.write(text.encode())
+        file.write(text.encode(errors="replace"))
 
 
 def found_from(folder: Path, name: Any) -> Any:
@@ -92,4 +97,4 @@ def named_from(folder: Path, name: Any) -> Any:
 def _each_file(name: Any, change: Callable[[Path], Path]) -> Any:
     if isinstance(name, list):
         return [_each_file(part, change) for part in name]
-    return os.path.normpath(change(Path(name))) if isinstance(name, str) and Path(name).suffix else name
+    return os.path.normpath(change(_at_home(name))) if isinstance(name, str) and Path(name).suffix else name

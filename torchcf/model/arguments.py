@@ -65,7 +65,7 @@ def levels(name: str, value: Any, shape: tuple[int, ...], owner: str, like: Tens
             raise InputError(f"{name} is {value!r}, but must be {POWER_EXAMPLE}") from None
     x = as_tensor(name, value)
     found, wanted = ([n for n in sizes if n != 1] for sizes in (x.shape, shape))
-    if found == wanted == [draws] and x.shape[1:] == (1,):
+    if found == wanted == [draws] and x.shape[1:] == (1,) and x.shape != shape:
         both = f"flatten it or, for one a draw, expand it to {(draws, *shape)}"
         warnings.warn(f"{name} is {tuple(x.shape)}, and is taken as one {owner}, not a draw: {both}", stacklevel=3)
     if not found or found == wanted:

@@ -162,9 +162,9 @@ class EnergyEfficiency(Objective):
         efficiency: of the amplifiers.
     """
 
-    name: ClassVar[str] = "energy-efficiency"  # type: ignore[misc]
+    name: ClassVar[str] = "energy-efficiency"
     unit, counts_power, linear = "bit/s/Hz/W", True, True
-    value, climb = SumRate.value, SumRate.climb  # type: ignore[assignment]
+    value, climb = SumRate.value, SumRate.climb
 
     static_power: Watts
     efficiency: Annotated[Positive, Field(le=1)] = 1.0

@@ -211,14 +211,8 @@ class Scenario:
 
     def _sight(self, way: Tensor, count: int, rows: int) -> Tensor:
         """The line of sight (…,N,count) to a surface from an array of `count` antennas."""
-        arrival = self._steering(-way, self.elements, self.element_rows)
-        return arrival[..., None] * self._steering(way, count, rows)[..., None, :].conj()
-
-    def _steering(self, way: Tensor, count: int, rows: int) -> Tensor:
-        """The response of an array whose rows run along y and are stacked along z."""
-        index, columns = torch.arange(count), count // rows
-        phase = 2 * math.pi * self.spacing * (way[..., 1:2] * (index % columns) + way[..., 2:] * (index // columns))
-        return torch.complex(phase.cos(), phase.sin())
+        arrival = steering(-way, self.elements, self.element_rows, self.spacing)
+        return arrival[..., None] * steering(way, count, rows, self.spacing)[..., None, :].conj()
 
     def _rician(self, gain: Tensor, sight: Tensor, source: torch.Generator, sign: int) -> Tensor:
         """(S,F,…). The line of sight comes with no delay, so it is the same on every subcarrier."""
@@ -234,6 +228,13 @@ class Scenario:
         turns = sign * 2 * math.pi * self.bandwidth / self.subcarriers * offsets[:, None] * delays
         response = torch.polar((levels * math.log(10) / 10).softmax(0).sqrt().expand_as(turns), turns)
         return torch.einsum("ft,ts...->sf...", response, _gaussian((len(delays), *shape), source))
+
+
+def steering(way: Tensor, count: int, rows: int, spacing: float) -> Tensor:
+    """The response (…,count) in the directions `way` (…,3), of an array whose rows run along y and stack along z."""
+    index, columns = torch.arange(count), count // rows
+    phase = 2 * math.pi * spacing * (way[..., 1:2] * (index % columns) + way[..., 2:] * (index // columns))
+    return torch.complex(phase.cos(), phase.sin())
 
 
 def with_estimate(channels: Channels, error: float, seed: int, elements: int | None = None) -> Channels:

@@ -9,10 +9,11 @@ from torchcf.errors import InputError
 from torchcf.model.arguments import as_tensor
 from torchcf.model.audit import TOLERANCE, off_grid
 from torchcf.model.channels import Channels
-from torchcf.model.links import from_physical, precoder_shape
-from torchcf.model.surfaces import Surface
+from torchcf.model.links import Links, from_physical, precoder_shape
+from torchcf.model.surfaces import Passive, Surface
 from torchcf.model.surfaces.base import quantize
 from torchcf.solvers.solution import Dual, Solution
+from torchcf.solvers.uplink.constraints import limits_of
 from torchcf.tensors import generator, phasor, tree_map
 
 _PHASE_STREAM = 0  # The random starts take the streams from 1 on.
@@ -27,28 +28,48 @@ class Warm(NamedTuple):
 
 
 class Given(NamedTuple):
-    phi: Tensor | None = None  # coefficients to keep, (S,M)
+    phi: Tensor | None = None  # coefficients to keep
     warm: Warm | None = None
 
 
-def random_phases(channels: Channels, seed: int, bits: int | None = None) -> Tensor:
-    """θ (S,M), uniform on the circle or on its grid. A seed gives the same on every device."""
+def random_phases(channels: Channels, seed: int, bits: int | None = None, surface: Surface | None = None) -> Tensor:
+    """θ (S,M), uniform on the circle or on its grid. A seed gives the same on every device.
+
+    On a `surface` that amplifies, all elements get the gain with which it starts.
+    """
     turns = torch.rand(len(channels), channels.sizes.elements, generator=generator(seed, _PHASE_STREAM))
-    return quantize(phasor(2 * torch.pi * turns.double()), bits).to(channels.direct)
+    theta = quantize(phasor(2 * torch.pi * turns.double()), bits).to(channels.direct)
+    return (
+        theta
+        if surface is None or not surface.amplifies
+        else limits_of(surface).first_coefficients(Links.of(channels), theta)
+    )
 
 
 def kept_coefficients(channels: Channels, theta: Any, surface: Surface, bits: int | None) -> Tensor:
     """φ for given θ: conj(θ) itself if the surface can apply it, and otherwise what it applies at those phases."""
-    draws, _, _, _, elements = channels.sizes
+    (draws, _, _, _, elements), wired = channels.sizes, surface.shape(channels)
     theta = as_tensor("theta", theta)
-    if theta.shape not in ((elements,), (1, elements), (draws, elements)):
-        raise InputError(f"theta has shape {tuple(theta.shape)}, but must be (S,M) = {(draws, elements)} or (M)")
-    phi = theta.to(channels.direct).conj().resolve_conj().expand(draws, elements)
+    if (shape := next((s for s in (wired, (elements,)) if theta.shape in (s, (1, *s), (draws, *s))), None)) is None:
+        also = f", or the conjugate of this surface's phi, {(draws, *wired)}" * (len(wired) > 1)
+        raise InputError(f"theta has shape {tuple(theta.shape)}, but must be (S,M) = {(draws, elements)} or (M){also}")
+    phi = theta.to(channels.direct).conj().resolve_conj().expand(draws, *shape)
+    if len(shape) < len(wired):
+        return surface.coefficients(surface.start(kept_coefficients(channels, theta, Passive(), None))).to(phi)
     if phi.is_meta:
         return phi
     if bits and off_grid(phi, bits).max() > TOLERANCE:
         raise InputError(f"theta is off the {bits}-bit grid: round it first, or leave bits out")
-    if (broken := surface.violations(phi)) and all(excess.max() <= TOLERANCE for excess in broken.values()):
+    limits = surface.violations(phi)
+    if surface.amplifies:
+        links = Links.of(channels)
+        limits |= surface.power_excess(links, 0 * links.direct.mT, phi)
+    broken = [f"{what} by up to {excess.max():.3g}" for what, excess in limits.items() if not excess.max() <= TOLERANCE]
+    if limits and not broken:
+        return phi
+    if len(shape) > 1 or surface.amplifies:
+        if broken:
+            raise InputError(f"the surface {surface.name} cannot apply the given theta: {broken[0]}")
         return phi
     if (off := (phi.abs() - 1).abs().max()) > TOLERANCE:
         mend = "divide it by its modulus" if theta.is_complex() else "if it holds angles, pass exp(1j * theta)"

@@ -9,18 +9,18 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from torchcf.files.formats.variable import Variable, Variables, other, stacked, within
-
-_DEEPEST = 16
-"""Groups and cells can hold themselves. Real data is never nested this deep."""
+from torchcf.files.formats.variable import DEEPEST, Variable, Variables, other, stacked, within, within_limit
 
 
 def read_hdf5(path: Path, _: float) -> Variables:
     with h5py.File(path) as file:
-        return _members(path, file, 0)
+        return _members(path, file, 0, {})
 
 
-def _members(path: Path, group: Any, depth: int) -> Variables:
+def _members(path: Path, group: Any, depth: int, seen: dict[Any, Any]) -> Variables:
+    """`seen` has what is read already, so that a part which the file repeats costs nothing more."""
+    if (group.id, depth) in seen:
+        return seen[group.id, depth]
     variables: Variables = {}
     for name in group:
         if name[0] != "#" and isinstance(group.get(name, getlink=True), h5py.HardLink):
@@ -30,11 +30,11 @@ def _members(path: Path, group: Any, depth: int) -> Variables:
                 variables[name] = other("of a type that needs `save -v7`")
                 continue
             item = item["value"] if octave else item
-            if isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs and depth < _DEEPEST:
-                variables |= within(name, _members(path, item, depth + 1))
+            if isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs and depth < DEEPEST:
+                variables |= within(name, _members(path, item, depth + 1, seen))
             else:
-                variables[name] = _variable(path, item, depth, octave)
-    return variables
+                variables[name] = _variable(path, item, depth, seen, octave)
+    return seen.setdefault((group.id, depth), variables)
 
 
 _OCTAVE_PLAIN = {b"scalar struct", b"bool", b"bool matrix"} | {
@@ -45,7 +45,7 @@ _OCTAVE_PLAIN = {b"scalar struct", b"bool", b"bool matrix"} | {
 }
 
 
-def _variable(path: Path, item: Any, depth: int, octave: bool = False) -> Variable:
+def _variable(path: Path, item: Any, depth: int, seen: dict[Any, Any], octave: bool = False) -> Variable:
     def later(read: Callable[[Any], NDArray[Any]]) -> Callable[[], NDArray[Any]]:
         def opened(name: str = item.name) -> NDArray[Any]:
             with h5py.File(path) as file:
@@ -63,8 +63,12 @@ def _variable(path: Path, item: Any, depth: int, octave: bool = False) -> Variab
         return Variable((0, 0), lambda: np.zeros((0, 0)))
     if kind == b"char":
         return Variable((), later(lambda text: np.array("".join(map(chr, text[()].T.flat)))), "text")
-    if h5py.check_ref_dtype(item.dtype) is h5py.Reference and depth < _DEEPEST:
-        return stacked(item.shape[::-1], [_variable(path, item.file[cell], depth + 1) for cell in item[()].T.flat])
+    if h5py.check_ref_dtype(item.dtype) is h5py.Reference and depth < DEEPEST:
+        if (item.id, depth) not in seen:
+            within_limit(item.size, item.name)
+            cells = [_variable(path, item.file[cell], depth + 1, seen) for cell in item[()].T.flat]
+            seen[item.id, depth] = stacked(item.shape[::-1], cells)
+        return seen[item.id, depth]
     if item.dtype.kind not in "biufc" and item.dtype.names != ("real", "imag"):
         return other("text or a record")
     read = later(lambda array: _numbers(array).T if matlab else _numbers(array))

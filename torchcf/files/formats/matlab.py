@@ -84,7 +84,7 @@ def _dense(value: Any) -> NDArray[Any]:
 def _nested(name: str, first: int, count: int, read: Any) -> Variables:
     try:
         return _unpacked(name, read(first, count, name))
-    except (TypeError, ValueError, KeyError, IndexError):
+    except (TypeError, ValueError, LookupError, AttributeError, RecursionError):
         return {name: other("a struct or cell that SciPy cannot read")}
 
 
@@ -100,5 +100,7 @@ def _unpacked(name: str, value: NDArray[Any]) -> Variables:
 
 def _plain(value: NDArray[Any]) -> Variable:
     if value.dtype == object:
+        if any(cell is None for cell in value.flat):  # SciPy's form of struct().
+            return other("an empty struct")
         return stacked(value.shape, [_plain(np.asarray(_dense(cell))) for cell in value.flat])
     return held(value)._replace(matlab=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchcf.files.formats.variable import Shape, Variable, Variables, other, stacked, within
+from torchcf.files.formats.variable import Shape, Variable, Variables, other, stacked, within, within_limit
 
 _NUMERIC = re.compile(r"(float |u?int\d+ |sparse )?(complex |bool )?(diagonal )?(scalar|matrix)|bool")
 
@@ -35,9 +35,16 @@ def _parse(record: str, rest: Iterator[str]) -> Variables:
         shape = tuple(map(int, sizes.split()))  # type: ignore[assignment]
     if _NUMERIC.fullmatch(kind):
         return {name: Variable(shape, partial(_array, kind, shape, "ndims" in header, body), matlab=True)}
+    if kind == "lazy_index":  # What `find` returns. Its numbers follow as a record of their own.
+        return {name: next(iter(_parse(next(rest), rest).values()))}
+    if kind.endswith("range"):
+        first, limit, step = map(float, body.split()[:3])
+        count = max(math.floor((limit - first) / step + 1e-9) + 1, 0) if step else int(limit)
+        return {name: Variable((1, count), lambda: first + step * np.arange(count)[None], matlab=True)}
     if kind.endswith("string"):
         return {name: Variable((), lambda: np.array(body.strip()), "text")}
     count = math.prod(shape) if kind == "cell" else int(header.get("length", 0))
+    within_limit(count, name)
     parts = [_parse(next(rest), rest) for _ in range(count)]
     if kind == "cell":
         cells = [part.get("<cell-element>", other("a struct")) for part in parts]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchcf.files.formats.variable import Variable, Variables, held, other, readable, stacked, within
+from torchcf.files.formats.variable import DEEPEST, Variable, Variables, held, other, readable, stacked, within
 from torchcf.limits import check_memory
 
 
@@ -57,17 +57,22 @@ def load_tensors(path: Path, memory_limit: float, everything: bool = False) -> A
 
 def read_pt(path: Path, memory_limit: float) -> Variables:
     content = load_tensors(path, memory_limit, everything=True)
-    return _fields(content) if isinstance(content, dict) else {"": _variable(content)}
+    return _fields(content, 0, {}) if isinstance(content, dict) else {"": _variable(content, 0, {})}
 
 
-def _fields(values: Mapping[Any, Any]) -> Variables:
-    variables: Variables = {}
-    for name, value in values.items():
-        variables |= within(str(name), _fields(value)) if isinstance(value, dict) else {str(name): _variable(value)}
-    return variables
+def _fields(values: Mapping[Any, Any], depth: int, seen: dict[Any, Any]) -> Variables:
+    """`seen` has what is read already, so that a part which the file repeats costs nothing more."""
+    if (id(values), depth) not in seen:
+        variables = seen[id(values), depth] = {}
+        for name, value in values.items():
+            if isinstance(value, dict) and depth < DEEPEST:
+                variables |= within(str(name), _fields(value, depth + 1, seen))
+            else:
+                variables[str(name)] = _variable(value, depth, seen)
+    return seen[id(values), depth]
 
 
-def _variable(value: Any) -> Variable:
+def _variable(value: Any, depth: int, seen: dict[Any, Any]) -> Variable:
     try:
         if torch.is_tensor(value):
             dense = value.float() if value.dtype == torch.bfloat16 else value
@@ -75,8 +80,12 @@ def _variable(value: Any) -> Variable:
         if isinstance(value, _StandIn):
             _, shape, dtype, fortran, data = value.state
             return held(_numbers(dtype, data).reshape(shape, order="F" if fortran else "C"))
-        if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
-            return stacked((len(value),), [_variable(part) for part in value])
+        if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+            if depth >= DEEPEST:
+                return other(f"nested more than {DEEPEST} deep")
+            if (id(value), depth) not in seen:
+                seen[id(value), depth] = stacked((len(value),), [_variable(part, depth + 1, seen) for part in value])
+            return seen[id(value), depth]
         return held(np.asarray(value))
     except (TypeError, ValueError, AttributeError, RuntimeError):
         return other("a ragged list or an object, which is never unpickled")

@@ -12,6 +12,9 @@ from torchcf.errors import InputError
 
 Shape = tuple[int, ...]
 
+DEEPEST, MOST_PARTS = 16, 100_000
+"""Levels, and fields or cells, of one file. Groups, cells and lists can hold themselves, or one part many times."""
+
 
 class Variable(NamedTuple):
     shape: Shape  # with MATLAB's axes in MATLAB's order
@@ -33,6 +36,11 @@ def readable(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(f"{path} is truncated, damaged or not {kind}: save or copy it again") from error
+
+
+def within_limit(count: int, what: str) -> None:
+    if count > MOST_PARTS:
+        raise InputError(f"{what} has more than {MOST_PARTS:,} fields or cells: stack them into arrays")
 
 
 def other(problem: str) -> Variable:
@@ -62,4 +70,5 @@ def stacked(shape: Shape, cells: Sequence[Variable]) -> Variable:
 
 
 def within(name: str, fields: Variables) -> Variables:
+    within_limit(len(fields), name)
     return {f"{name}.{field}": variable for field, variable in fields.items()}

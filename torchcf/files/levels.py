@@ -1,0 +1,39 @@
+"""Powers, noise and weights in a file: which of their axes is which, and where each came from."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchcf.errors import InputError
+from torchcf.files.layout import Layout, arranged, fitting, parse_order
+from torchcf.model.channels import LEVELS
+
+
+def layouts(name: str, shape: tuple[int, ...], sizes: Mapping[str, int], draws_last: bool) -> list[Layout]:
+    """The ways to read a level, the likeliest first: one for each owner, one a draw, or both."""
+    own = LEVELS[name]
+    both = [(*own, "S"), ("S", *own)][:: 1 if draws_last else -1]
+    return fitting(shape, [(), own, ("S",), *both], sizes)
+
+
+def arranged_level(
+    name: str, array: NDArray[Any], sizes: Mapping[str, int], draws_last: bool, said: str | None
+) -> tuple[NDArray[Any], str]:
+    """The level as `Channels` takes it, and any doubt about that. What fits nothing is left for `Channels` to name."""
+    own, found = LEVELS[name], layouts(name, array.shape, sizes, draws_last)
+    if said is not None:
+        order = tuple(axis for axis in parse_order(name, said, ",".join(("S", *own))) if axis != "1")
+        if not (found := fitting(array.shape, [order], sizes)):
+            wanted = ", ".join(f"{axis}={sizes[axis]}" for axis in order)
+            raise InputError(f"{name} has shape {array.shape}, but its axes are given as {said}, with {wanted}")
+    if not found:
+        return array, ""
+    wanted_axes = ("S", *own) if found[0].size("S") > 1 else own
+    values = np.broadcast_to(arranged(array, found[0], wanted_axes), [sizes[axis] for axis in wanted_axes])
+    if len(found) == 1 or (array == array.flat[0]).all():
+        return values, ""
+    first, *others = (",".join(axis for axis, _ in layout.essence()) for layout in found)
+    flags = " or ".join(f"--axes {name}={order}" for order in (first, *others))
+    return values, f"{name} has two readings, since S = {sizes['S']} draws too, and is read as ({first}): say {flags}"
