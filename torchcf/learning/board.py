@@ -1,7 +1,7 @@
 """What a training run shows in TensorBoard.
 
-TensorBoard draws one card a tag and one line a run. So the model, the classical solver and each layer are runs of their own
-inside the run's folder, and share their tags with the curves that they belong beside.
+TensorBoard draws one card a tag and one line a run. So the model, the classical solver and each layer are runs of
+their own inside the run's folder, and share their tags with the curves that they belong beside.
 """
 
 from collections.abc import Mapping

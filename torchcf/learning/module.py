@@ -129,7 +129,7 @@ class Learner(lightning.LightningModule):
         return [scene.to(self.device) for scene in self.draws.validation]
 
     def _merit(self, mean: Tensor) -> Tensor:
-        """A scene's mean objective. Over a family, a rate counts by its logarithm, in per cent, so faint ones do too."""
+        """A scene's mean objective. In a family, a rate counts by its logarithm, in per cent, so faint ones count."""
         return _PERCENT * (mean + NEGLIGIBLE).log() if self.recipe.scenes and self.trainee.objective.linear else mean
 
     def _set_rounds(self, rounds: int) -> list[int]:

@@ -151,7 +151,11 @@ def _test(learner: Learner, out: Path, device: torch.device) -> None:
     )
     solvers = {"before-training": _first_model(recipe).to(device)} if recipe.model else {}
     solvers["classical"] = trainee.classical()
-    problem = {"irs": getattr(model, "irs", True), "surface": trainee.surface, "objective": trainee.objective}
+    problem: dict[str, Any] = {
+        "irs": getattr(model, "irs", True),
+        "surface": trainee.surface,
+        "objective": trainee.objective,
+    }
     for name, options in _YARDSTICKS.items():
         with suppress(InputError):
             checked_input(solver := make_solver(**options, **problem), scenes[0])
