@@ -22,3 +22,9 @@ def estimate(samples: ArrayLike) -> Estimate:
     x = np.asarray(samples, dtype=float)
     margin = stdtrit(len(x) - 1, 0.975) * x.std(ddof=1) / math.sqrt(len(x)) if len(x) > 1 else math.nan
     return Estimate(float(x.mean()), float(margin))
+
+
+def estimate_of_known(samples: ArrayLike) -> Estimate:
+    """Of the samples that are not NaN. With none, it is NaN."""
+    x = np.asarray(samples, dtype=float)
+    return estimate(known) if len(known := x[~np.isnan(x)]) else Estimate(math.nan, math.nan)

@@ -65,15 +65,29 @@ def test_the_report_is_self_contained_and_gives_both_verdicts(run):
     assert report.count(">Holds<") == sum(claim["holds"] == "True" for claim in claims) > 0
 
 
-@pytest.mark.parametrize(("zf", "holds"), [(1, True), (3, False)])
-def test_a_verdict_follows_the_measurement(zf, holds):
+def judged(zf=(1, 1, 1), residual=0.0):
     def outcome(job):
         options = json.loads(job.options)
-        values = np.full(3, zf if options["method"] == "zf" else 2.0)
-        return {"sum_rate": values, "symbols": values, "trace_sum_rate": np.full((3, options["rounds"] + 1), 2.0)}
+        values, flat = np.array(zf if options["method"] == "zf" else (2.0,) * 3), np.ones((3, options["rounds"] + 1))
+        traces = {"trace_sum_rate": 2 * flat, "trace_residual": residual * flat, "trace_symbols": flat.cumsum(1)}
+        return {"sum_rate": values, "symbols": values} | traces
 
-    claims = judge(Results(Study(**TINY), "paper", outcome))
-    assert [claim.holds for claim in claims if "local ZF" in claim.claim] == [holds] * 2
+    return judge(Results(Study(**TINY | {"traced_rounds": 40}), "paper", outcome))
+
+
+@pytest.mark.parametrize(("zf", "holds"), [((1, 1, 1), True), ((3, 3, 3), False), ((1, 2.5, 4), None)])
+def test_a_verdict_follows_the_measurement_and_its_interval(zf, holds):
+    assert [claim.holds for claim in judged(zf) if "local ZF" in claim.claim] == [holds] * 2
+
+
+@pytest.mark.parametrize(("residual", "holds"), [(0.01, True), (1.35, False)])
+def test_a_steady_rate_without_consensus_has_not_converged(residual, holds):
+    (claim,) = (claim for claim in judged(residual=residual) if "decentralized method converges within" in claim.claim)
+    assert (claim.holds, claim.setting[:5]) == (holds, "R = 1")
+
+
+def test_our_findings_stand_apart_from_the_papers_claims():
+    assert {claim.source for claim in judged() if "RZF" in claim.claim} == {"ours"}
 
 
 def test_a_run_resumes_from_its_own_config_and_solves_only_what_is_missing(run, monkeypatch):

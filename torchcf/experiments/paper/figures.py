@@ -17,6 +17,7 @@ FULL_CSI = "Full CSI exchange"
 LEVEL = "Quasi-Newton, final"
 _COLD, _WARM = "Quasi-Newton, cold", "Quasi-Newton, warm"
 _GATHERED, _REGATHERED = "All channels to one BS", "Only h to one BS"
+_DEPTHS = "The learned uplink is shown at each of its depths."
 _CORRELATION = 0.99
 
 PAPER_METHODS = (
@@ -69,8 +70,8 @@ class Results:
         samples = self.solved(method, rounds, **changes)[f"trace_{y}"].T
         return Curve(np.arange(len(samples)), samples)
 
-    def convergence(self, method: str, y: str = "sum_rate") -> Curve:
-        return self.by_round(method, self.study.traced_rounds, y, surfaces=1)
+    def convergence(self, method: str, y: str = "sum_rate", surfaces: int = 1) -> Curve:
+        return self.by_round(method, self.study.traced_rounds, y, surfaces=surfaces)
 
     def full_csi(self, **changes: Any) -> int:
         """Symbols for every BS to send its h and G to every other."""
@@ -96,7 +97,9 @@ class Results:
         elements = [sweep(f"K = {k}", "Elements per IRS $N$", "elements", study.elements, users=k) for k in study.users]
         antennas = sweep("", "Antennas per BS $N_t$", "antennas", study.antennas)
         return [
-            Figure("convergence", "Sum-rate and consensus residual by round, with one IRS.", convergence),
+            Figure(
+                "convergence", "Sum-rate and consensus residual by round, with one IRS, as in the paper.", convergence
+            ),
             Figure("power", "Sum-rate against power.", [sweep("", POWER, "power", study.powers)]),
             Figure("antennas", "Sum-rate against antennas.", [antennas]),
             Figure("elements", "Sum-rate against the size of each IRS, for several numbers of users.", elements),
@@ -166,7 +169,7 @@ class Results:
         by_symbols = []
         for count in study.stations:
             curves = {}
-            for method in ("Quasi-Newton", *_DECENTRALIZED):
+            for method in ("Quasi-Newton", *_DECENTRALIZED, "Learned uplink"):
                 rates, symbols = (
                     self.by_round(method, study.rounds, y, stations=count) for y in ("sum_rate", "symbols")
                 )
@@ -179,6 +182,8 @@ class Results:
         level = "The converged quasi-Newton result is the level line."
         return [
             Figure("beyond-power", "Sum-rate against power. The learned solvers run six rounds.", by_power),
-            Figure("beyond-backhaul", f"Sum-rate against symbols sent, start-up included. {level}", by_symbols),
+            Figure(
+                "beyond-backhaul", f"Sum-rate against symbols sent, start-up included. {_DEPTHS} {level}", by_symbols
+            ),
             Figure("learned", f"The shipped models against their classical solvers. {level}", by_round),
         ]

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import jinja2
 import numpy as np
-from torch.utils.tensorboard import SummaryWriter
 
 from torchcf.experiments.jobs import Job, Outcome
-from torchcf.experiments.paper.claims import Claim, judge
+from torchcf.experiments.paper.claims import CONVERGED, Claim, judge
 from torchcf.experiments.paper.figures import LOOKS, Results
 from torchcf.experiments.paper.study import Study
 from torchcf.experiments.plots import Figure, write_figure, write_points
 from torchcf.experiments.sweep import sweep, write_run_config
 from torchcf.experiments.tables import write_csv
+from torchcf.files.events import write_curves
 from torchcf.files.paths import PathLike, writable_folder, write_text
 
 
@@ -36,8 +36,8 @@ def reproduce(study: Study, out: PathLike, device: str = "cpu", workers: int | N
             write_figure(figure, LOOKS, out / preset)
             write_points(figure, out / preset / f"{figure.name}.csv")
         _write_events(results, every[0], out / "tensorboard" / preset)
-    rows = [(preset, *claim) for preset, judged in claims.items() for claim in judged]
-    write_csv(out / "claims.csv", [("preset", *Claim._fields), *rows])
+    rows = [(preset, *claim, claim.verdict) for preset, judged in claims.items() for claim in judged]
+    write_csv(out / "claims.csv", [("preset", *Claim._fields, "verdict"), *rows])
 
     def picture(preset: str, name: str) -> str:
         return base64.b64encode((out / preset / f"{name}.png").read_bytes()).decode()
@@ -46,7 +46,9 @@ def reproduce(study: Study, out: PathLike, device: str = "cpu", workers: int | N
     config = (out / "config.yaml").read_text("utf-8")
     write_text(
         out / "report.html",
-        template.render(study=study, figures=figures, claims=claims, picture=picture, config=config),
+        template.render(
+            study=study, figures=figures, claims=claims, picture=picture, config=config, converged=CONVERGED
+        ),
     )
     return out / "report.html"
 
@@ -73,10 +75,5 @@ def _write_events(results: Results, convergence: Figure, folder: Path) -> None:
     """One TensorBoard run a method."""
     for method in convergence.panels[0].curves:
         run = folder / method.lower().replace(", ", "-").replace(" ", "-")
-        stale = list(run.glob("events.out.tfevents.*"))
-        with SummaryWriter(str(run)) as writer:
-            for name in ("sum_rate", "residual") if method == "ADMM" else ("sum_rate",):
-                for index, samples in zip(*results.convergence(method, name), strict=True):
-                    writer.add_scalar(name, samples.mean(), index)
-        for path in stale:
-            path.unlink()
+        names = ("sum_rate", "residual") if method == "ADMM" else ("sum_rate",)
+        write_curves(run, {name: results.convergence(method, name).samples.mean(1) for name in names})

@@ -80,4 +80,5 @@ METHODS = {
     "Quasi-Newton": Method({"method": "quasi-newton"}, Look("#000000", "-", "*")),
     "Learned ADMM": Method({"method": "admm", "learned": True}, Look("#56B4E9", "--", "^")),
     "Learned relay": Method({"method": "relay", "learned": True}, Look("#E69F00", "--", "v")),
+    "Learned uplink": Method({"method": "uplink", "model": "general"}, Look("#D55E00", "-", "d")),
 }
