@@ -3,6 +3,7 @@ from .distributed.station import solve_station as solve_station
 from .errors import GradientWarning as GradientWarning
 from .errors import InputError as InputError
 from .errors import StationError as StationError
+from .experiments.beams import beam_pattern as beam_pattern
 from .experiments.own.compare import compare as compare
 from .files.adapters import from_deepmimo as from_deepmimo
 from .files.adapters import from_sionna as from_sionna

@@ -4,10 +4,13 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from torchcf.cli.options import check_no_reading, config, device, given, read, reading, solver_options
+from torchcf.cli.console import shown
+from torchcf.cli.options import check_no_reading, config, device, given, overridden, read, reading, solver_options
 from torchcf.errors import InputError
 from torchcf.experiments.own.compare import run_comparison
+from torchcf.experiments.own.results import Results
 from torchcf.experiments.own.study import Comparison, inputs_from
+from torchcf.files.designs import NAMES
 from torchcf.files.paths import writable_folder
 from torchcf.settings import Count, checked
 from torchcf.statistics import Estimate
@@ -20,26 +23,47 @@ def run(options: Namespace) -> None:
     if options.files or options.scenario:
         values |= {"channels": options.files, "scenario": options.scenario}
     names = ("draws", "seed", "methods", "plots", "metric", "baseline", "precision", "memory_limit", "rounds")
-    values |= given(options, *names) | solver_options(options)
+    values = overridden(values, given(options, *names, "x_label", "y_label", "bands") | solver_options(options))
     if options.vary:
         if len(dict(options.vary)) < len(options.vary):
             raise InputError("--vary is given twice: list the values once, with commas")
         values["vary"] = {key.replace("-", "_"): list(map(_value, text.split(","))) for key, text in options.vary}
-    if not values.get("channels"):
+    if not values.get("channels") and (
+        set(reading(options)) - {"keys", "axes"} or {*dict(options.key + options.axes)} - {*NAMES}
+    ):
         check_no_reading(options, "name one, or use --vary or a scenario file for the power and the noise")
     study = Comparison.of(values | ({"read": values.get("read", {}) | reading(options)} if reading(options) else {}))
     if study.channels:
         levels = {study.key: study.values[-1]} if study.key in ("power", "noise") else {}
-        read(options, path=study.channels, memory_limit=study.memory_limit, **study.read | levels)
+        read(options, path=study.channels, memory_limit=study.memory_limit, **study.reading(designs=False) | levels)
 
     workers = checked("jobs", options.jobs, Count | None)
     if results := run_comparison(study, out, str(device(options)), workers, progress=True):
-        width = max(len(entry.label) for entry in study.methods)
-        for row in results.table():
-            point = f"{study.key} = {row[study.key]!s:<10}" if study.key else ""
-            unfair = f"  breaks a constraint: {row['broken']}" if row["broken"] else ""
-            print(f"{row['method']:<{width}}  {point}{Estimate(row['mean'], row['high'] - row['mean']):.4f}{unfair}")
-        print(f"Wrote compare.pdf, .png, .csv and .tex of the {study.measured} to {out}")
+        notes = (
+            note for outcomes in results.points.values() for outcome in outcomes for note in outcome.get("notes", ())
+        )
+        print(*dict.fromkeys(notes), *_lines(results), sep="\n")
+        print(f"Wrote compare.pdf, .png, .csv and .tex of the {study.measured.name} to {out}")
+
+
+def _lines(results: Results) -> list[str]:
+    """The table, in columns."""
+    key, unit, rows = results.study.key, results.study.measured.unit, []
+    for row in results.table():
+        mean = f"{Estimate(row['mean'], row['high'] - row['mean']):{'.5g' if unit else '.4f'}} {unit}".rstrip()
+        remarks = [f"{row['mean_dbm']:.2f} dBm"] if "mean_dbm" in row else []
+        if row["infeasible"]:
+            proved = "" if row["proved_infeasible"] is None else f" ({row['proved_infeasible']} proved)"
+            remarks.append(f"without {row['infeasible']} of {row['draws']} draws, which are infeasible{proved}")
+        remarks += [f"breaks a constraint: {row['broken']}"] * bool(row["broken"])
+        rows.append(
+            [
+                shown(cell)
+                for cell in (row["method"], *([f"{key} = {row[key]}"] if key else []), mean, "; ".join(remarks))
+            ]
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _value(text: str) -> Any:

@@ -61,6 +61,7 @@ def _build() -> argparse.ArgumentParser:
         ("compare", "plot methods against each other, on the same draws", _compare),
         ("inspect", "print the sizes and link budgets of a channel file", _inspect),
         ("score", "rate anyone's w and theta; the status is 1 if they break a constraint", _score),
+        ("beams", "plot the beam patterns of a result", _beams),
         ("train", "train an unrolled solver", _train),
         ("tune", "search a classical solver's constants within a budget", _tune),
     ):
@@ -103,6 +104,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", metavar="N", help="of the random starts, and of --theta random")
     parser.add_argument("--warm", metavar="RESULT", help="go on from an earlier result")
     parser.add_argument("--theta", metavar="FILE|random", help="keep these phases, and find W")
+    parser.add_argument("--tensorboard", metavar="DIR", help="log the sum-rate and any residual by round")
     parser.add_argument("--chunk", metavar="S", help="draws solved at once")
     wait = f"under torchrun, seconds to wait for another BS (default {STATION_TIMEOUT:g})"
     parser.add_argument("--timeout", metavar="S", type=float, default=STATION_TIMEOUT, help=wait)
@@ -124,6 +126,9 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", dest="plots", action="append", metavar="NAME", help=plots)
     parser.add_argument("--metric", metavar="NAME", help="an objective, such as sum-rate (default: that of the curves)")
     parser.add_argument("--baseline", metavar="LABEL", help="for the paired differences (default: the first curve)")
+    parser.add_argument("--x-label", metavar="TEXT", help="of the first plot; it may hold $mathematics$")
+    parser.add_argument("--y-label", metavar="TEXT", help="likewise")
+    parser.add_argument("--no-bands", dest="bands", action="store_false", default=None, help="hide the intervals")
     parser.add_argument("--draws", metavar="S", help="default 100, or all of a file")
     parser.add_argument("--seed", metavar="N", help="of the draws and of random phases")
     parser.add_argument("--rounds", metavar="N", help="the most rounds of every method")
@@ -144,6 +149,15 @@ def _score(parser: argparse.ArgumentParser) -> None:
     for name in ("surface", "objective", "min_rates", "min_sinr"):
         parser.add_argument(f"--{name.replace('_', '-')}", metavar=SOLVER_FLAGS[name][0], help=SOLVER_FLAGS[name][1])
     parser.add_argument("--bits", metavar="U", help="also check that the phases have U bits")
+    _reading(parser)
+
+
+def _beams(parser: argparse.ArgumentParser) -> None:
+    _files(parser, "+", "the result; with the channels before it, a surface's pattern is drawn too")
+    parser.add_argument("--scenario", metavar="NAME|FILE", required=True, help="the geometry of the arrays")
+    parser.add_argument("--out", metavar="FILE", required=True, help=".pdf or .png")
+    for name in ("draw", "station", "surface"):
+        parser.add_argument(f"--{name}", metavar="N", type=int, help="which one, from 0 (default 0)")
     _reading(parser)
 
 

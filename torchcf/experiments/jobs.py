@@ -27,6 +27,7 @@ from torchcf.model.objectives import find_objective
 from torchcf.model.scenario import Scenario, with_estimate
 from torchcf.model.scores import score_design
 from torchcf.model.surfaces import Surface
+from torchcf.model.targets import Targets
 from torchcf.solvers.base import OVERFLOW, Solver
 from torchcf.solvers.given import random_phases
 from torchcf.tensors import DTYPES
@@ -44,7 +45,7 @@ class Source(NamedTuple):
     precision: str
     files: tuple[str, ...] = ()
     read: str = "{}"  # JSON: the arguments of `load_channels`
-    changes: str = "{}"  # JSON: those of `Channels.replace`
+    changes: str = "{}"  # JSON: those of `Channels.replace`, and any csi_error
     memory_limit: float = MEMORY_LIMIT
 
     def channels(self, device: str) -> Channels:
@@ -53,14 +54,16 @@ class Source(NamedTuple):
             return self.scenario.draw(self.draws or 1, self.seed, dtype=dtype, device=device)
         how = json.loads(self.read)
         channels = load_channels(self.files, dtype=dtype, device=device, memory_limit=self.memory_limit, **how)
-        return channels[: self.draws].replace(**json.loads(self.changes))
+        changes = json.loads(self.changes)
+        error = changes.pop("csi_error", 0)
+        return with_estimate(channels[: self.draws].replace(**changes), error, self.seed)
 
 
 class Job(NamedTuple):
     source: Source
     options: str  # JSON: the keys of a config for `solve`, and "theta": "random"
     traced: bool = False
-    metric: str = "sum-rate"
+    scoring: str = "{}"  # JSON: the objective that is the metric, and any min_rates or min_sinr
     drift: float | None = (
         None  # start warm, from the converged result for h and v that have this correlation with the draws
     )
@@ -95,13 +98,18 @@ def _content_digest(path: Path, *_: int) -> str:
 
 
 def assess(
-    channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface, bits: int | None, metric: str
+    channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface, bits: int | None, scoring: str
 ) -> Outcome:
-    """Anyone's design: its rates (S,K), sum_rate (S), the `metric` as value (S), and the constraints that it breaks."""
-    scores = score_design(channels, w, phi, surface, find_objective(metric))
+    """Anyone's design: its rates (S,K); its sum_rate, metric as value and feasible (S); the limits it breaks."""
+    how = json.loads(scoring)
+    scores = score_design(
+        channels, w, phi, surface, find_objective(how.get("objective", "sum-rate")), Targets.among(how)
+    )
     if not scores.sum_rate.isfinite().all():
         raise InputError(OVERFLOW)
-    numbers = _arrays({"rates": scores.rates, "sum_rate": scores.sum_rate, "value": scores.objective})
+    numbers = _arrays(
+        {"rates": scores.rates, "sum_rate": scores.sum_rate, "value": scores.objective, "feasible": scores.feasible}
+    )
     return numbers | {"broken": np.array("; ".join(broken_constraints(channels, w, phi, surface, bits)))}
 
 
@@ -109,18 +117,20 @@ def solved(solver: Solver, channels: Channels, job: Job) -> Outcome:
     """On one thread, so that the numbers do not depend on how the work is shared."""
     random = json.loads(job.options).get("theta") == "random"
     with _one_thread(), torch.no_grad():
-        theta, warm = random_phases(channels, job.source.seed, solver.bits) if random else None, None
+        theta, warm = random_phases(channels, job.source.seed, solver.bits, solver.surface) if random else None, None
         if job.drift is not None:
             earlier = with_estimate(channels, 1 - job.drift**2, job.source.seed).estimate
             assert earlier is not None
             warm = find_solver(solver.name)(earlier.replace(bs_irs=channels.bs_irs))
         started = time.perf_counter()
         solution = solver(channels, trace=job.traced, theta=theta, warm=warm)
-        counts = _arrays({name: getattr(solution, name) for name in ("rounds", "residual", "symbols")})
+        counts = _arrays(
+            {name: getattr(solution, name) for name in ("rounds", "residual", "symbols", "proved_infeasible")}
+        )
         counts["seconds"] = np.array((time.perf_counter() - started) / len(channels))
         if solution.trace:
             counts |= _arrays({f"trace_{name}": x for name, x in vars(solution.trace).items()})
-        return counts | assess(channels, solution.w, solution.phi, solver.surface, solver.bits, job.metric)
+        return counts | assess(channels, solution.w, solution.phi, solver.surface, solver.bits, job.scoring)
 
 
 def run_job(job: Job, folder: Path, device: str) -> None:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -12,7 +13,20 @@ _QUANTITY = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?\s*(dbm|dbw|mw|w)?", re.I)
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " ",
+    ",": r",\allowbreak{}", "=": r"=\allowbreak{}", "–": "--", "—": "---", "’": "'", "ß": r"\ss{}", "ø": r"\o{}",
+    "Ø": r"\O{}", "æ": r"\ae{}", "ł": r"\l{}", "Ł": r"\L{}", "\xa0": "~", "ο": "o",
 }  # fmt: skip
+_SYMBOLS = {
+    "±": r"\pm", "×": r"\times", "·": r"\cdot", "−": "-", "≤": r"\leq", "≥": r"\geq", "≈": r"\approx", "≠": r"\neq",
+    "∞": r"\infty", "→": r"\to", "°": r"^\circ", "µ": r"\mu", "√": r"\surd", "∈": r"\in", "ε": r"\varepsilon",
+    "ϵ": r"\epsilon", "φ": r"\varphi", "ϕ": r"\phi", "ϑ": r"\vartheta", "‖": r"\|", "∠": r"\angle",
+}  # fmt: skip
+_GREEK = (
+    "alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu", "xi",
+    "pi", "rho", "sigma", "tau", "upsilon", "phi", "chi", "psi", "omega",
+)  # fmt: skip
+_GREEK_CAPITALS = ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega")
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327\u0304\u0306", "`'^~\"rvc=u", strict=True))
 
 
 def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
@@ -27,5 +41,54 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
     write_text(path, text.getvalue())
 
 
-def latex(text: object) -> str:
-    return "".join(_LATEX.get(character, character) for character in str(text))
+def latex(text: object, letters: int = 14) -> str:
+    """Text that plain pdflatex prints as it is, in a cell that holds so many `letters` a line.
+
+    A line may break after a comma or an equals sign, and anywhere in a word that is longer than the cell.
+    """
+    words = re.split(r"([\s,=-])", unicodedata.normalize("NFC", str(text)))
+    return "".join((r"\allowbreak{}" * (len(word) > letters)).join(map(_latex_character, word)) for word in words)
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX or character.isascii():
+        return _LATEX.get(character, character if character.isprintable() else " ")
+    if character in _SYMBOLS:
+        return f"${_SYMBOLS[character]}$"
+    words = unicodedata.name(character, "").lower().split()
+    if words[:1] == ["greek"] and (letter := words[-1].replace("lamda", "lambda")) in _GREEK and "with" not in words:
+        capital = letter.capitalize() if letter.capitalize() in _GREEK_CAPITALS else None
+        return f"$\\{letter}$" if "small" in words else f"$\\{capital}$" if capital else words[-1][0].upper()
+    base, *marks = list(unicodedata.normalize("NFKD", character))
+    if words[:1] in (["superscript"], ["subscript"]) and not marks:
+        return f"${'^' if words[0] == 'superscript' else '_'}{{{base.replace('−', '-')}}}$"
+    if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    return f"{{[}}U+{ord(character):04X}{{]}}"
+
+
+def latex_table(head: Sequence[str], body: Sequence[Sequence[str]], notes: Sequence[str], about: str) -> str:
+    """A booktabs table as wide as a column at most. The last two columns hold numbers, and the others wrap."""
+    widths = ([0.42] if len(head) == 3 else [0.26, 0.15]) + [0.26, 0.26]
+
+    def line(cells: Sequence[str], wrapped: int) -> str:
+        sides = ["raggedright"] * (len(head) - 2) + ["raggedleft"] * 2
+        boxes = [
+            rf"\parbox[t]{{{width}\columnwidth}}{{\{side}\hspace{{0pt}}{cell}\strut}}" if index < wrapped else cell
+            for index, (cell, width, side) in enumerate(zip(cells, widths, sides, strict=True))
+        ]
+        return " & ".join(boxes) + r" \\"
+
+    lines = [
+        f"% {about} It needs \\usepackage{{booktabs}}.",
+        r"{\footnotesize\setlength{\tabcolsep}{2pt}%",
+        rf"\begin{{tabular}}{{@{{}}{'l' * (len(head) - 2)}rr@{{}}}}",
+        r"\toprule",
+        line(head, len(head)),
+        r"\midrule",
+        *(line(cells, len(head) - 2) for cells in body),
+        r"\bottomrule",
+        *(rf"\multicolumn{{{len(head)}}}{{@{{}}l}}{{{note}}} \\" for note in notes),
+        r"\end{tabular}}",
+    ]
+    return "\n".join([*lines, ""])

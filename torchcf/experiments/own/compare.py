@@ -1,5 +1,6 @@
 """Any methods on the same draws: check everything, solve, and write the table and the figures."""
 
+import dataclasses
 import json
 import os
 import tempfile
@@ -13,15 +14,16 @@ import matplotlib.figure
 from torchcf.distributed.group import launched
 from torchcf.errors import InputError
 from torchcf.experiments.jobs import Job, Outcome, Source
-from torchcf.experiments.own.curves import Entry, as_text, own_solver, run_here
 from torchcf.experiments.own.results import Results
+from torchcf.experiments.own.runs import FileRun, Run, SolverRun
 from torchcf.experiments.own.study import Comparison
 from torchcf.experiments.plots import draw_figure, write_figure, write_points
 from torchcf.experiments.sweep import RUN_CONFIG, sweep, write_run_config
-from torchcf.files.channels import save_channels
+from torchcf.files.channels import read_channels, save_channels
 from torchcf.files.paths import PathLike, writable_folder
 from torchcf.limits import check_memory, find_device
 from torchcf.model.channels import Channels
+from torchcf.model.targets import Targets
 from torchcf.solvers.base import check_solve_size, checked_input
 
 
@@ -32,7 +34,7 @@ class Compared(NamedTuple):
 
 class _Task(NamedTuple):
     label: str
-    keys: dict[str, Any]
+    run: Run
     job: Job
     here: bool  # it holds a user's code or files, so it runs in the first process and is never cached
     timed: bool = False
@@ -55,7 +57,7 @@ def compare(
     Args:
         source: a `Scenario`, a preset or a scenario file; or `Channels`, or channel files.
         methods: the curves, as a list or by label. Each is a method's name, a config for `solve`, a solver,
-            {"results": file}, or your own callable from `Channels` to (w, theta).
+            {"results": file}, or your own module or callable from `Channels` to (w, theta).
         out: a folder for the figures, the tables and the config. A run there resumes.
         device: where to solve. By default the CPU, or where the given `Channels` are.
         progress: show a bar.
@@ -100,10 +102,10 @@ def run_comparison(
     tasks = [task for index in range(len(study.values)) for task in _tasks(study, index, device)]
     mine = [index for index, task in enumerate(tasks) if task.here and launched()[0] == 0]
     outcomes: dict[int, Outcome] = {}
-    for index in sorted(mine, key=lambda index: "results" not in tasks[index].keys):  # A bad file fails first.
-        label, keys, job, *_ = tasks[index]
+    for index in sorted(mine, key=lambda index: not isinstance(tasks[index].run, FileRun)):  # A bad file fails first.
+        label, run, job, *_ = tasks[index]
         with _blaming(label):
-            outcomes[index] = run_here(keys, job.source.channels(device), job)
+            outcomes[index] = run.outcome(job.source.channels(device), job)
     shared = sweep(
         list(dict.fromkeys(task.job for task in tasks if not task.here)), out / "cache", device, workers, progress
     )
@@ -128,27 +130,41 @@ def run_comparison(
 def _tasks(study: Comparison, index: int, device: str) -> Iterator[_Task]:
     """The work at one value of the varied key, once it is seen that none of it will be refused."""
     value, last = study.values[index], index == len(study.values) - 1
-    source = study.source(value)
-    example, draws = _example(source, device, study.memory_limit)
     varied = {study.key: value} if study.key and not study.varies_channels else {}
+    examples = {study.source(value): _example(study.source(value), device, study.memory_limit)}
     for entry in study.methods:
         with _blaming(entry.label):
-            keys = entry.at(study.options, varied) | _result_file(study, entry, index)
-            if solver := own_solver(keys):
-                checked_input(solver, example, theta=keys.get("theta"))
-                check_solve_size(solver, example, study.memory_limit, draws)
-        yield _task(entry.label, keys, source, study, traced=last and bool({"rounds", "symbols"} & set(study.plots)))
-        if last and "time" in study.plots and solver:
-            most = getattr(solver, "rounds", 1) if not entry.outside else 1
-            limits = [{"rounds": 2**n} for n in range(most.bit_length()) if 2**n < most]
-            for limit in [*limits, {}]:
-                yield _task(entry.label, keys | limit, source, study, traced=False)._replace(timed=True)
+            source, run = study.source(value, entry), entry.run(study.options, varied)
+            example, draws = examples.get(source) or _example(source, device, study.memory_limit)
+            job = Job(
+                source, "{}", last and bool({"rounds", "symbols"} & set(study.plots)), study.scoring(entry, value)
+            )
+            Targets.among(json.loads(job.scoring)).check(example.sizes.users)
+            if isinstance(run, FileRun):
+                run = _with_files(run, study, source, index)
+            elif isinstance(run, SolverRun):
+                check_solve_size(solver := run.solver(), example, study.memory_limit, draws)
+                checked_input(solver, example, theta=run.theta)
+        yield _task(entry.label, run, job)
+        if last and "time" in study.plots and isinstance(run, SolverRun):
+            for limited in _with_rising_limits(run):
+                yield _task(entry.label, limited, job._replace(traced=False))._replace(timed=True)
 
 
-def _task(label: str, keys: dict[str, Any], source: Source, study: Comparison, traced: bool) -> _Task:
-    text = None if "results" in keys else as_text(keys)
-    job = Job(source, text or json.dumps({"theta": keys.get("theta")}), traced, study.measured)
-    return _Task(label, keys, job, text is None)
+def _task(label: str, run: Run, job: Job) -> _Task:
+    if not isinstance(run, SolverRun):
+        return _Task(label, run, job, here=True)
+    text = run.as_text()
+    return _Task(label, run, job._replace(options=text or json.dumps({"theta": run.theta})), here=text is None)
+
+
+def _with_rising_limits(run: SolverRun) -> Iterator[SolverRun]:
+    """With 1, 2, 4, … rounds, and then as it is."""
+    if isinstance(run.options, Mapping):
+        most = getattr(run.solver(), "rounds", 1)
+        limits = (2**n for n in range(most.bit_length()) if 2**n < most)
+        yield from (SolverRun({**run.options, "rounds": limit}, run.theta) for limit in limits)
+    yield run
 
 
 def _example(source: Source, device: str, memory_limit: float) -> tuple[Channels, int]:
@@ -162,18 +178,20 @@ def _example(source: Source, device: str, memory_limit: float) -> tuple[Channels
     return channels[:1], len(channels)
 
 
-def _result_file(study: Comparison, entry: Entry, index: int) -> dict[str, Any]:
-    """Where the channels vary, each value needs results of its own."""
-    if "results" not in entry.keys:
-        return {}
-    files = entry.keys["results"]
+def _with_files(run: FileRun, study: Comparison, source: Source, index: int) -> FileRun:
+    """With its file at this value of the varied key, read as the study says. Other channels need other results."""
+    files = run.path
     if not isinstance(files, list | tuple):
         files = [str(files).replace("{}", str(value)) for value in study.values]
     if len(files) != len(study.values) or (study.varies_channels and len(set(files)) < len(files)):
         raise InputError(
             f"it needs a result file for each {study.key}: list them, or put {{}} for the value in the name"
         )
-    return {"results": files[index]}
+    shared, formula = study.reading(designs=True), None
+    if source.files and "formula" in (how := json.loads(source.read)):
+        formula = read_channels(source.files, dtype=None, device="cpu", memory_limit=source.memory_limit, **how).surface
+    keys, axes = shared["keys"] | dict(run.keys), shared["axes"] | dict(run.axes)
+    return dataclasses.replace(run, path=files[index], keys=keys, axes=axes, formula=formula)
 
 
 @contextmanager

@@ -1,26 +1,20 @@
 """One curve of a comparison: a method of ours, a user's own function, or results from elsewhere."""
 
 import dataclasses
-import json
-import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from torchcf.defaults import METHODS
 from torchcf.errors import InputError, unknown
-from torchcf.experiments.jobs import Job, Outcome, assess, solved
-from torchcf.files.arrays import ArrayFile
-from torchcf.files.designs import read_coefficients, read_precoders
+from torchcf.experiments.own.runs import FileRun, FunctionRun, Run, SolverRun
 from torchcf.learning.store import find_solver
-from torchcf.model.channels import Channels
-from torchcf.model.designs import design_of
 from torchcf.model.surfaces import Surface, find_surface
-from torchcf.settings import Bits, checked, plain
+from torchcf.settings import Bits, checked
 from torchcf.solvers.base import Solver
 from torchcf.solvers.registry import SOLVERS, option_names
+
+TARGETS = ("min_rates", "min_sinr")
 
 _SHORT: dict[str, dict[str, Any]] = {"random-phases": {"theta": "random"}, "no-irs": {"irs": False}}
 _OF_OUTSIDERS = ("surface", "bits")
@@ -28,7 +22,10 @@ _OF_OUTSIDERS = ("surface", "bits")
 
 
 class Entry(NamedTuple):
-    """`keys` are those of a config for `solve`, with `theta: random`; or `results` with their `keys` and `axes`."""
+    """`keys` are those of a config for `solve`, with `theta: random`; or `results` with their `keys` and `axes`.
+
+    Any curve may have a `scenario`: the fields that differ for it alone.
+    """
 
     label: str
     keys: dict[str, Any]
@@ -60,7 +57,9 @@ class Entry(NamedTuple):
         )
         if isinstance(name, str) and name in _SHORT:
             keys |= {"method": METHODS[0]} | _SHORT[name]
-        entry = cls(str(next(text for text in (label, own, default or name) if text is not None)), keys)
+        text = str(next(text for text in (label, own, default or name) if text is not None))
+        # Under the C locale, the bytes of a flag beyond ASCII arrive undecoded.
+        entry = cls(text.encode("utf-8", "surrogateescape").decode("utf-8", "replace"), keys)
         entry._check()
         return entry
 
@@ -84,13 +83,26 @@ class Entry(NamedTuple):
         kind = type(find_solver(self.keys.get("method"), self.keys.get("model")))
         return key in (field.name for field in dataclasses.fields(kind))
 
-    def at(self, common: Mapping[str, Any], varied: Mapping[str, Any]) -> dict[str, Any]:
+    def options(self, common: Mapping[str, Any], varied: Mapping[str, Any]) -> dict[str, Any]:
         """Its keys at one point. Its own win over the varied one, and that over the common ones."""
-        keys = {key: x for key, x in (dict(common) | dict(varied)).items() if self.takes(key, common)} | self.keys
+        shared = {key: x for key, x in (dict(common) | dict(varied)).items() if self.takes(key, common)}
+        if self.keys.keys() & TARGETS:
+            shared = {key: x for key, x in shared.items() if key not in TARGETS}
+        keys = shared | {key: x for key, x in self.keys.items() if key != "scenario"}
         for key in [key for key in keys if key.startswith("surface.")]:
             surface = find_surface(keys.get("surface", "passive"))
             keys["surface"] = dataclasses.replace(surface, **{key.partition(".")[2]: keys.pop(key)})  # type: ignore[type-var]
         return keys
+
+    def run(self, common: Mapping[str, Any], varied: Mapping[str, Any]) -> Run:
+        keys = self.options(common, varied)
+        theta, bits = keys.pop("theta", None), checked("bits", keys.get("bits"), Bits | None)
+        if self._is_solver or not self.outside:
+            return SolverRun(keys["method"] if self._is_solver else keys, theta)
+        if "results" not in keys:
+            return FunctionRun(keys["method"], find_surface(keys.get("surface", "passive")), bits)
+        surface = find_surface(keys["surface"]) if "surface" in keys else None
+        return FileRun(keys["results"], surface, bits, keys.get("keys", {}), keys.get("axes", {}))
 
     def stored(self) -> dict[str, Any]:
         python = {"python": _named(self.keys["method"])} if callable(self.keys.get("method")) else {}
@@ -117,7 +129,11 @@ class Entry(NamedTuple):
             known = ["method", "model", "theta", "seed", *option_names()]
             if (name := self.keys.get("method", METHODS[0])) not in list(SOLVERS):
                 raise unknown("method", name, [*SOLVERS, *_SHORT])
-        for key in self.keys.keys() - known:
+        if not isinstance(self.keys.get("scenario", {}), Mapping):
+            raise InputError(
+                f"scenario of the curve {self.label!r} must hold the fields that differ, as {{csi_error: 0.1}}"
+            )
+        for key in self.keys.keys() - {*known, "scenario"}:
             raise unknown(f"key of the curve {self.label!r},", key, known)
         if not isinstance(theta := self.keys.get("theta", "random"), str) or theta != "random":
             raise InputError(f"theta of the curve {self.label!r} can only be random: give other phases as a function")
@@ -128,58 +144,23 @@ def _parsed(text: str) -> dict[str, Any]:
     text, marked, label = text.partition(",label=")
     name, *pairs = text.split(",")
     keys: dict[str, Any] = {"results" if Path(name).suffix else "method": name.strip()}
-    surface = {}
+    nested: dict[str, dict[str, Any]] = {}
     for key, sign, value in (map(str.strip, pair.partition("=")) for pair in pairs):
         if not sign:
             raise InputError(f"{key!r} in the curve {text!r} must look like key=value")
-        if key.partition(".")[0] == "surface":
-            surface[key.partition(".")[2] or "kind"] = value
+        group, _, part = key.replace("-", "_").partition(".")
+        if group in ("surface", "scenario", "keys", "axes") or (group == "objective" and f"{group}." in text):
+            nested.setdefault(group, {})[part or "kind"] = None if value == "none" else value
         else:
-            keys[key] = None if value == "none" else value
-    return keys | ({"surface": surface} if surface else {}) | ({"label": label} if marked else {})
+            keys[key.replace("-", "_")] = None if value == "none" else value
+    return keys | nested | ({"label": label} if marked else {})
 
 
 def _named(value: Any) -> str:
     if isinstance(value, Mapping | Surface):
-        return find_surface(value).name if isinstance(value, Surface) or "kind" in value else str(value)
+        return value.name if isinstance(value, Surface) else str(value.get("kind", value))
     return (
         getattr(value, "__name__", None) or getattr(value, "name", type(value).__name__)
         if callable(value)
         else str(value)
     )
-
-
-def as_text(keys: Mapping[str, Any]) -> str | None:
-    """The keys as JSON, unless they hold a user's own code, which cannot be sent to a worker or cached."""
-    surface = find_surface(keys.get("surface", "passive"))
-    if not vars(type(surface)).get("kind") or not type(surface).__module__.startswith("torchcf."):
-        return None
-    try:
-        return json.dumps(plain(dict(keys) | {"surface": surface.settings}), sort_keys=True)
-    except TypeError:
-        return None
-
-
-def own_solver(keys: Mapping[str, Any]) -> Solver | None:
-    """The solver of a curve, if it has one."""
-    if isinstance(method := keys.get("method"), Solver):
-        return method
-    if "results" in keys or callable(method):
-        return None
-    return find_solver(**{key: x for key, x in keys.items() if key != "theta"})
-
-
-def run_here(keys: Mapping[str, Any], channels: Channels, job: Job) -> Outcome:
-    """The outcome of a curve that holds a user's code or files."""
-    if solver := own_solver(keys):
-        return solved(solver, channels, job)
-    surface, bits = find_surface(keys.get("surface", "passive")), checked("bits", keys.get("bits"), Bits | None)
-    if "results" in keys:
-        file, how = ArrayFile(keys["results"], job.source.memory_limit), (keys.get("keys", {}), keys.get("axes", {}))
-        w, phi = read_precoders(file, channels, *how), read_coefficients(file, channels, surface, *how).phi
-        return assess(channels, w, phi, surface, bits, job.metric)
-    # The function gets a copy of what our solvers see, so it can neither look at the truth nor change it.
-    seen, started = (channels.estimate or channels)._map(lambda _, x: x.clone()), time.perf_counter()
-    answer = keys["method"](seen)
-    seconds = np.array((time.perf_counter() - started) / len(channels))
-    return assess(channels, *design_of(answer, channels, surface), surface, bits, job.metric) | {"seconds": seconds}

@@ -1,6 +1,5 @@
 """The outcomes of a comparison as a table and as figures."""
 
-import itertools
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,18 +8,23 @@ import numpy as np
 
 from torchcf.experiments.jobs import Outcome
 from torchcf.experiments.own.study import Comparison
-from torchcf.experiments.plots import RATE, SYMBOLS, Curve, Figure, Look, Panel
-from torchcf.experiments.tables import latex, write_csv
+from torchcf.experiments.plots import RATE, SYMBOLS, Curve, Figure, Look, Panel, cycled_looks, dbm
+from torchcf.experiments.tables import latex, latex_table, write_csv
 from torchcf.files.paths import write_text
-from torchcf.statistics import estimate
+from torchcf.statistics import estimate_of_known
 
 _METRICS = {
     "sum-rate": RATE,
     "min-rate": "Least rate over weight (bit/s/Hz)",
     "proportional": "Weighted sum of log-rates",
+    "least-power": "Transmit power (dBm)",
+    "energy-efficiency": "Energy efficiency (bit/s/Hz/W)",
 }
-_COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9")
+_KEYS = {"min_sinr": "Target SINR", "min_rates": "Target rate (bit/s/Hz)", "csi_error": "CSI error"}
+_LEFT_OUT = " (infeasible draws left out)"
 _UNFAIR = " (not drawn where it breaks a constraint)"
+_KEY_LETTERS = 8
+"""That fit the table's column of the varied key."""
 _QUANTILES = np.linspace(0, 1, 201)
 
 
@@ -35,19 +39,24 @@ class Results(NamedTuple):
         base = self.points[study.baseline or next(iter(self.points))]
         for label, outcomes in self.points.items():
             for value, own, other in zip(study.values, outcomes, base, strict=True):
-                fair = not own["broken"].item() and not other["broken"].item()
-                difference = _interval("difference", "difference_", own["value"] - other["value"])
+                fair, values = not own["broken"].item() and not other["broken"].item(), _counted(own)
+                difference = _interval("difference", "difference_", values - _counted(other))
                 row = (
                     {"method": label}
                     | ({study.key: _shown(value)} if study.key else {})
-                    | _interval("mean", "", own["value"])
+                    | _interval("mean", "", values)
                 )
                 row |= difference if fair else dict.fromkeys(difference)
-                row |= {"metric": study.measured, "sum_rate": float(own["sum_rate"].mean()), "draws": len(own["value"])}
+                row |= {"metric": study.measured.name, "sum_rate": estimate_of_known(_counted(own, "sum_rate")).mean}
+                row |= {"draws": len(values)}
                 row |= {
                     f"mean_{name}": float(own[name].mean()) if name in own else None for name in ("rounds", "symbols")
                 }
-                rows.append(row | {"broken": own["broken"].item()})
+                row |= {"broken": own["broken"].item(), "infeasible": int((own["feasible"] == 0).sum())}
+                row |= {
+                    "proved_infeasible": int(own["proved_infeasible"].sum()) if "proved_infeasible" in own else None
+                }
+                rows.append(row | ({"mean_dbm": float(dbm(row["mean"]))} if study.measured.minimised else {}))
         return rows
 
     def figure(self, plot: str) -> tuple[Figure, dict[str, Look]]:
@@ -64,37 +73,37 @@ class Results(NamedTuple):
             panel = Panel(title, "Rate of a user (bit/s/Hz)", "Share of users below it", curves)
         else:
             panel = self._progress(plot, title)
-        styles = zip(itertools.cycle(_COLORS), itertools.cycle(("-", "--", "-.", ":")), itertools.cycle("os^dvx*+"))
-        curves, looks = {}, {}
-        for (label, (x, samples)), style in zip(panel.curves.items(), styles, strict=False):
+        curves = {}
+        for label, (x, samples) in panel.curves.items():
             broken = np.array([bool(outcome["broken"].item()) for outcome in self.points[label]])
             hidden = broken if plot == "mean" else broken[-1:]
-            name = label + _UNFAIR * bool(hidden.any())
-            curves[name], looks[name] = Curve(x, np.where(hidden[:, None], np.nan, samples)), Look(*style)
+            missing = any((outcome["feasible"] == 0).any() for outcome in self.points[label])
+            note = _LEFT_OUT if plot == "mean" else " (with infeasible draws)"
+            name = label + _UNFAIR * bool(hidden.any()) + note * missing
+            curves[name] = Curve(x, np.where(hidden[:, None], np.nan, samples))
         name = "compare" if plot == study.plots[0] else f"compare-{plot}"
-        return Figure(name, "", [panel._replace(curves=curves)]), looks
+        own = {"x_label": study.x_label, "y_label": study.y_label} if plot == study.plots[0] else {}
+        labels: dict[str, Any] = {axis: text for axis, text in own.items() if text is not None}
+        return Figure(name, "", [panel._replace(curves=curves, bands=study.bands, **labels)]), cycled_looks(curves)
 
     def write_tables(self, folder: Path) -> None:
         rows, study = self.table(), self.study
         write_csv(folder / "compare.csv", [list(rows[0]), *(list(row.values()) for row in rows)])
-        baseline, named = latex(study.baseline or rows[0]["method"]), [study.key] if study.key else []
-        lines = [["Method", *map(latex, named), _METRICS[study.measured], f"Less {baseline}"]]
+        named, power = [study.key] if study.key else [], study.measured.minimised
+        head = ["Method", *named, study.y_label or _METRICS[study.measured.name]]
+        head.append(f"Less {study.baseline or rows[0]['method']}{' (mW)' * power}")
+        body, marks = [], {r"\dagger": "breaks a constraint", r"\ast": "without its infeasible draws"}
         for row in rows:
-            numbers = [_plus_minus(row["mean"], row["high"]), _plus_minus(row["difference"], row["difference_high"])]
-            lines.append(
-                [
-                    latex(row["method"]) + r"$^\dagger$" * bool(row["broken"]),
-                    *(latex(row[key]) for key in named),
-                    *numbers,
-                ]
-            )
-        head, *body = (" & ".join(line) + r" \\" for line in lines)
-        note = [rf"\multicolumn{{{len(lines[0])}}}{{l}}{{$^\dagger$ breaks a constraint}} \\"] * any(
-            row["broken"] for row in rows
-        )
-        about = f"% Means of {rows[0]['draws']} draws with 95 % confidence intervals. Differences are paired by draw."
-        table = [rf"\begin{{tabular}}{{l{'l' * len(named)}rr}}", r"\hline", head, r"\hline", *body, r"\hline", *note]
-        write_text(folder / "compare.tex", "\n".join([about, *table, r"\end{tabular}", ""]))
+            mean = map(dbm, (row["mean"], row["high"])) if power else (row["mean"], row["high"])
+            difference = (x and x * (1e3 if power else 1) for x in (row["difference"], row["difference_high"]))
+            own = [mark for mark, flag in zip(marks, (row["broken"], row["infeasible"]), strict=True) if flag]
+            keys = [latex(row[key], _KEY_LETTERS) for key in named]
+            label = latex(row["method"], 14 if named else 22) + "".join(f"$^{mark}$" for mark in own)
+            body.append([label, *keys, _plus_minus(*mean), _plus_minus(*difference)])
+        notes = [f"$^{mark}$ {text}" for mark, text in marks.items() if any(f"$^{mark}$" in line[0] for line in body)]
+        cells = [latex(text, _KEY_LETTERS if text in named else 14) for text in head]
+        about = f"Means of {rows[0]['draws']} draws with 95 % confidence intervals. Differences are paired by draw."
+        write_text(folder / "compare.tex", latex_table(cells, body, notes, about))
 
     def _means(self) -> Panel:
         study = self.study
@@ -106,12 +115,13 @@ class Results(NamedTuple):
         # Values that are not numbers are not joined by lines, so the curves stand side by side.
         shifts = np.zeros(len(self.points)) if numeric else np.linspace(-0.4, 0.4, len(self.points) + 2)[1:-1]
         curves = {
-            label: Curve(x + shift, np.stack([outcome["value"] for outcome in outcomes]))
+            label: Curve(x + shift, np.stack(list(map(_counted, outcomes))))
             for (label, outcomes), shift in zip(self.points.items(), shifts, strict=True)
         }
-        label = study.key.replace("_", " ").replace(".", " ").capitalize() + unit
+        label = _KEYS.get(study.key, study.key.replace("_", " ").replace(".", " ").capitalize()) + unit
         doubling = numeric and len(x) > 3 and x.min() > 0 and x.max() >= 16 * x.min() and "dB" not in unit
-        return Panel("", label, _METRICS[study.measured], curves, "x" * bool(doubling), () if numeric else texts)
+        log, names = "x" * bool(doubling), () if numeric else texts
+        return Panel("", label, _METRICS[study.measured.name], curves, log, names, in_dbm=study.measured.minimised)
 
     def _progress(self, plot: str, title: str) -> Panel:
         """A curve that has no such count is a level line."""
@@ -136,6 +146,11 @@ class Results(NamedTuple):
         return Panel(title, name, RATE, level | counted, "" if plot == "rounds" else "x")
 
 
+def _counted(outcome: Outcome, name: str = "value") -> Any:
+    """NaN in the draws that miss their targets."""
+    return np.where(outcome["feasible"] > 0, outcome[name], np.nan)
+
+
 def _shown(value: Any) -> Any:
     return (
         ",".join(f"{key}={x}" for key, x in value.items())
@@ -147,11 +162,12 @@ def _shown(value: Any) -> Any:
 
 
 def _interval(name: str, prefix: str, samples: Any) -> dict[str, float]:
-    mean, margin = estimate(samples)
+    mean, margin = estimate_of_known(samples)
     return {name: mean, f"{prefix}low": mean - margin, f"{prefix}high": mean + margin}
 
 
 def _plus_minus(mean: float | None, high: float | None) -> str:
-    if mean is None or high is None:
+    if mean is None or high is None or np.isnan(mean):
         return "--"
-    return f"${mean:.3f}$" if np.isnan(high) else rf"${mean:.3f} \pm {high - mean:.3f}$"
+    digits = 3 if abs(mean) < 100 else 1
+    return f"${mean:.{digits}f}$" if np.isnan(high) else rf"${mean:.{digits}f} \pm {high - mean:.{digits}f}$"

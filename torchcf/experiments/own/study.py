@@ -12,13 +12,14 @@ from pydantic import BeforeValidator, Field
 from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError, unknown
 from torchcf.experiments.jobs import Source
-from torchcf.experiments.own.curves import Entry
+from torchcf.experiments.own.curves import TARGETS, Entry
 from torchcf.files.channels import check_reading
 from torchcf.files.config import find_scenario
+from torchcf.files.designs import NAMES
 from torchcf.files.paths import found_from, named_from
-from torchcf.model.objectives import OBJECTIVES
+from torchcf.model.objectives import OBJECTIVES, Objective, find_objective
 from torchcf.model.scenario import Scenario
-from torchcf.settings import Count, Natural, Plain, Positive, check_fields, from_mapping, plain
+from torchcf.settings import Count, Fraction, Natural, Plain, Positive, check_fields, checked, from_mapping, plain
 from torchcf.solvers.registry import option_names
 
 Listed = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
@@ -41,15 +42,19 @@ class Comparison:
     methods: Any = ()
     options: Any = field(default_factory=dict)  # of every method that has them; a file gives them at its top level
     vary: Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]], Plain] = field(default_factory=dict)
-    metric: Literal["sum-rate", "min-rate", "proportional"] | None = None
+    metric: Annotated[str | dict[str, Any] | None, Plain] = None
     baseline: str | None = None
     plots: Annotated[list[Plot], Field(min_length=1), Listed, Plain] = field(default_factory=lambda: ["mean"])
+    x_label: str | None = None
+    y_label: str | None = None
+    bands: bool = True
     precision: Literal["single", "double"] = "double"
     memory_limit: Positive = MEMORY_LIMIT
 
     def __post_init__(self) -> None:
         check_fields(self)
         check_reading(self.read)
+        find_objective(self.metric or "sum-rate")
         if (self.scenario is None) == (not self.channels):
             raise InputError("give a channel file or a scenario, and not both")
         if len(self.vary) > 1:
@@ -64,6 +69,7 @@ class Comparison:
             if not any(entry.takes(key, self.options) for entry in self.methods) and key not in (
                 "surface",
                 "objective",
+                *TARGETS,
             ):
                 raise InputError(f"no curve takes {key!r}: each lacks that option, or sets it itself")
 
@@ -91,21 +97,43 @@ class Comparison:
         return self.key in (_OF_FILES if self.channels else _OF_SCENARIOS)
 
     @property
-    def measured(self) -> str:
-        """The metric, which by default is the objective that all curves share."""
-        shared = self.options.get("objective")
-        return self.metric or (shared if isinstance(shared, str) and shared in OBJECTIVES else "sum-rate")
+    def measured(self) -> Objective:
+        """The metric. By default it is the objective that all curves share, or one that counts power, if any has it."""
+        own = [find_objective(entry.keys["objective"]) for entry in self.methods if "objective" in entry.keys]
+        shared = self.options.get("objective", next((x for x in own if x.counts_power), "sum-rate"))
+        objective = find_objective(self.metric or shared)
+        return objective if OBJECTIVES.get(objective.name) is type(objective) else find_objective("sum-rate")
 
-    def source(self, value: Any) -> Source:
-        """The draws at one value of the varied key."""
-        changes = {self.key: value} if self.varies_channels else {}
+    def scoring(self, entry: Entry, value: Any) -> str:
+        """As a `Job` holds it. A curve is judged on its own targets, or else on those of the study."""
+        own = entry.keys["method"].settings if hasattr(entry.keys.get("method"), "settings") else entry.keys
+        sources = own, {self.key: value}, self.options
+        targets = next(
+            (found for part in sources if (found := {k: part[k] for k in TARGETS if part.get(k) is not None})), {}
+        )
+        return json.dumps(plain({"objective": self.measured.settings} | targets))
+
+    def reading(self, designs: bool) -> dict[str, Any]:
+        """`read` with the keys and axes of the channels, or with those of the result files alone."""
+        parts = {part: self.read.get(part, {}) for part in ("keys", "axes")}
+        split = {
+            part: {name: x for name, x in pairs.items() if (name in NAMES) == designs} for part, pairs in parts.items()
+        }
+        return split if designs else self.read | split
+
+    def source(self, value: Any, entry: Entry | None = None) -> Source:
+        """The draws at one value of the varied key, with the fields that differ for a curve."""
+        own = plain(entry.keys.get("scenario", {})) if entry else {}
+        changes = ({self.key: value} if self.varies_channels else {}) | own
         if self.scenario is not None:
             scenario = find_scenario(self.scenario).replace(**changes)
             return Source(scenario, self.draws or _DRAWS, self.seed, self.precision)
-        read = self.read | {name: value for name in changes if name != "antenna_power"}
-        own = json.dumps({name: value for name in changes if name == "antenna_power"})
-        files = tuple(self.channels)
-        return Source(None, self.draws, self.seed, self.precision, files, json.dumps(read), own, self.memory_limit)
+        for key in changes.keys() - (known := [*_OF_FILES, "csi_error"]):
+            raise unknown("field of the scenario of a file's curve,", key, known)
+        read = self.reading(False) | {name: changes.pop(name) for name in ("power", "noise") if name in changes}
+        changes |= {name: checked(name, x, Fraction) for name, x in changes.items() if name == "csi_error"}
+        how = json.dumps(read), json.dumps(changes)
+        return Source(None, self.draws, self.seed, self.precision, tuple(self.channels), *how, self.memory_limit)
 
     def stored(self, folder: Path) -> dict[str, Any]:
         """The config that remakes this comparison from `folder`."""

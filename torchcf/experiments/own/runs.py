@@ -1,0 +1,111 @@
+"""What a curve does at one point: run a solver, call a user's function, or read results from elsewhere."""
+
+import json
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchcf.errors import InputError
+from torchcf.experiments.jobs import Job, Outcome, assess, solved
+from torchcf.files.arrays import ArrayFile
+from torchcf.files.designs import DesignFile, conjugate_hint
+from torchcf.files.formula import Factor
+from torchcf.learning.store import find_solver
+from torchcf.model.channels import Channels
+from torchcf.model.designs import design_of
+from torchcf.model.surfaces import Surface, find_surface
+from torchcf.settings import plain
+from torchcf.solvers.base import Solver
+
+
+@dataclass(frozen=True)
+class SolverRun:
+    """One of our methods: a user's `Solver`, or the keys of a config for `solve`."""
+
+    options: Solver | Mapping[str, Any]
+    theta: str | None = None
+
+    def solver(self) -> Solver:
+        return self.options if isinstance(self.options, Solver) else find_solver(**self.options)
+
+    def as_text(self) -> str | None:
+        """The keys as JSON, unless they hold a user's own code, which cannot be sent to a worker or cached."""
+        if isinstance(self.options, Solver):
+            return None
+        surface = find_surface(self.options.get("surface", "passive"))
+        if not vars(type(surface)).get("kind") or not type(surface).__module__.startswith("torchcf."):
+            return None
+        if not isinstance(self.options.get("objective", ""), str | Mapping):
+            return None
+        keys = dict(self.options) | {"surface": surface.settings} | ({"theta": self.theta} if self.theta else {})
+        try:
+            return json.dumps(plain(keys), sort_keys=True)
+        except TypeError:
+            return None
+
+    def outcome(self, channels: Channels, job: Job) -> Outcome:
+        with _naming_precision(channels):
+            return solved(self.solver(), channels, job)
+
+
+@dataclass(frozen=True)
+class FunctionRun:
+    function: Callable[[Channels], Any]
+    surface: Surface
+    bits: int | None
+
+    def outcome(self, channels: Channels, job: Job) -> Outcome:
+        # The function gets a copy of what our solvers see, so it can neither look at the truth nor change it.
+        seen = (channels.estimate or channels)._map(lambda _, x: x.clone())
+        if isinstance(self.function, nn.Module) and (kinds := {p.dtype.to_real() for p in self.function.parameters()}):
+            seen = seen.to(kinds.pop().to_complex()) if kinds in ({torch.float32}, {torch.float64}) else seen
+        started = time.perf_counter()
+        with _naming_precision(channels):
+            answer = self.function(seen)
+        seconds = np.array((time.perf_counter() - started) / len(channels))
+        with torch.no_grad():
+            design = design_of(answer, channels, self.surface)
+            return assess(channels, *design, self.surface, self.bits, job.scoring) | {"seconds": seconds}
+
+
+@dataclass(frozen=True)
+class FileRun:
+    path: Any
+    surface: Surface | None  # None is that of a result of torchcf, and otherwise the passive one
+    bits: int | None
+    keys: Mapping[str, str] = field(default_factory=dict)
+    axes: Mapping[str, str] = field(default_factory=dict)
+    formula: Factor | None = None
+
+    def outcome(self, channels: Channels, job: Job) -> Outcome:
+        file = ArrayFile(self.path, job.source.memory_limit)
+        design = DesignFile(file, channels, self.keys, self.axes, self.formula)
+        surface = self.surface or find_surface(file.settings().get("surface", "passive"))
+        w, coefficients = design.precoders(), design.coefficients(surface)
+        notes = [f"Read the design in {file.path} from {', '.join(design.sources)}"]
+        if coefficients.phi is None and channels.sizes.elements:
+            warnings.warn(f"{file.path} has no theta or phi, so it is scored without the IRS", stacklevel=2)
+        if hint := conjugate_hint(design, w, coefficients, surface):
+            warnings.warn(f"in {file.path}, {hint}", stacklevel=2)
+        return assess(channels, w, coefficients.phi, surface, self.bits, job.scoring) | {"notes": np.array(notes)}
+
+
+Run = SolverRun | FunctionRun | FileRun
+
+
+@contextmanager
+def _naming_precision(channels: Channels) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if "dtype" not in str(error) and "scalar type" not in str(error):
+            raise
+        other = "single" if channels.direct.dtype == torch.complex128 else "double"
+        raise InputError(f"it fails on {channels.direct.dtype} ({error}): set precision={other!r}") from error
