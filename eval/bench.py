@@ -33,6 +33,7 @@ class Bench:
     repeats: int
     seed: int
     quick: bool
+    against: str | None = None  # a commit
 
     def scaled(self, count: int) -> int:
         return max(count // 50, 2) if self.quick else count

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import torch
 
-from eval import cases, uplink
+from eval import cases, layers, power, uplink
 from eval.bench import Bench, Row, Verdict
 from eval.markdown import table
 from torchcf.errors import InputError
@@ -23,8 +23,13 @@ CASES = {
     "growth": cases.growth,
     "stations": cases.more_stations,
     "large": cases.one_large_network,
+    "round": uplink.round_against_products,
     "wide": uplink.wide_networks,
     "surfaces": uplink.surfaces,
+    "gradients": layers.gradients,
+    "unrolled": layers.unrolled,
+    "least-power": power.against_cone_program,
+    "cvxpylayers": power.against_cvxpylayers,
     "commands": cases.commands,
 }
 
@@ -33,6 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m eval.benchmark", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES), help="default: all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    parser.add_argument("--against", metavar="COMMIT", help="for the case `release`: the commit to take turns with")
     parser.add_argument("--repeats", default=5, help="default %(default)s; long works stop at 3")
     parser.add_argument("--seed", default=0)
     parser.add_argument("--device", default="cpu")
@@ -46,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     rows, verdicts = [], []
     for name in options.only:
-        for finding in CASES[name](Bench(device, repeats, seed, options.quick)):
+        for finding in CASES[name](Bench(device, repeats, seed, options.quick, options.against)):
             print(*finding, sep=": ", file=sys.stderr)
             if isinstance(finding, Row):
                 rate = finding.timing.rate
@@ -57,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parts = [
         f"{machine}, torch {torch.__version__} on {device}; complex128 unless marked.\n",
         table(["Target", "Measured", "Met"], verdicts),
-        table(["Work", "Median time (range)", "bit/s/Hz"], rows),
+        table(["Work", "Median time (range)", "bit/s/Hz, unless marked"], rows),
     ]
     write_text(out, "\n".join(parts))
     print(*parts, f"Wrote {out}", sep="\n")

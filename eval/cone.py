@@ -25,7 +25,7 @@ class ConeProgram:
 
         # With a_kk real, SINR_k ≥ γ_k says √(1 + 1/γ_k) a_kk ≥ ‖(a_k1, …, a_kK, 1)‖.
         own = cp.multiply(np.sqrt(1 + 1 / np.broadcast_to(sinrs, users)), cp.reshape(cp.diag(received[0]), users, "C"))
-        constraints = [cp.SOC(own, cp.hstack([*received, np.ones((users, 1))]), axis=1)]
+        constraints: list[cp.Constraint] = [cp.SOC(own, cp.hstack([*received, np.ones((users, 1))]), axis=1)]
         both = cp.hstack([real, imaginary])
         for b, power in enumerate(channels.power.tolist()):
             constraints.append(cp.norm(both[b * antennas : (b + 1) * antennas], "fro") <= (power / self.unit) ** 0.5)

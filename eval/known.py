@@ -6,7 +6,7 @@ from typing import Any
 
 from torchcf.files.config import read_config
 
-FOLDER = Path(os.environ.get("TORCHCF_CHANNELS", Path(__file__).parents[2] / "shared" / "channels"))
+FOLDER = Path(os.environ.get("TORCHCF_CHANNELS", Path(__file__).parents[1] / "channels"))
 
 ON_STRONG_IRS: list[dict[str, Any]] = [
     {"objective": "min-rate"},

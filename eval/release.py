@@ -1,4 +1,4 @@
-"""Release 0.1 in a process of its own, so that the benchmark can take turns with it."""
+"""An earlier commit in a process of its own, so that the benchmark can take turns with it."""
 
 import io
 import json
@@ -13,8 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import torchcf
-
-COMMIT = "296d3d3"
 
 _SERVER = """
 import json, sys, torchcf
@@ -51,10 +49,10 @@ class Release:
 
 
 @contextmanager
-def started() -> Iterator[Release | None]:
+def started(commit: str) -> Iterator[Release | None]:
     """None where git or the commit is missing."""
     try:
-        export = ["git", "archive", "--format=zip", COMMIT, "torchcf"]
+        export = ["git", "archive", "--format=zip", "--end-of-options", commit, "torchcf"]
         archive = subprocess.run(export, cwd=Path(__file__).parents[1], check=True, capture_output=True).stdout
     except (OSError, subprocess.CalledProcessError):
         yield None

@@ -22,6 +22,7 @@ from torchcf.errors import InputError
 from torchcf.learning.store import find_solver
 from torchcf.limits import find_device
 from torchcf.settings import Count, checked
+from torchcf.solvers.uplink.updates import CLOSING
 from torchcf.statistics import Estimate, estimate
 
 _TUNING_SEED, _TEST_SEED = 1000, 1001
@@ -44,6 +45,16 @@ _MORE_SHIFTS: dict[str, dict[str, Any]] = {
     **{f"N = {count}": {"elements": count} for count in (4, 64)},
     "K = 8": {"users": 8},
     "no IRS, 30 dBm": {"surfaces": 0, "power": "30 dBm"},
+}
+_CROWDED: dict[str, dict[str, Any]] = {
+    "K = 12, Nt = 2, 20 dBm": {"users": 12, "antennas": 2, "power": "20 dBm"},
+    "B = 1, K = 8, Nt = 4, no IRS, 40 dBm": {
+        "stations": 1,
+        "users": 8,
+        "antennas": 4,
+        "surfaces": 0,
+        "power": "40 dBm",
+    },
 }
 _UNLIKE: dict[str, Any] = {
     "stations": 2, "users": 16, "antennas": 16, "antenna_rows": 4, "element_rows": 4, "radius": 5,
@@ -74,6 +85,21 @@ def learning(draws: int, device: torch.device, shifts: dict[str, dict[str, Any]]
     return table(["Channels", *columns, "`quasi-newton`"], [list(row(*case)) for case in scenarios.items()])
 
 
+def uplink(draws: int, device: torch.device) -> str:
+    """The general uplink against its untrained iteration, and against `quasi-newton` for no less backhaul."""
+    rows, model = [], torchcf.load_model("general", "uplink")
+    for label, changes in (_SHIFTS | _MORE_SHIFTS | _CROWDED).items():
+        test = torchcf.Scenario.preset("strong-irs", **changes).draw(draws, _TEST_SEED, device=device)
+        learned, untrained = model(test), torchcf.solve(test, "uplink").sum_rate
+        sent = torchcf.QuasiNewton(rounds=30, tolerance=0)(test[:1], trace=True).trace.symbols[0]
+        rounds = max(int((sent < learned.symbols[0]).sum()), 1) if sent[-1] else _ROUNDS + CLOSING
+        rivals = untrained, torchcf.solve(test, rounds=rounds).sum_rate
+        gains = (f"{_mean(100 * (learned.sum_rate - x) / x.mean()):+.2f} %" for x in rivals)
+        share = learned.sum_rate.mean() / torchcf.solve(test).sum_rate.mean()
+        rows.append([label, f"{learned.sum_rate.mean():.2f}", *gains, rounds, f"{100 * share:.1f} %"])
+    return table(["Channels", "`uplink`", "Over untrained", "Over `quasi-newton`", "In rounds", "Of converged"], rows)
+
+
 def network(draws: int, device: torch.device) -> str:
     """What the network adds. Train the recipes fixed-admm and fixed-relay first."""
     shifts = {
@@ -92,7 +118,7 @@ def adapted(draws: int, device: torch.device) -> str:
     """What the default recipe gains on a file of 300 draws, from a scene unlike the general models' training."""
     scenario, rows = torchcf.Scenario.preset("strong-irs", **_UNLIKE), []
     test = scenario.draw(draws, _TEST_SEED, device=device)
-    for method in _LEARNED:
+    for method in ("uplink", *_LEARNED):
         with tempfile.TemporaryDirectory() as out:
             torchcf.save_channels(file := f"{out}/channels.npz", scenario.draw(300, _TUNING_SEED))
             recipe, started = torchcf.Recipe(model="general", channels=file, out=out, device=str(device)), time.time()
@@ -109,7 +135,8 @@ def known_results(_: int, device: torch.device) -> str:
 
     def solved(name: str, **options: Any) -> str:
         channels = torchcf.load_channels(known.FOLDER / f"{name}.npz", dtype=torch.complex128, device=device)
-        mean = find_solver(**options | known.options_of(name))(channels).objective.mean().item()
+        solution = find_solver(**options | known.options_of(name))(channels)
+        mean = solution.objective[solution.feasible].mean().item()
         return f"{mean * (math.log(2) if name == 'guo2020' else 1):#.5g}"
 
     narrow = ["paper", "strong_irs", "street_canyon", "loud", "crowded", "thin", "overloaded", "lai2026", "guo2020"]
@@ -117,10 +144,12 @@ def known_results(_: int, device: torch.device) -> str:
     methods += [
         {"method": name} | more for name in ("relay", "admm") for more in ({"rounds": 30}, {"model": "general"})
     ]
+    methods += [{"method": "uplink"}, {"method": "uplink", "model": "general"}]
     rows = [[str(x), *(solved(name, **x) for name in narrow)] for x in [*methods, {"method": "centralized"}]]
     beside = []
-    for name in known.cases("wide") + known.cases("surfaces"):
-        peer = f"{np.load(path)['value'].mean():#.5g}" if (path := known.FOLDER / f"{name}.peer.npz").exists() else ""
+    for name in known.cases("wide") + known.cases("surfaces") + known.cases("power"):
+        values = dict(np.load(path)) if (path := known.FOLDER / f"{name}.peer.npz").exists() else {}
+        peer = f"{values['value'][values.get('feasible', ...)].mean():#.5g}" if values else ""
         beside.append([name, peer, solved(name), solved(name, starts=8)])
     return f"{table(['Options', *narrow], rows)}\n{table(['Case', 'Peer', 'Ours', '8 starts'], beside)}"
 
@@ -142,6 +171,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     tables: dict[str, Callable[[int, torch.device], str]] = {
         "learning": learning,
         "more": partial(learning, shifts=_MORE_SHIFTS),
+        "uplink": uplink,
         "adapted": adapted,
         "known": known_results,
         "network": network,

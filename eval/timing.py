@@ -54,6 +54,14 @@ def race(repeats: int, *works: Callable[[], float | None]) -> list[Timing]:
     return timings
 
 
+def differentiated(channels: torchcf.Channels, output: str, **options: Any) -> float:
+    """Solve, and take the gradient of the first user's or element's `output` in all three links."""
+    links = {name: getattr(channels, name).detach().requires_grad_() for name in ("direct", "bs_irs", "irs_ue")}
+    solution = torchcf.solve(channels.replace(**links), **options)
+    getattr(solution, output).reshape(len(channels), -1)[:, 0].real.sum().backward()
+    return solution.sum_rate.mean().item()
+
+
 class Memory(NamedTuple):
     """Peak bytes of one solve."""
 
@@ -61,23 +69,25 @@ class Memory(NamedTuple):
     whole: int  # with Python and torch
 
 
-def peak_memory(channels: torchcf.Channels, options: dict[str, Any]) -> Memory | None:
-    """Solve in a fresh process. None where there is no /proc to read the peak from."""
+def peak_memory(channels: torchcf.Channels, options: dict[str, Any], output: str | None = None) -> Memory | None:
+    """Solve in a fresh process, and differentiate any `output`. None where there is no /proc to read the peak from."""
     if not Path("/proc/self/status").exists():
         return None
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         torchcf.save_channels(path := f"{folder}/channels.npz", channels)
-        return pool.submit(_measure, path, channels.direct.device, options).result()
+        return pool.submit(_measure, path, channels.direct.device, options, output).result()
 
 
-def _measure(path: str, device: torch.device, options: dict[str, Any]) -> Memory:
+def _measure(path: str, device: torch.device, options: dict[str, Any], output: str | None) -> Memory:
     def resident(field: str) -> int:
         return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
-    load = torchcf.load_channels
-    torchcf.solve(torchcf.Scenario(side="alternate").draw(2, seed=0, device=device), **options)
+    def work(channels: torchcf.Channels) -> object:
+        return differentiated(channels, output, **options) if output else torchcf.solve(channels, **options)
+
+    work(torchcf.Scenario(side="alternate").draw(2, seed=0, device=device))
     before = resident("VmRSS")
-    torchcf.solve(load(path, device=device), **options)
+    work(torchcf.load_channels(path, device=device))
     if device.type == "cuda":
         return Memory(torch.cuda.max_memory_allocated(device), torch.cuda.max_memory_reserved(device))
     return Memory(max(resident("VmHWM") - before, 1), resident("VmHWM"))

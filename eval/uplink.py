@@ -1,6 +1,7 @@
-"""The cases of the benchmark for `quasi-newton` alone: against release 0.1, on wide networks, and on other surfaces."""
+"""The cases of the benchmark for `quasi-newton`: against an earlier commit, on wide networks, on other surfaces."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -25,48 +26,46 @@ def _trace(channels: torchcf.Channels, **options: Any) -> list[float]:
 
 
 def against_release(bench: Bench) -> Findings:
-    def judged(name: str, factor: float, then: Timing, now: Timing) -> Findings:
-        yield Row(f"{name}: release 0.1", then)
-        yield Row(f"{name}: now", now)
-        gain = then.median / now.median
-        yield Verdict(f"{name}: ≥ {factor:g}× as fast as release 0.1", f"{gain:.1f}×", gain >= factor)
-
-    def to_a_share(name: str, channels: torchcf.Channels, goal: float, factor: float) -> Findings:
-        assert old is not None
-        cap: dict[str, Any] = {"rounds": bench.scaled(100), "tolerance": 0}
-        handle = old.load(channels)
-        then, now = _rounds_to(goal, old.rate(handle, True, **cap)), _rounds_to(goal, _trace(channels, **cap))
-        works = (
-            partial(old.rate, handle, rounds=then, tolerance=0),
-            partial(mean_rate, channels, rounds=now, tolerance=0),
-        )
-        yield from judged(f"{name}, in {then} and {now} rounds", factor, *race(bench.repeats, *works))
-
-    with release.started() as old:
+    with release.started(bench.against) if bench.against else nullcontext() as old:
         if old is None:
-            yield Verdict("against release 0.1", f"needs git and the commit {release.COMMIT}", None)
+            yield Verdict("against an earlier commit", "needs git, and --against with a commit that it has", None)
             return
-        batch, large = bench.draw(bench.scaled(256)), bench.large_network()
-        yield from to_a_share(
-            f"{len(batch)} draws to 99 %", batch, 0.99 * mean_rate(batch, starts=bench.scaled(16)), 2.5
-        )
-        timings = race(bench.repeats, partial(old.rate, old.load(batch)), partial(mean_rate, batch))
-        yield from judged(f"the default solve of {len(batch)} draws", 3, *timings)
-        singles = [batch[s] for s in range(min(8, len(batch)))]
-        handles = list(map(old.load, singles))
-        works = (
-            lambda: float(np.mean(list(map(old.rate, handles)))),
-            lambda: float(np.mean(list(map(mean_rate, singles)))),
-        )
-        yield from judged(
-            "the default solve of one draw", 3, *(t.per(len(singles)) for t in race(bench.repeats, *works))
-        )
-        yield from to_a_share("the large network to 99.5 %", large, 0.995 * mean_rate(large), 3)
-    yield from _round_against_products(bench, large)
+        batch = bench.draw(bench.scaled(256))
+        singles, large = [batch[s] for s in range(min(8, len(batch)))], bench.large_network()
+        few = bench.scaled(32)
+        wide = bench.draw(bench.scaled(8), subcarriers=8, user_antennas=2, power="20 dBm")
+        works: dict[str, tuple[list[torchcf.Channels], dict[str, Any]]] = {
+            f"the default solve of {len(batch)} draws": ([batch], {}),
+            "the default solve of one draw": (singles, {}),
+            "12 rounds": ([batch], {"rounds": 12}),
+            "the large network": ([large], {}),
+            "more users than antennas": ([bench.draw(few, users=12, antennas=2, power="20 dBm")], {}),
+            "a wide network": ([wide], {}),
+            "`min-rate`": ([batch[:few]], {"objective": "min-rate"}),
+            "`beyond-diagonal`": ([batch[:few]], {"surface": "beyond-diagonal,group=4"}),
+            "two bits": ([batch[:few]], {"bits": 2}),
+            "`relay`": ([batch], {"method": "relay", "rounds": 10}),
+            "`admm`": ([batch], {"method": "admm", "rounds": 10}),
+        }
+        for name, (parts, options) in list(works.items())[: 2 if bench.quick else None]:
+            sides = (
+                partial(_mean, old.rate, list(map(old.load, parts)), options),
+                partial(_mean, mean_rate, parts, options),
+            )
+            then, now = (timing.per(len(parts)) for timing in race(bench.repeats, *sides))
+            yield Row(f"{name}: {bench.against}", then)
+            yield Row(f"{name}: now", now)
+            gain = then.median / now.median
+            yield Verdict(f"{name}: at most 10 % slower than {bench.against}", f"{gain:.2f}× as fast", 1.1 * gain >= 1)
 
 
-def _round_against_products(bench: Bench, channels: torchcf.Channels) -> Findings:
-    """A round cannot avoid two products with G: one for H, and one for the pull."""
+def _mean(rate: Callable[..., float], parts: Sequence[Any], options: dict[str, Any]) -> float:
+    return float(np.mean([rate(part, **options) for part in parts]))
+
+
+def round_against_products(bench: Bench) -> Findings:
+    """A round cannot avoid two products with G: one for H, and one for the gradient in φ."""
+    channels = bench.large_network()
     v, g, rounds = channels.irs_ue[0].contiguous(), channels.bs_irs[0].transpose(0, 1).flatten(1), bench.scaled(40)
 
     def products() -> None:

@@ -24,11 +24,13 @@ def test_the_manifold_baseline_has_the_right_cost_and_gradient():
 
 
 def test_the_benchmark_puts_equal_rates_beside_the_reference_and_the_solver(tmp_path):
-    cases = "--only", "reference", "best-rate", "stations", "large", "release"
+    cases = "--only", "reference", "best-rate", "stations", "large", "release", "unrolled", "least-power"
     benchmark.main(["--quick", "--repeats", "1", "--out", str(out := tmp_path / "b.md"), *cases])
     rows = [line.split("|")[1:-1] for line in out.read_text("utf-8").splitlines()]
     literal, ours = (next(row for row in rows if row and key in row[0]) for key in ("NumPy", "one at a time"))
     assert float(literal[2]) == float(ours[2]) > 0
+    cone, ours = (next(row for row in rows if row and key in row[0]) for key in ("compiled", "`least-power`, the same"))
+    assert float(cone[2]) == float(ours[2]) > 0
 
 
 def test_the_learning_table_states_the_gain_over_the_tuned_solver(monkeypatch, capsys):
@@ -41,7 +43,7 @@ def test_the_learning_table_states_the_gain_over_the_tuned_solver(monkeypatch, c
 
 
 def test_the_release_that_the_benchmark_races_is_another_torchcf():
-    with release.started() as old:
+    with release.started("296d3d3") as old:
         if old is None:
             pytest.skip("needs the git history")
         channels = drawn(2)
