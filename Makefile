@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: reproduce test lint benchmark
+.PHONY: reproduce test lint docs benchmark
 
 reproduce: .venv/ready
 	$(BIN)/python -m eval.reproduce $(ARGS)
@@ -14,6 +14,9 @@ lint: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/ready
+	$(BIN)/sphinx-build --fail-on-warning --quiet --builder html docs build/site
 
 benchmark: .venv/ready
 	$(BIN)/python -m eval.benchmark $(ARGS)
