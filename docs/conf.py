@@ -12,7 +12,7 @@ from sphinx_gallery.scrapers import figure_rst
 
 from torchcf.version import VERSION
 
-project, release, copyright = "torchcf", VERSION, "the torchcf developers"
+project, release, copyright = "torchcf", VERSION, "the torchcf contributors"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_gallery.gen_gallery"]
 html_theme, html_title, html_math_renderer = "furo", f"torchcf {VERSION}", "mathml"
 html_static_path, html_css_files = ["_static"], ["site.css"]
