@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Annotated, ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, NamedTuple
 
 import torch
 from pydantic import Field
@@ -32,6 +32,11 @@ _WARM_RHO = 1.0
 """Copies that agree from the start must not drift apart in the few rounds of a warm run."""
 _RESIDUAL_PER_MOVE = 0.3
 """Copies that differ by a fraction of a round's move still agree on its direction, and do not hold it back."""
+
+if TYPE_CHECKING:
+    Rho = Literal["auto"] | float | tuple[float, ...] | Tensor
+else:  # A tensor is checked as its numbers.
+    Rho = Literal["auto"] | Positive | Annotated[tuple[Positive, ...], Field(min_length=1)]
 
 Residuals = tuple[Tensor, ...]
 """t: θ_b − θ_l for each edge (b, l), each (S,M)."""
@@ -86,7 +91,7 @@ class ADMM(Fractional):
     tensor_options: ClassVar[tuple[str, ...]] = ("rho",)
 
     mm_steps: Natural = 10
-    rho: Literal["auto"] | Positive | Annotated[tuple[Positive, ...], Field(min_length=1)] = Registered("auto")
+    rho: Rho = Registered("auto")
     rho_scale: Positive = 1.0
     graph: Topology = "ring"
     dual: Literal["round", "printed"] = "round"
