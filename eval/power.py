@@ -23,7 +23,8 @@ def _convex(bench: Bench, draws: int) -> torchcf.Channels:
 
 
 def _milliwatts(parts: list[torchcf.Channels]) -> float:
-    return 1e3 * torch.cat([torchcf.solve(part, **_LEAST_POWER).transmit_power for part in parts]).mean().item()
+    w = torch.cat([torchcf.solve(part, **_LEAST_POWER).w for part in parts])
+    return 1e3 * w.abs().square().sum().item() / len(w)
 
 
 def against_cone_program(bench: Bench) -> Findings:

@@ -28,14 +28,15 @@ scipy.io.savemat(mine := f"{folder.name}/mine.mat", arrays | {"beta": 0.04})
 # Copy the line of your code that makes the channel. It tells torchcf the names, the conjugates, and that ``theta`` is
 # in radians. Always check the sizes that come back.
 
-read = {"formula": "Hd + sqrt(beta)*Hr*diag(exp(1j*theta))*G", "power": "1 W", "noise": "1 W"}
-print(torchcf.load_channels(mine, **read).describe())
+formula = "Hd + sqrt(beta)*Hr*diag(exp(1j*theta))*G"
+print(torchcf.load_channels(mine, formula=formula, power="1 W", noise="1 W").describe())
 
 # %%
 # Every curve is scored by the same code, on the same draws. The second keeps nothing of yours but has no better
 # surface than chance; the distance from it to the third is what the phases are worth.
 
 curves = {"Mine": {"results": mine}, "Random phases, best W": "random-phases", "Quasi-Newton": "quasi-newton"}
+read = {"formula": formula, "power": "1 W", "noise": "1 W"}
 table, figure = torchcf.compare(mine, curves, read=read, plots="cdf")
 for row in table:
     print(f"{row['method']:<22} {row['mean']:.2f} bit/s/Hz")

@@ -17,6 +17,7 @@ channels = scenario.draw(32, seed=0)
 
 for irs in (False, True):
     solution = torchcf.solve(channels, objective="least-power", min_sinr="25 dB", irs=irs)
+    assert solution.feasible is not None and solution.proved_infeasible is not None  # There are targets.
     print(f"irs={irs}: {solution.feasible.sum()} of 32 feasible, {solution.proved_infeasible.sum()} proved infeasible")
 
 # %%
