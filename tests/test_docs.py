@@ -45,8 +45,6 @@ def test_examples_run(page, cli):
         elif language == "sh":
             for line in text.splitlines():
                 run_line(line, cli)
-    if page.name == "training.md":
-        assert names["after"] > names["before"] + 0.5
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs GNU Octave")

@@ -3,10 +3,11 @@
 import json
 
 import pytest
+import torch
 
 from tests import released
 from tests.support import ROOT, drawn
-from torchcf import ADMM, load_model
+from torchcf import ADMM, Relay, Scenario, load_model
 
 V1 = ROOT / "tests" / "stored" / "v1"
 SURFACE, RATES = (json.loads((V1 / name).read_text()) for name in ("surface.json", "rates.json"))
@@ -53,3 +54,19 @@ def test_the_imports_of_the_released_manual_work():
 
     solution = Mirror()(drawn())
     assert (solution.theta == 1).all() and (solution.sum_rate > 0).all()
+
+
+def test_the_released_manuals_ascent_moves_a_surface_to_a_higher_rate():
+    scenario = Scenario.preset("strong-irs", surfaces=1, users=2, user_sites=[[50, 50], [56, 50]])
+    site = torch.tensor([[20.0, 45.0]], requires_grad=True)
+    optimizer = torch.optim.Adam([site], lr=2.0, maximize=True)
+
+    def rate(seed):
+        return Relay(rounds=3)(scenario.draw(16, seed, surface_sites=site)).sum_rate.mean()
+
+    before = rate(seed=100).item()
+    for step in range(12):
+        optimizer.zero_grad()
+        rate(seed=step).backward()
+        optimizer.step()
+    assert rate(seed=100).item() > before + 0.5
