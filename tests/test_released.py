@@ -1,6 +1,7 @@
 """Programs written against a release keep working: its names, signatures, flags and numbers stay."""
 
 import json
+import runpy
 
 import pytest
 import torch
@@ -9,7 +10,8 @@ from tests import released
 from tests.support import ROOT, drawn
 from torchcf import ADMM, Relay, Scenario, load_model
 
-V1 = ROOT / "tests" / "stored" / "v1"
+STORED = ROOT / "tests" / "stored"
+V1 = STORED / "v1"
 SURFACE, RATES = (json.loads((V1 / name).read_text()) for name in ("surface.json", "rates.json"))
 
 
@@ -70,3 +72,9 @@ def test_the_released_manuals_ascent_moves_a_surface_to_a_higher_rate():
         rate(seed=step).backward()
         optimizer.step()
     assert rate(seed=100).item() > before + 0.5
+
+
+def test_the_released_example_network_learns_and_is_compared(tmp_path):
+    main = runpy.run_path(STORED / "v2" / "own_network.py")["main"]
+    means = {row["method"]: row["mean"] for row in main(steps=25, draws=16, out=tmp_path)}
+    assert means["Random phases"] < means["My network"] < means["Quasi-Newton"]

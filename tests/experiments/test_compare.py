@@ -179,10 +179,3 @@ def test_the_example_studies_run(cli, path):
     write_config("small.yaml", study | {"vary": {key: x[:1] for key, x in study.get("vary", {}).items()}}, "")
     cli("compare --config small.yaml --draws 2 --rounds 4 --jobs 1 --out out")
     assert [row["broken"] for row in rows(Path("out/compare.csv"))] == [""] * len(study["methods"])
-
-
-def test_the_example_network_learns_and_is_compared(cli):
-    from examples import own_network
-
-    means = {row["method"]: row["mean"] for row in own_network.main(steps=25, draws=16, out="out")}
-    assert means["Random phases"] < means["My network"] < means["Quasi-Newton"]
