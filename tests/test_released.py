@@ -8,16 +8,18 @@ import torch
 
 from tests import released
 from tests.support import ROOT, drawn
-from torchcf import ADMM, Relay, Scenario, load_model
+from torchcf import ADMM, Relay, Scenario, __version__, load_model
 
 STORED = ROOT / "tests" / "stored"
-V1 = STORED / "v1"
-SURFACE, RATES = (json.loads((V1 / name).read_text()) for name in ("surface.json", "rates.json"))
+SURFACES = {path.parent.name: json.loads(path.read_text()) for path in sorted(STORED.glob("*/surface.json"))}
+RATES = {name: x for path in sorted(STORED.glob("*/rates.json")) for name, x in json.loads(path.read_text()).items()}
+EVERY_RELEASE = pytest.mark.parametrize("surface", SURFACES.values(), ids=SURFACES)
 
 
-def test_released_calls_keep_their_parameters_and_gain_only_optional_ones():
+@EVERY_RELEASE
+def test_released_calls_keep_their_parameters_and_gain_only_optional_ones(surface):
     calls = released.calls()
-    for name, then in SURFACE["calls"].items():
+    for name, then in surface["calls"].items():
         for parameter, (kind, place, default) in then.items():
             if name in ("SINR", "WeightedSumRate", "Surrogate"):
                 continue  # They showed the *args and **kwargs of nn.Module, which refuses any.
@@ -28,9 +30,10 @@ def test_released_calls_keep_their_parameters_and_gain_only_optional_ones():
         assert all(kind.startswith("VAR") or default != "required" for kind, _, default in added), name
 
 
-def test_released_flags_stay_and_none_becomes_required():
+@EVERY_RELEASE
+def test_released_flags_stay_and_none_becomes_required(surface):
     flags = released.flags()
-    for command, then in SURFACE["flags"].items():
+    for command, then in surface["flags"].items():
         assert then.keys() <= flags[command].keys()
         assert all(then.get(flag) for flag, required in flags[command].items() if required)
 
@@ -41,6 +44,11 @@ def test_admm_and_the_released_models_give_their_released_rates(name):
     assert solver(channels).sum_rate.tolist() == pytest.approx(RATES[name]["irs"], rel=1e-8)
     without = channels.replace(bs_irs=None, irs_ue=None)
     assert solver(without).sum_rate.tolist() == pytest.approx(RATES[name]["none"], rel=1e-8)
+
+
+def test_the_citation_and_the_changelog_know_this_release():
+    assert f"version: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"## {__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
 
 
 def test_the_imports_of_the_released_manual_work():

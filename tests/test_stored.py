@@ -12,7 +12,8 @@ from torchcf import Recipe, load_channels, load_model, load_solution, solve
 from torchcf.experiments.paper.study import Study
 from torchcf.files.config import read_config
 
-V1, V2 = (ROOT / "tests" / "stored" / version for version in ("v1", "v2"))
+V1, V2, V3 = (ROOT / "tests" / "stored" / release for release in ("v1", "v2", "v3"))
+"""The files of the releases 0.1, 0.2 and 0.3."""
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
@@ -35,8 +36,9 @@ def test_models_give_the_rates_that_they_gave_when_stored(name):
     assert rates.tolist() == pytest.approx([4.193602, 3.889568], abs=1e-5)
 
 
-def test_a_training_run_resumes(cli):
-    shutil.copytree(V1, "run")
+@pytest.mark.parametrize("release", [V1, V3], ids=lambda path: path.name)
+def test_a_training_run_resumes(cli, release):
+    shutil.copytree(release, "run")
     cli("train --config run/recipe.yaml --steps 22 --out run")
     assert Recipe.from_file("run/recipe.yaml").steps == 22
 
@@ -68,3 +70,30 @@ def test_the_configs_and_the_model_of_version_2(cli):
     assert f"stored        {load_solution(V2 / 'result.npz').objective.mean():.4f}" in printed
     rates = load_model(V2 / "general.safetensors")(load_channels(V1 / "channels.npz")).sum_rate
     assert rates.tolist() == pytest.approx([4.180560, 3.888256], abs=1e-5)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_levels_by_draw_and_a_result_with_targets(suffix):
+    channels, solution = load_channels(V3 / f"channels.{suffix}"), load_solution(V3 / f"result.{suffix}")
+    assert channels.power.tolist() == [[1e-3, 2e-3], [1e-2, 1e-2], [1e-7, 1e-7]]
+    assert channels.weights.tolist() == [[1, 2], [2, 1], [1, 1]]
+    assert (channels.noise / channels.noise[0]).tolist() == [[1, 1], [1, 2], [1, 1]]
+    assert (solution.feasible.tolist(), solution.proved_infeasible.tolist()) == ([True, True, False], [False] * 3)
+    assert_close(solution.transmit_power, solution.w.abs().square().sum((1, 2, 3)))
+    assert_close(solution.objective, solution.sum_rate / (solution.transmit_power / 0.9 + 5e-3))
+    again = solve(channels, warm=solution, **read_config(V3 / "solve.yaml"))
+    assert (again.objective >= solution.objective * (1 - 1e-9))[:2].all()
+
+
+@pytest.mark.parametrize("name", ["model.safetensors", "last.ckpt"])
+def test_an_unrolled_uplink_gives_the_rates_that_it_gave_when_stored(name):
+    rates = load_model(V3 / name)(load_channels(V3 / "channels.npz")).sum_rate
+    assert rates.tolist() == pytest.approx([7.403708, 12.459164, 0.000794], abs=1e-5)
+
+
+def test_a_users_own_weights_and_a_comparison_with_a_scenario_for_a_curve(cli):
+    module = torch.nn.Module()
+    module.angles = torch.nn.Parameter(torch.zeros(48))
+    assert_close(load_model(V3 / "own.safetensors", into=module).angles, torch.arange(48.0), rtol=0, atol=0.03)
+    printed = cli("compare --jobs 1 --config", V3 / "comparison.yaml").out
+    assert "Known      3.9527" in printed and "Estimated  3.8632" in printed
