@@ -6,5 +6,6 @@ methods:
   Quasi-Newton: {method: quasi-newton, rounds: 30}
   Relay: {method: relay, rounds: 30}
   ADMM: {method: admm, rounds: 30}
+  Learned uplink: {method: uplink, model: general}
   Learned relay: {method: relay, model: general}
   Learned ADMM: {method: admm, model: general}
