@@ -11,6 +11,8 @@ Users gather in a disc, and masts may stand anywhere at least 40 m from its cent
 fading, solves, and moves the masts uphill.
 """
 
+import warnings
+
 import torch
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
@@ -18,6 +20,8 @@ from torch import Tensor, nn
 
 import torchcf
 
+# The solver warns of each draw whose gradient is only roughly right. Stochastic ascent can bear a few of those.
+warnings.simplefilter("ignore", torchcf.GradientWarning)
 scenario, solver = torchcf.Scenario.preset("strong-irs", stations=3, antennas=2), torchcf.QuasiNewton(tolerance=1e-6)
 sites = torch.tensor([[0.0, 0.0], [10.0, 0.0], [0.0, 15.0]], requires_grad=True)
 optimizer, path = torch.optim.Adam([sites], lr=4, betas=(0.7, 0.9), maximize=True), [sites.detach().clone()]
@@ -43,19 +47,20 @@ figure.savefig("placement.png", dpi=150)
 # A denoiser, trained on the rate
 # -------------------------------
 #
-# The solver sees noisy channels. A small network shrinks each entry of each link first. One copy learns to lower the
-# squared error, and another to raise the rate on the true channels, through the solver. Both get the same draws.
+# The solver sees noisy channels. A small network first scales the singular values of each link. One copy learns to
+# lower the squared error, and another to raise the rate on the true channels, through the solver. Both get the same
+# draws.
 
 LINKS = ("direct", "bs_irs", "irs_ue")
-scenario = torchcf.Scenario.preset("strong-irs", stations=2, antennas=2, elements=8, power="20 dBm", csi_error=0.1)
+scenario = scenario.replace(antennas=4, users=3, surfaces=1, rician_factor=10, power="10 dBm", csi_error=0.2)
 
 
 def denoised(network: nn.Module, channels: torchcf.Channels) -> torchcf.Channels:
     estimate, links = channels.estimate or channels, {}
     for kind, name in zip(torch.eye(3, dtype=torch.float64), LINKS, strict=True):
-        size = (link := getattr(estimate, name)).abs()
-        features = torch.cat([(size / size.mean(-1, keepdim=True))[..., None], kind.expand(*size.shape, 3)], -1)
-        links[name] = link * network(features).squeeze(-1).exp()
+        left, values, right = torch.linalg.svd(getattr(estimate, name), full_matrices=False)
+        features = torch.cat([(values / values.mean(-1, keepdim=True))[..., None], kind.expand(*values.shape, 3)], -1)
+        links[name] = left @ (right * values[..., None] * network(features).exp())
     return channels.replace(estimate=estimate.replace(**links))
 
 
@@ -65,24 +70,28 @@ def squared_error(channels: torchcf.Channels) -> Tensor:
 
 
 losses = {"Squared error": squared_error, "Rate": lambda channels: -solver(channels).sum_rate.mean()}
-tests = {"No denoiser": scenario.draw(256, seed=0, dtype=torch.complex128)}
+tests = {"No denoiser": scenario.draw(512, seed=0, dtype=torch.complex128)}
 for name, loss in losses.items():
     torch.manual_seed(0)
     network = nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 1)).double()
     optimizer = torch.optim.Adam(network.parameters(), lr=0.03)
-    for step in range(30):
+    for step in range(60):
         optimizer.zero_grad()
         loss(denoised(network, scenario.draw(16, seed=1 + step, dtype=torch.complex128))).backward()
         optimizer.step()
     tests[name] = denoised(network.requires_grad_(False), tests["No denoiser"])
 
-rates = {name: solver(channels).sum_rate.mean().item() for name, channels in tests.items()}
+# %%
+# Here the squared error is the better loss, and it needs no solve. But both gain under 1 %, and their 95 % intervals
+# overlap: most of the error lies in Rayleigh fading, which no denoiser can tell from noise.
+
+errors = {name: squared_error(channels).item() for name, channels in tests.items()}
+rates = torch.stack([solver(channels).sum_rate for channels in tests.values()]).numpy()
+gains = rates - rates[0]
 figure = Figure((7, 2.8), layout="constrained")
 left, right = figure.subplots(1, 2, sharey=True)
-left.bar_label(
-    left.barh(list(tests), [squared_error(x).item() for x in tests.values()]), fmt="%.3f", label_type="center"
-)
-right.bar_label(right.barh(list(tests), list(rates.values()), color="C1"), fmt="%.2f", label_type="center")
+left.bar_label(left.barh(list(tests), list(errors.values())), fmt="%.3f", label_type="center", color="white")
+right.barh(list(tests), gains.mean(1), xerr=1.96 * gains.std(1) / gains.shape[1] ** 0.5, color="C1")
 left.set(xlabel="Relative squared error", ylabel="Trained on")
-right.set(xlabel="Sum-rate on the true channels (bit/s/Hz)")
+right.set(xlabel=f"Gain on {rates[0].mean():.1f} bit/s/Hz")
 figure.savefig("denoiser.png", dpi=150)

@@ -24,7 +24,7 @@ for irs in (False, True):
 # At lower targets all draws are feasible, so the means are over the same draws.
 
 curves = {"No surface": "no-irs", "Random phases": "random-phases", "Two bits": {"bits": 2}, "Any phases": {}}
-targets = {"min_sinr": ["-10 dB", "-5 dB", "0 dB", "5 dB"]}
+targets = {"min_sinr": ["-15 dB", "-10 dB", "-5 dB", "0 dB"]}
 table, figure = torchcf.compare(scenario, curves, objective="least-power", vary=targets, draws=32)
-print({row["method"]: f"{row['mean_dbm']:.1f} dBm" for row in table if row["min_sinr"] == "5 dB"})
+print({row["method"]: f"{row['mean_dbm']:.1f} dBm" for row in table if row["min_sinr"] == "0 dB"})
 figure.savefig("least_power.png", dpi=200)
