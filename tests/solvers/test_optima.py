@@ -85,6 +85,24 @@ def test_each_switch_of_rank_one_gives_the_rate_of_the_set_that_it_leads_to(mask
         assert_close(rate, -weights[0, users] @ errors.log())
 
 
+@pytest.mark.parametrize("decibels", [10, 30])
+def test_draws_that_need_no_search_lose_nothing_without_it(decibels, monkeypatch):
+    channels, in_doubt, verdicts = (
+        Channels(gaussian(64, 1, 4, 5), power=10 ** (decibels / 10), noise=1),
+        selection.in_doubt,
+        [],
+    )
+    screened = solve(channels).sum_rate
+
+    def always(links, at):
+        verdicts.extend(in_doubt(links, at).tolist())
+        return torch.ones_like(at.value, dtype=torch.bool)
+
+    monkeypatch.setattr(selection, "in_doubt", always)
+    assert_close(screened, solve(channels).sum_rate, rtol=1e-6, atol=0)
+    assert set(verdicts) == {False, True}
+
+
 @pytest.mark.parametrize("index", range(len(census.TRAITS)))
 def test_a_network_of_each_trait_of_the_census_is_within_3_per_cent_of_the_best(index):
     assert census.entry(index, seed=0).gap < 3

@@ -11,7 +11,7 @@ from torchcf.model.links import Links
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation, Multipliers, State
 from torchcf.solvers.uplink.updates import towards
-from torchcf.tensors import NEGLIGIBLE, may_stop, take, tree_map, unit
+from torchcf.tensors import NEGLIGIBLE, abs2, may_stop, take, tree_map, unit
 
 _CLIMBS = 3
 """Steps in T before two sets are compared. From 2 to 4 choose alike."""
@@ -80,10 +80,27 @@ def unchecked(state: State) -> Tensor:
     return state.incumbent.value > state.checked * (1 + 10 * _MARGIN)
 
 
+def in_doubt(links: Links, at: Evaluation) -> Tensor:
+    """Whether a draw (S) has a stream that is off, or earns less than it costs. Other draws need no search.
+
+    Without stream q, each E_kk falls by the share |E_kq|² / (E_kk E_qq), and q's power is worth ω_q (1 − E_qq).
+    """
+    if links.served is not None:  # Each user's column of E then comes from another Γ.
+        return torch.ones_like(at.value, dtype=torch.bool)
+    errors, weights = at.uplink.errors, links.weights.repeat_interleave(links.streams, 1).unsqueeze(1)
+    own = errors.diagonal(0, 2, 3).real
+    left = 1 - abs2(errors) / (own.unsqueeze(3) * own.unsqueeze(2)) + identity(own)
+    surplus = (weights.unsqueeze(3) * left.log()).sum(2) - weights * (own.log() + 1 - own)
+    return ~((surplus > _MARGIN * weights) | (weights == 0)).flatten(1).all(1)
+
+
 def reselected(
     problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers, due: Tensor
 ) -> tuple[Evaluation, Tensor]:
     """`selected`, in the draws that are `due`, and in which of them it gains (S)."""
+    due = due & in_doubt(links, at)
+    if may_stop(~due):
+        return at, due
     if not due.is_cpu or due.all():
         chosen = selected(problem, links, at, multipliers)
     else:
