@@ -106,3 +106,9 @@ def test_draws_that_need_no_search_lose_nothing_without_it(decibels, monkeypatch
 @pytest.mark.parametrize("index", range(len(census.TRAITS)))
 def test_a_network_of_each_trait_of_the_census_is_within_3_per_cent_of_the_best(index):
     assert census.entry(index, seed=0).gap < 3
+
+
+def test_of_starts_that_reach_one_optimum_rounding_does_not_choose():
+    options = {"rounds": 40, "bits": 2, "tolerance": 1e-3, "starts": 2}
+    channels = uneven(5, masked=True)
+    assert solve(channels, **options).rounds.tolist() == [solve(channels[s], **options).rounds.item() for s in range(5)]

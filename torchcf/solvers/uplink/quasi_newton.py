@@ -28,6 +28,9 @@ from torchcf.solvers.uplink.recovery import aligned
 from torchcf.solvers.uplink.stages import climb
 from torchcf.tensors import inside_transform, take, to_double, tree_map
 
+_TIE = 1e-12
+"""Of starts whose values differ by less than this share, the first is kept, so that rounding does not choose."""
+
 
 @dataclass(eq=False, kw_only=True)
 class QuasiNewton(UplinkSolver):
@@ -163,7 +166,9 @@ class QuasiNewton(UplinkSolver):
         assert design.value is not None
         values, sent = design.value.view(-1, self.starts), ring.sent
         draws = torch.arange(len(values), device=values.device)
-        best = take(design, ring.broadcast(values.argmax(1)) + self.starts * draws)
+        top = values.amax(1, keepdim=True)
+        first = (values >= top - _TIE * top.abs()).int().argmax(1)
+        best = take(design, ring.broadcast(first) + self.starts * draws)
         return best._replace(symbols=design.symbols.view(-1, self.starts).sum(1) + (start_up + ring.sent - sent))
 
     def _differentiated(self, solution: Solution, design: Design, estimated: bool) -> Solution:
