@@ -1,6 +1,7 @@
 """Small tensor helpers, and maps over nested records of tensors that share a leading draw axis."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -130,7 +131,7 @@ def tree_map(function: Callable[..., Tensor], tree: T, *others: T) -> T:
     elif isinstance(first, tuple):
         parts = [tree_map(function, *group) for group in zip(first, *others, strict=True)]
         mapped = type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
-    elif dataclasses.is_dataclass(first):
+    elif first is not None and dataclasses.is_dataclass(first):
         names = [field.name for field in dataclasses.fields(first)]
         fields = {n: tree_map(function, *(getattr(t, n) for t in (first, *others))) for n in names}
         mapped = first.__class__(**fields)
@@ -157,11 +158,15 @@ def join(trees: Sequence[T]) -> T:
 
 
 def known(condition: Tensor) -> bool | None:
-    """A condition (S) as a plain truth, where reading it is free: for one draw on the CPU, outside autograd.
+    """The truth that all draws of a condition (S) share, if any, where reading is free: on the CPU, outside autograd.
 
-    One draw is bound by the number of operations, so it pays to leave out the branch that is not taken.
+    A small batch is bound by the number of operations, so it pays to leave out the branch that no draw takes.
     """
-    return bool(condition) if condition.shape[0] == 1 and condition.is_cpu and not torch.is_grad_enabled() else None
+    alone = condition.shape[0] == 1 and not torch.is_grad_enabled()
+    if not (condition.is_cpu and (alone or torch.is_inference_mode_enabled())):
+        return None
+    answers = condition.tolist()
+    return True if all(answers) else None if any(answers) else False
 
 
 def may_stop(done: Tensor) -> bool:
@@ -173,4 +178,5 @@ def choose(condition: Tensor, chosen: T, otherwise: T) -> T:
     """Draw by draw, `chosen` where `condition` (S) holds."""
     if (answer := known(condition)) is not None:
         return chosen if answer else otherwise
-    return tree_map(lambda x, y: torch.where(condition.view(-1, *[1] * (x.ndim - 1)), x, y), chosen, otherwise)
+    shaped = functools.cache(lambda axes: condition.view(-1, *[1] * (axes - 1)))
+    return tree_map(lambda x, y: x if x is y else torch.where(shaped(x.ndim), x, y), chosen, otherwise)

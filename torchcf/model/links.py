@@ -114,7 +114,8 @@ class Links(NamedTuple):
 
     def scaled(self, w: Tensor, factors: Tensor) -> Tensor:
         """W with its part under each limit multiplied by a factor, shaped as `loads`."""
-        return (w.reshape(*w.shape[:2], factors.shape[1], -1) * factors.view(w.shape[0], 1, -1, 1)).reshape(w.shape)
+        shape = w.shape
+        return (w.reshape(shape[0], shape[1], factors.shape[1], -1) * factors.view(shape[0], 1, -1, 1)).reshape(*shape)
 
     def within_limits(self, w: Tensor) -> Tensor:
         """W without the users who are not served, and scaled down where it breaks a limit."""

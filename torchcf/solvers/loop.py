@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
-from torchcf.tensors import take, tree_map
+from torchcf.tensors import known, take, tree_map
 
 
 class Run(NamedTuple):
@@ -86,7 +86,7 @@ def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run,
             with torch.no_grad():
                 previous, (value, residual) = value, method.progress(state)
                 calm = (value - previous).abs() <= tolerance * value.abs()
-                if residual is not None:
+                if residual is not None and known(calm) is not False:
                     calm &= residual <= tolerance**0.5
                 quiet = (quiet + 1) * calm
                 finished = run.ring.agree(quiet >= method.patience)

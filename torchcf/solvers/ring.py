@@ -11,7 +11,7 @@ from torchcf.model.links import Links
 from torchcf.model.problem import Problem
 from torchcf.solvers.solution import Design
 from torchcf.steps.local import gain_direction
-from torchcf.tensors import leaves, unit
+from torchcf.tensors import unit
 
 T = TypeVar("T")
 
@@ -92,8 +92,9 @@ class Ring:
 
 
 def _symbols(message: Any) -> int:
-    parts = leaves(message)
-    return sum(map(Tensor.numel, parts)) // parts[0].shape[0] if parts else 0
+    if isinstance(message, Tensor):
+        return message.shape[1:].numel()
+    return sum(map(_symbols, message)) if isinstance(message, tuple) else 0
 
 
 def raise_gain(problem: Problem, ring: Ring, steps: int, subcarriers: int = 1) -> tuple[Network, Tensor]:

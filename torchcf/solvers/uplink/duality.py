@@ -121,4 +121,4 @@ def by_user(matrix: Tensor, beams: Tensor) -> Tensor:
 
 def inner(x: Tensor, y: Tensor) -> Tensor:
     """Re⟨x, y⟩ of each draw, (S)."""
-    return (x * y.conj_physical()).flatten(1).sum(1).real
+    return (x * y.conj_physical()).sum(tuple(range(1, x.ndim))).real

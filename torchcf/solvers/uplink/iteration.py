@@ -74,7 +74,7 @@ class Iteration:
         stale = index > _METRIC_EVERY and index % _METRIC_EVERY
         state, point = self.move_multipliers(state, ring, shifting, search.point.metric if stale else None)
         search = search.moved_to(point) if shifting else search.after(move, predicted, trial.value, accepted, point)
-        if jumped is not None:
+        if jumped is not None and known(jumped) is not False:
             search = choose(jumped, search.restarted(), search)
         return state._replace(search=search, predicted=predicted)
 
@@ -133,12 +133,15 @@ class Iteration:
         best = state.incumbent
         value, predicted = self.problem.bound(state.links, state.evaluation, state.multipliers, state.predicted)
         gap, size = (value - best.value).abs(), best.value.abs().clamp_min(NEGLIGIBLE**2)
+        share = (gap / _GAP).maximum(predicted.abs()) / size
+        if not state.multipliers.targets and known(best.age < min(self.stale, ROUNDS_AFTER_A_JUMP)):
+            return value, share
         fresh = (best.age < self.stale) | (gap > _SMALL_GAP * size)
         if state.multipliers.targets:  # The search for a feasible start has failed, and there is nothing to climb.
             fresh &= self.problem.meets_targets(best.value)
-        if self.selector and known(best.age < ROUNDS_AFTER_A_JUMP) is not True:
+        if self.selector:
             fresh &= unchecked(state) | (best.age < ROUNDS_AFTER_A_JUMP)  # A jump that led nowhere is given up.
-        return torch.where(fresh, value, best.value), (gap / _GAP).maximum(predicted.abs()) / size * fresh
+        return torch.where(fresh, value, best.value), share * fresh
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
         value, share = self.unsettled(state)

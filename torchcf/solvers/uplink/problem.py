@@ -51,7 +51,8 @@ class DualProblem:
         self.linear = objective.linear and links.targets is None
 
     def free(self, x: Tensor) -> Tensor:
-        return x[:, : self.size].view(x.shape[0], *self.shape)
+        free = x.narrow(1, 0, self.size)
+        return free if len(self.shape) == 1 else free.view(x.shape[0], *self.shape)
 
     def evaluate(
         self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
@@ -200,11 +201,10 @@ class DualProblem:
 
     def reach(self, at: Evaluation) -> Tensor:
         """The most that each entry of x may move in one step."""
-        parts, reach = at.x[:, self.size :].view(*at.uplink.sent.shape, 2), torch.full_like(at.x, _LEAST_REACH)
+        parts = at.x[:, self.size :].view(*at.uplink.sent.shape, 2)
         amplitudes = torch.linalg.vector_norm(parts, dim=(3, 5), keepdim=True)
-        reach[:, self.size :].view(parts.shape).add_(amplitudes, alpha=_UPLINK_REACH)
-        reach[:, : self.size].fill_(_SURFACE_REACH)
-        return reach
+        reach = (_LEAST_REACH + _UPLINK_REACH * amplitudes).expand_as(parts).flatten(1)
+        return torch.constant_pad_nd(reach, (self.size, 0), _SURFACE_REACH)
 
 
 def as_uplink(links: Links, parts: Tensor) -> Tensor:
