@@ -83,7 +83,7 @@ for name, loss in losses.items():
 
 # %%
 # Here the squared error is the better loss, and it needs no solve. But both gain under 1 %, and their 95 % intervals
-# overlap: most of the error lies in Rayleigh fading, which no denoiser can tell from noise.
+# overlap: of the three links only G is close to rank one, so most of the error stays.
 
 errors = {name: squared_error(channels).item() for name, channels in tests.items()}
 rates = torch.stack([solver(channels).sum_rate for channels in tests.values()]).numpy()
