@@ -56,8 +56,10 @@ class Iteration:
         state = State(links, movable, multipliers, at, silence(links, at, multipliers.prices))
         if w is not None:
             state = self.consider(state, share_precoder(self.problem, links, at.channel, w, ring), ring)
+        if problem.fixed:  # No trial needs a gradient, and the first round often ends the run.
+            return state._replace(predicted=0 * at.value)
         state, point = self.move_multipliers(state, ring)
-        return state._replace(search=Search.at(point), predicted=at.value * (not problem.fixed), checked=0 * at.value)
+        return state._replace(search=Search.at(point), predicted=at.value, checked=0 * at.value)
 
     def step(self, state: State, index: int, ring: Ring) -> State:
         """Round `index`, in the order of docs/uplink.md."""
