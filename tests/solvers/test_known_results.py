@@ -30,7 +30,7 @@ GENERAL = {
     "relay": dict(zip(WITH_IRS, (16.10, 25.0, 1.336, 29.0, 52.4, 61.5, 62.9, 57.8), strict=True)),
 }
 UNROLLED = 16.102, 24.95, 60.02, 64.84, 71.8, 58.42, 35.93, 27.2, 1.355
-PROTOTYPE_SYMBOLS = 2748, 2748, 11388, 2748, 10044, 13740, 0, 26896, 0
+SYMBOLS = 2748, 2748, 11388, 2748, 10044, 13740, 0, 26896, 0
 POWER = {
     "power_global": 0.05405, "power_kumar": 26.85, "power_wu_alternating": 0.1385e-3, "power_wu_two_stage": 0.090,
     "ee_tervo": 0.3789, "ee_liu": 4.48, "qos_comp": 10.55, "qos_own_irs": 14.88,
@@ -82,7 +82,7 @@ def test_mean_rate(name, method, options, least):
     assert solved(name, method, **options).sum_rate.mean() >= least
 
 
-@pytest.mark.parametrize(("name", "least", "symbols"), list(zip(CONVERGED, UNROLLED, PROTOTYPE_SYMBOLS, strict=True)))
+@pytest.mark.parametrize(("name", "least", "symbols"), list(zip(CONVERGED, UNROLLED, SYMBOLS, strict=True)))
 def test_the_general_uplink_reaches_its_rate_within_its_backhaul(name, least, symbols):
     solution = solved(name, "uplink", "general")
     assert solution.sum_rate.mean() >= least
