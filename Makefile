@@ -16,7 +16,7 @@ lint: .venv/ready
 	$(BIN)/mypy
 
 docs: .venv/ready
-	$(BIN)/sphinx-build --fail-on-warning --quiet --builder html docs build/site
+	$(BIN)/sphinx-build --fail-on-warning --quiet --builder html $(ARGS) docs build/site
 
 benchmark: .venv/ready
 	$(BIN)/python -m eval.benchmark $(ARGS)

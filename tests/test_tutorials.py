@@ -1,4 +1,4 @@
-"""What the tutorials say that they show. `make docs` runs all of them."""
+"""What the tutorials say that they show."""
 
 import re
 import runpy
