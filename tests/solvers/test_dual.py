@@ -72,7 +72,7 @@ def test_rates_gradients_and_loads_are_those_of_the_uplink(network, surface, obj
     problem, state, ring = somewhere(NETWORKS[network], surface, objective)
     links, _, multipliers, at, *_ = state
     with torch.no_grad():
-        later, point = Iteration(problem, ring).move_multipliers(state, ring)
+        later, point = Iteration(problem, ring).next_point(state, ring)
 
     def gradients(multipliers):
         x, prices = at.x.clone().requires_grad_(), multipliers.prices.clone().requires_grad_()

@@ -121,5 +121,5 @@ class LocalSearch(Iteration):
             trial = first_pass(self.problem, links, x, state.multipliers, ring)
             helps = trial.value > at.value + 1e-9 * at.value.abs()  # Rounding error must not decide.
             at = choose(ring.broadcast(helps), trial, at)
-        state, point = self.move_multipliers(state._replace(evaluation=at), ring)
+        state, point = self.next_point(state._replace(evaluation=at), ring)
         return super().step(state._replace(search=state.search.moved_to(point)), index, ring)

@@ -58,7 +58,7 @@ class Iteration:
             state = self.consider(state, share_precoder(self.problem, links, at.channel, w, ring), ring)
         if problem.fixed:  # No trial needs a gradient, and the first round often ends the run.
             return state._replace(predicted=0 * at.value)
-        state, point = self.move_multipliers(state, ring)
+        state, point = self.next_point(state, ring)
         return state._replace(search=Search.at(point), predicted=at.value, checked=0 * at.value)
 
     def step(self, state: State, index: int, ring: Ring) -> State:
@@ -74,7 +74,7 @@ class Iteration:
 
         shifting = bool(period) and (index + 1) % period == 0
         stale = index > _METRIC_EVERY and index % _METRIC_EVERY
-        state, point = self.move_multipliers(state, ring, shifting, search.point.metric if stale else None)
+        state, point = self.next_point(state, ring, shifting, search.point.metric if stale else None)
         search = search.moved_to(point) if shifting else search.after(move, predicted, trial.value, accepted, point)
         if jumped is not None and known(jumped) is not False:
             search = choose(jumped, search.restarted(), search)
@@ -92,10 +92,8 @@ class Iteration:
         checked = state.checked if urgent else torch.where(due & (jumps | ~gains), state.incumbent.value, state.checked)
         return state._replace(evaluation=choose(jumps, chosen, state.evaluation), checked=checked), jumps
 
-    def move_multipliers(
-        self, state: State, ring: Ring, shifting: bool = False, metric: Tensor | None = None
-    ) -> tuple[State, Point]:
-        """The second pass, and what BS 0 makes of it: an incumbent, and the point that the next trial must beat."""
+    def move_multipliers(self, state: State, ring: Ring, shifting: bool = False) -> tuple[State, Tensor]:
+        """The second pass, and the incumbent that BS 0 makes of it. It also gives the gradient in φ by way of H."""
         problem, links, at = self.problem, state.links, state.evaluation
         power = 0.5 if self.stale == _STALE else 0.5 - _DAMPING * (state.incumbent.age >= _STALE).unsqueeze(1).double()
         if state.multipliers.cost:
@@ -104,12 +102,16 @@ class Iteration:
         state, multipliers = self.consider(state, reply.candidate, ring), reply.multipliers
         multipliers = problem.shifted(links, at, multipliers) if shifting else multipliers
         at = problem.repriced(links, at, reply.gram, state.multipliers, multipliers)
-        state = state._replace(multipliers=multipliers, evaluation=at, gradient=reply.gradient)
-        if problem.fixed:
-            return state, Point(*[at.x] * 5)
+        return state._replace(multipliers=multipliers, evaluation=at, gradient=reply.gradient), reply.through_h
 
-        gradient = problem.gradient(at, reply.gradient, multipliers)
-        metric = problem.metric(at, reply.through_h) if metric is None else metric
+    def next_point(
+        self, state: State, ring: Ring, shifting: bool = False, metric: Tensor | None = None
+    ) -> tuple[State, Point]:
+        """`move_multipliers`, and the point that the next trial must beat."""
+        state, through_h = self.move_multipliers(state, ring, shifting)
+        problem, at = self.problem, state.evaluation
+        gradient = problem.gradient(at, state.gradient, state.multipliers)
+        metric = problem.metric(at, through_h) if metric is None else metric
         if state.movable is not None:
             gradient, metric = gradient * state.movable, metric * state.movable
         return state, Point(at.x, at.value, gradient, metric, problem.reach(at))
