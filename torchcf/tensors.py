@@ -1,7 +1,6 @@
 """Small tensor helpers, and maps over nested records of tensors that share a leading draw axis."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -178,5 +177,6 @@ def choose(condition: Tensor, chosen: T, otherwise: T) -> T:
     """Draw by draw, `chosen` where `condition` (S) holds."""
     if (answer := known(condition)) is not None:
         return chosen if answer else otherwise
-    shaped = functools.cache(lambda axes: condition.view(-1, *[1] * (axes - 1)))
-    return tree_map(lambda x, y: x if x is y else torch.where(shaped(x.ndim), x, y), chosen, otherwise)
+    return tree_map(
+        lambda x, y: x if x is y else x.where(condition.view(-1, *[1] * (x.ndim - 1)), y), chosen, otherwise
+    )

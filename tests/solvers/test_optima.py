@@ -87,11 +87,8 @@ def test_each_switch_of_rank_one_gives_the_rate_of_the_set_that_it_leads_to(mask
 
 @pytest.mark.parametrize("decibels", [10, 30])
 def test_draws_that_need_no_search_lose_nothing_without_it(decibels, monkeypatch):
-    channels, in_doubt, verdicts = (
-        Channels(gaussian(64, 1, 4, 5), power=10 ** (decibels / 10), noise=1),
-        selection.in_doubt,
-        [],
-    )
+    channels = Channels(gaussian(64, 1, 4, 5), power=10 ** (decibels / 10), noise=1)
+    in_doubt, verdicts = selection.in_doubt, []
     screened = solve(channels).sum_rate
 
     def always(links, at):

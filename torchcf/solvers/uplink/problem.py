@@ -51,8 +51,7 @@ class DualProblem:
         self.linear = objective.linear and links.targets is None
 
     def free(self, x: Tensor) -> Tensor:
-        free = x.narrow(1, 0, self.size)
-        return free if len(self.shape) == 1 else free.view(x.shape[0], *self.shape)
+        return x[:, : self.size].view(x.shape[0], *self.shape)
 
     def evaluate(
         self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
