@@ -22,7 +22,7 @@ from torchcf.errors import InputError
 from torchcf.learning.store import find_solver
 from torchcf.limits import find_device
 from torchcf.settings import Count, checked
-from torchcf.solvers.uplink.updates import CLOSING
+from torchcf.solvers.uplink.unrolled.updates import CLOSING
 from torchcf.statistics import Estimate, estimate
 
 _TUNING_SEED, _TEST_SEED = 1000, 1001

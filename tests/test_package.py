@@ -9,7 +9,7 @@ from torchcf.defaults import METHODS
 from torchcf.solvers.registry import SOLVERS
 from torchcf.version import VERSION
 
-LAYERS = ["cli", "experiments", "learning", "distributed", "files", "solvers", "steps", "model"]
+LAYERS = ["cli", "experiments", "learning", "distributed", "files", "solvers", "steps", "model", "numerics"]
 SOURCES = sorted(ROOT.glob("torchcf/*/**/*.py"))
 
 

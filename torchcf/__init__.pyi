@@ -41,11 +41,11 @@ from .solvers.local import RZF as RZF
 from .solvers.local import ZF as ZF
 from .solvers.registry import solve as solve
 from .solvers.solution import Solution as Solution
-from .solvers.uplink.quasi_newton import QuasiNewton as QuasiNewton
-from .solvers.uplink.unrolled import UnrolledUplink as UnrolledUplink
-from .solvers.uplink.updates import PowerStep as PowerStep
-from .solvers.uplink.updates import PriceStep as PriceStep
-from .solvers.uplink.updates import SurfaceStep as SurfaceStep
+from .solvers.uplink.search.quasi_newton import QuasiNewton as QuasiNewton
+from .solvers.uplink.unrolled.solver import UnrolledUplink as UnrolledUplink
+from .solvers.uplink.unrolled.updates import PowerStep as PowerStep
+from .solvers.uplink.unrolled.updates import PriceStep as PriceStep
+from .solvers.uplink.unrolled.updates import SurfaceStep as SurfaceStep
 from .steps.station import MMStep as MMStep
 from .steps.station import PrecoderStep as PrecoderStep
 from .version import __version__ as __version__

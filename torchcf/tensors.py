@@ -168,6 +168,26 @@ def known(condition: Tensor) -> bool | None:
     return True if all(answers) else None if any(answers) else False
 
 
+class _Anywhere(torch.autograd.Function):
+    """Flags that the host can read even under the `vmap` of `jacrev`, where they count for any of its rows."""
+
+    @staticmethod
+    def forward(flags: Tensor) -> Tensor:
+        return flags.clone()
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(_: Any, axes: tuple[int], flags: Tensor) -> tuple[Tensor, None]:
+        return _Anywhere.apply(flags.any(axes[0])), None
+
+
+def readable(flags: Tensor) -> Tensor:
+    return _Anywhere.apply(flags)
+
+
 def may_stop(done: Tensor) -> bool:
     """Whether an inner loop has nothing left to do. Off the CPU it runs on, so that the host need not wait."""
     return done.is_cpu and bool(done.all())

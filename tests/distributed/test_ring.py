@@ -48,7 +48,7 @@ FAULTY = """
 import os, sys, time
 from torchcf.cli import main
 from torchcf.solvers.fractional.admm import ADMM
-from torchcf.solvers.uplink.iteration import Iteration
+from torchcf.solvers.uplink.search.iteration import Iteration
 kind = ADMM if "{method}" == "admm" else Iteration
 step = kind.step
 def faulty(self, state, index, ring):

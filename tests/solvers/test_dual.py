@@ -13,8 +13,8 @@ from torchcf.model.objectives import find_objective
 from torchcf.model.surfaces import BeyondDiagonal, Passive, find_surface
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink import start
-from torchcf.solvers.uplink.iteration import Iteration
 from torchcf.solvers.uplink.problem import DualProblem
+from torchcf.solvers.uplink.search.iteration import Iteration
 
 NETWORKS = {
     "narrow": uneven(1, elements=4).replace(side=[0, 1, 1]),

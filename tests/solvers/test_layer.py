@@ -21,8 +21,8 @@ from torchcf import (
     load_model,
     solve,
 )
+from torchcf.numerics.minres import minres
 from torchcf.solvers.registry import make_solver
-from torchcf.solvers.uplink.minres import minres
 
 LINKS = ("direct", "bs_irs", "irs_ue")
 OUTPUTS = ("rates", "sum_rate", "objective", "w", "phi")

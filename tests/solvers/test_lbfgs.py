@@ -1,6 +1,6 @@
 import torch
 
-from torchcf.solvers.uplink.lbfgs import Point, Search
+from torchcf.numerics.lbfgs import Point, Search
 from torchcf.tensors import choose
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcf.errors import GradientWarning, InputError
-from torchcf.tensors import tree_map
+from torchcf.tensors import readable, tree_map
 
 T = TypeVar("T")
 
@@ -58,26 +58,6 @@ def refused(x: Tensor, anchor: Tensor, method: str, refusal: str) -> Tensor:
 def with_gradient_of(value: Tensor, twin: Tensor) -> Tensor:
     """`value` to the last bit, with the gradient of its `twin`."""
     return value.detach() + (twin - twin.detach()).to(value.dtype)
-
-
-class _Anywhere(torch.autograd.Function):
-    """Flags that the host can read even under the `vmap` of `jacrev`, where they count for any of its rows."""
-
-    @staticmethod
-    def forward(flags: Tensor) -> Tensor:
-        return flags.clone()
-
-    @staticmethod
-    def setup_context(*_: Any) -> None:
-        pass
-
-    @staticmethod
-    def vmap(_: Any, axes: tuple[int], flags: Tensor) -> tuple[Tensor, None]:
-        return _Anywhere.apply(flags.any(axes[0])), None
-
-
-def readable(flags: Tensor) -> Tensor:
-    return _Anywhere.apply(flags)
 
 
 def warn_of(flags: Tensor, message: str) -> None:

@@ -13,7 +13,7 @@ from torchcf.model.links import Links, from_physical, precoder_shape
 from torchcf.model.surfaces import Passive, Surface
 from torchcf.model.surfaces.base import quantize
 from torchcf.solvers.solution import Dual, Solution
-from torchcf.solvers.uplink.constraints import limits_of
+from torchcf.solvers.uplink.constraints.power import limits_of
 from torchcf.tensors import generator, phasor, tree_map
 
 _PHASE_STREAM = 0  # The random starts take the streams from 1 on.

@@ -8,9 +8,9 @@ from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.model.surfaces import Passive
 from torchcf.solvers.base import Solver
-from torchcf.solvers.uplink.constraints import limits_of
+from torchcf.solvers.uplink.constraints.power import limits_of
 from torchcf.solvers.uplink.problem import DualProblem
-from torchcf.solvers.uplink.stages import problem_for
+from torchcf.solvers.uplink.search.stages import problem_for
 
 
 @dataclass(eq=False, kw_only=True)

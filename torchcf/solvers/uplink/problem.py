@@ -14,10 +14,10 @@ from torchcf.model.objectives import Objective
 from torchcf.model.surfaces import Surface
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
-from torchcf.solvers.uplink.constraints import limits_of
+from torchcf.solvers.uplink.constraints.power import limits_of
+from torchcf.solvers.uplink.constraints.targets import PERIOD, SLACK, UNMET, RateTargets, shortfall
 from torchcf.solvers.uplink.duality import Uplink, inner
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
-from torchcf.solvers.uplink.targets import PERIOD, SLACK, UNMET, RateTargets, shortfall
 from torchcf.tensors import NEGLIGIBLE, abs2, differentiate, to_double
 
 _UPLINK_PACE = 0.02

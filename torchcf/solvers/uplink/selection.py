@@ -10,7 +10,7 @@ from torchcf.model.blocks import blocks_times, identity, times_blocks
 from torchcf.model.links import Links
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation, Multipliers, State
-from torchcf.solvers.uplink.updates import towards
+from torchcf.solvers.uplink.unrolled.updates import towards
 from torchcf.tensors import NEGLIGIBLE, abs2, may_stop, take, tree_map, unit
 
 _CLIMBS = 3

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchcf.model.links import Links
+from torchcf.numerics.lbfgs import Search
 from torchcf.solvers.uplink.duality import Uplink
-from torchcf.solvers.uplink.lbfgs import Search
 
 
 class EffectiveChannel(NamedTuple):

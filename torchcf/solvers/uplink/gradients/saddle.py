@@ -6,10 +6,10 @@ from torch import Tensor
 from torchcf.model.links import Links
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
+from torchcf.solvers.uplink.constraints.targets import RateTargets
 from torchcf.solvers.uplink.messages import half_gradient
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation, Multipliers
-from torchcf.solvers.uplink.targets import RateTargets
 
 _NEWTON_PACE = 0.25
 """The metric's pace that makes it Newton's step in T."""

@@ -16,15 +16,15 @@ from torchcf.model.links import Links
 from torchcf.model.objectives import Objective
 from torchcf.model.surfaces import Surface
 from torchcf.model.targets import as_sinr
+from torchcf.numerics.anderson import Anderson
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
-from torchcf.solvers.uplink.anderson import Anderson
-from torchcf.solvers.uplink.constraints import CostlyLimits
+from torchcf.solvers.uplink.constraints.efficiency import EfficiencyProblem, budget_shares
+from torchcf.solvers.uplink.constraints.power import CostlyLimits
+from torchcf.solvers.uplink.constraints.targets import SLACK, shortfall
 from torchcf.solvers.uplink.duality import Uplink, inner
-from torchcf.solvers.uplink.efficiency import EfficiencyProblem, budget_shares
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
-from torchcf.solvers.uplink.targets import SLACK, shortfall
 from torchcf.tensors import NEGLIGIBLE, abs2, may_stop
 
 _NEWTON_STEPS, _NEWTON_TOLERANCE, _LONGEST = 20, 1e-9, 3.0

@@ -12,9 +12,9 @@ from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.solution import Design
 from torchcf.solvers.uplink import start
 from torchcf.solvers.uplink.base import UplinkSolver
-from torchcf.solvers.uplink.layers import Layers, Steps
 from torchcf.solvers.uplink.messages import send_surface
-from torchcf.solvers.uplink.updates import PowerStep, PriceStep, SurfaceStep
+from torchcf.solvers.uplink.unrolled.layers import Layers, Steps
+from torchcf.solvers.uplink.unrolled.updates import PowerStep, PriceStep, SurfaceStep
 from torchcf.steps.own import step_or
 
 

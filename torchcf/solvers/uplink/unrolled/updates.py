@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchcf.solvers.uplink.networks import Network
+from torchcf.solvers.uplink.unrolled.networks import Network
 from torchcf.tensors import abs2
 
 CLOSING = 3

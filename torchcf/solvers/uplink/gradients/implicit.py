@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from torchcf.model.links import Links
+from torchcf.numerics.minres import minres
 from torchcf.solvers.derivatives import forward_mode_error, noticed, warn_of, with_gradient_of
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
-from torchcf.solvers.uplink.minres import minres
+from torchcf.solvers.uplink.gradients.saddle import Saddle
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import aligned
-from torchcf.solvers.uplink.saddle import Saddle
 from torchcf.tensors import differentiate, linearize, to_double, tree_map
 
 _TOLERANCE, _FAILED, _MOST_STEPS = 3e-4, 5e-3, 400

@@ -12,6 +12,7 @@ from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.model.objectives import LeastPower, Objective, SumRate
 from torchcf.model.targets import Rates, Ratios, Targets
+from torchcf.numerics.lbfgs import MEMORY
 from torchcf.settings import Count, Natural, NonNegative, Registered
 from torchcf.solvers.derivatives import refused, with_gradient_of
 from torchcf.solvers.loop import Run
@@ -19,13 +20,12 @@ from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual, Solution
 from torchcf.solvers.uplink import start
 from torchcf.solvers.uplink.base import UplinkSolver
-from torchcf.solvers.uplink.discrete import onto_grid, rounded, stage_rounds
-from torchcf.solvers.uplink.implicit import differentiable
-from torchcf.solvers.uplink.iteration import Iteration
-from torchcf.solvers.uplink.lbfgs import MEMORY
+from torchcf.solvers.uplink.gradients.implicit import differentiable
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import aligned
-from torchcf.solvers.uplink.stages import climb
+from torchcf.solvers.uplink.search.discrete import onto_grid, rounded, stage_rounds
+from torchcf.solvers.uplink.search.iteration import Iteration
+from torchcf.solvers.uplink.search.stages import climb
 from torchcf.tensors import inside_transform, take, to_double, tree_map
 
 _TIE = 1e-12

@@ -14,7 +14,7 @@ from torchcf.model.objectives import Objective
 from torchcf.model.surfaces import Surface
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
-from torchcf.solvers.uplink.constraints import CostlyLimits
+from torchcf.solvers.uplink.constraints.power import CostlyLimits
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
 from torchcf.tensors import NEGLIGIBLE

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchcf.model.links import Links
+from torchcf.numerics.lbfgs import Point, Search
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual
-from torchcf.solvers.uplink.lbfgs import Point, Search
 from torchcf.solvers.uplink.messages import first_pass, second_pass, send_surface, share_precoder, sum_gram
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import better_of, repaired, silence

@@ -16,7 +16,7 @@ from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.recovery import aligned, repaired
 from torchcf.solvers.uplink.selection import selected
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
-from torchcf.solvers.uplink.updates import CLOSING, PowerView, PriceView, SurfaceView, at_full_power
+from torchcf.solvers.uplink.unrolled.updates import CLOSING, PowerView, PriceView, SurfaceView, at_full_power
 from torchcf.steps.own import is_ours, stepped
 from torchcf.tensors import NEGLIGIBLE, choose, tree_map
 

@@ -9,10 +9,10 @@ from torchcf.model.surfaces import Surface
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual
-from torchcf.solvers.uplink.efficiency import EfficiencyProblem
-from torchcf.solvers.uplink.iteration import Iteration
-from torchcf.solvers.uplink.least_power import Feasibility, LeastPowerProblem
+from torchcf.solvers.uplink.constraints.efficiency import EfficiencyProblem
+from torchcf.solvers.uplink.constraints.least_power import Feasibility, LeastPowerProblem
 from torchcf.solvers.uplink.problem import DualProblem
+from torchcf.solvers.uplink.search.iteration import Iteration
 from torchcf.solvers.uplink.selection import selector_for
 from torchcf.solvers.uplink.state import State
 from torchcf.tensors import to_double

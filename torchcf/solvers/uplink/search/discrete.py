@@ -11,10 +11,10 @@ from torchcf.model.surfaces.base import nearest_level
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual
-from torchcf.solvers.uplink.iteration import Iteration
 from torchcf.solvers.uplink.messages import first_pass
 from torchcf.solvers.uplink.problem import DualProblem
-from torchcf.solvers.uplink.stages import climb
+from torchcf.solvers.uplink.search.iteration import Iteration
+from torchcf.solvers.uplink.search.stages import climb
 from torchcf.solvers.uplink.state import State
 from torchcf.tensors import choose
 

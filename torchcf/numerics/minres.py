@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchcf.solvers.derivatives import readable
+from torchcf.tensors import readable
 
 _TINY = 1e-300
 

@@ -1,0 +1,1 @@
+"""General numerical methods on batches. They know nothing of radio."""

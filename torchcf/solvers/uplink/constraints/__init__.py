@@ -1,0 +1,1 @@
+"""The constraints of the dual uplink: one file a kind."""

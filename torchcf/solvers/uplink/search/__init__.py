@@ -1,0 +1,1 @@
+"""The solver `quasi-newton`: rounds of L-BFGS on the dual uplink."""
