@@ -8,12 +8,12 @@ from torch.testing import assert_close
 
 from tests import scorer
 from tests.support import gaussian, uneven, wide
+from torchcf import QuasiNewton
 from torchcf.model.links import Links, to_physical
 from torchcf.model.objectives import find_objective
 from torchcf.model.surfaces import BeyondDiagonal, Passive, find_surface
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink import start
-from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.search.iteration import Iteration
 
 NETWORKS = {
@@ -29,7 +29,7 @@ ACTIVE = "active,power=3,noise=0.05"
 def somewhere(channels, surface, objective):
     """An engine, and its state at a point that is nothing special."""
     links, surface, ring = Links.of(channels), find_surface(surface), Ring(channels.sizes.stations)
-    problem = DualProblem(links, surface, find_objective(objective))
+    problem = QuasiNewton(surface=surface, objective=objective)._problem(links)
     free = start.first_free(problem, links, gaussian(1, 4).sgn())
     dual = start.first_point(problem, links, free + 0.2 * gaussian(*free.shape).real, ring)
     dual = dual._replace(uplink=dual.uplink + 0.3 * gaussian(*dual.uplink.shape, seed=1).real)
@@ -61,6 +61,12 @@ def uplink_rates(problem, links, x, prices):
     return torch.stack(rates)[None]
 
 
+def downlink_of(problem, links, at, beams):
+    """W, and its load under every limit."""
+    w = problem.station_noise(links, at.channel, at.multipliers.states).precoder(links, at.channel.h, beams)
+    return w, torch.cat([links.loads(w), *(joint.load(links, at.channel, w) for joint in problem.constraints[1:])], 1)
+
+
 CASES = [
     (name, surface) for name in NETWORKS for surface in [*SURFACES, ACTIVE] if "own" not in name or surface != ACTIVE
 ]
@@ -70,36 +76,36 @@ CASES = [
 @pytest.mark.parametrize(("network", "surface"), CASES)
 def test_rates_gradients_and_loads_are_those_of_the_uplink(network, surface, objective):
     problem, state, ring = somewhere(NETWORKS[network], surface, objective)
-    links, _, multipliers, at, *_ = state
+    links, at = state.links, state.evaluation
     with torch.no_grad():
         later, point = Iteration(problem, ring).next_point(state, ring)
 
-    def gradients(multipliers):
-        x, prices = at.x.clone().requires_grad_(), multipliers.prices.clone().requires_grad_()
+    def gradients(there):
+        x, prices = at.x.clone().requires_grad_(), problem.dual(there).prices.clone().requires_grad_()
         rates = uplink_rates(problem, links, x, prices)
-        value = problem.objective.climb(rates, links.weights, multipliers.users)[0]
+        value = problem.objective.climb(rates, links.weights, there.multipliers.emphasis)[0]
         return rates, value, *torch.autograd.grad(value, (x, prices))
 
-    rates, _, by_x, by_prices = gradients(multipliers)
+    rates, _, by_x, by_prices = gradients(at)
     assert_close(at.uplink.rates, rates)
     assert_close(point.gradient[:, : problem.size], by_x[:, : problem.size])  # The surface's is a price step old.
-    _, value, by_x, _ = gradients(later.multipliers)
+    _, value, by_x, _ = gradients(later.evaluation)
     assert_close((point.value, point.gradient[:, problem.size :]), (value, by_x[:, problem.size :]))
 
     # ∂U/∂μ_b = −‖W_b‖², beside what the uplink gains from a larger total.
-    beams, a, worth = at.uplink.spending(at.uplink.beams(at.slopes)[0], multipliers.total)
-    w = problem.limits.precoder(links, at.channel, multipliers.prices, beams)
-    assert_close(by_prices, worth * (1 - problem.limits.loads(links, at.channel, w)))
+    beams, a, worth = at.uplink.spending(at.uplink.beams(at.slopes)[0], at.spent)
+    w, loads = downlink_of(problem, links, at, beams)
+    assert_close(by_prices, worth * (1 - loads))
     assert_close(a, at.channel.h @ w)
 
 
 @pytest.mark.parametrize(("network", "surface"), [case for case in CASES if case[1] in ("passive", ACTIVE)])
 def test_matching_beams_give_each_user_its_uplink_rate_for_the_same_total_power(network, surface):
     channels = NETWORKS[network]
-    problem, (links, _, multipliers, at, *_), _ = somewhere(channels, surface, "min-rate")
-    beams = at.uplink.matching_beams(problem.limits.cost(at.channel, at.uplink.sent))
-    w = problem.limits.precoder(links, at.channel, multipliers.prices, beams)
-    assert_close((multipliers.prices * problem.limits.loads(links, at.channel, w)).sum(1), multipliers.total)
+    problem, (links, _, at, *_), _ = somewhere(channels, surface, "min-rate")
+    beams = at.uplink.matching_beams(problem.cost(at.channel, at.multipliers, at.uplink.sent))
+    w, loads = downlink_of(problem, links, at, beams)
+    assert_close((problem.dual(at).prices * loads).sum(1), at.multipliers.budget)
     downlink = torch.tensor(scorer.rates(channels, to_physical(w, channels), at.channel.phi, problem.surface.settings))
     assert (downlink >= at.uplink.rates - 1e-8).all()  # Several antennas can receive better than the uplink sent.
     if not channels.wide:

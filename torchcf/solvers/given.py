@@ -13,7 +13,6 @@ from torchcf.model.links import Links, from_physical, precoder_shape
 from torchcf.model.surfaces import Passive, Surface
 from torchcf.model.surfaces.base import quantize
 from torchcf.solvers.solution import Dual, Solution
-from torchcf.solvers.uplink.constraints.power import limits_of
 from torchcf.tensors import generator, phasor, tree_map
 
 _PHASE_STREAM = 0  # The random starts take the streams from 1 on.
@@ -39,11 +38,7 @@ def random_phases(channels: Channels, seed: int, bits: int | None = None, surfac
     """
     turns = torch.rand(len(channels), channels.sizes.elements, generator=generator(seed, _PHASE_STREAM))
     theta = quantize(phasor(2 * torch.pi * turns.double()), bits).to(channels.direct)
-    return (
-        theta
-        if surface is None or not surface.amplifies
-        else limits_of(surface).first_coefficients(Links.of(channels), theta)
-    )
+    return surface._first_coefficients(Links.of(channels), theta) if surface and surface.amplifies else theta
 
 
 def kept_coefficients(channels: Channels, theta: Any, surface: Surface, bits: int | None) -> Tensor:

@@ -58,6 +58,12 @@ class Active(Surface):
         load = (self.incident(links, w) * abs2(phi)).sum(1) / self.power + self.own_load(links, phi)
         return {"power is above the surface's limit, relatively,": load - 1}
 
+    def _first_coefficients(self, links: Links, phi: Tensor) -> Tensor:
+        """One gain for all elements: that at which unsteered BSs, and twice the noise, would just fill the limit."""
+        antennas = 1 if links.antenna_limits else links.antennas
+        lit = abs2(links.bs_irs).sum((2, 3)).mean(1) / antennas
+        return phi * (lit / self.power + 2 * self.own_load(links, phi)).rsqrt()[:, None]
+
     def own_load(self, links: Links, phi: Tensor) -> Tensor:
         """The share (S) of its power that goes to its own noise."""
         return links.direct.shape[1] * self.noise / self.power * abs2(phi).sum(1)

@@ -64,6 +64,10 @@ class Surface:
         """As `violations`, for the limits that also depend on W."""
         return {}
 
+    def _first_coefficients(self, links: Links, phi: Tensor) -> Tensor:
+        """What `start` is given, from phases."""
+        return phi
+
     def slope(self, free: Tensor, phi: Tensor, pull: Tensor) -> Tensor:
         """The gradient of Re Σ pull·φ in the free numbers."""
         return differentiate(self.coefficients, free, pull.conj(), f"the surface {self.name}")[1]

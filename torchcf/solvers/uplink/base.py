@@ -1,16 +1,21 @@
 """What the two solvers on the dual uplink share."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
-from torchcf.model.surfaces import Passive
+from torchcf.model.objectives import EnergyEfficiency, LeastPower
+from torchcf.model.surfaces import Active, Passive
 from torchcf.solvers.base import Solver
-from torchcf.solvers.uplink.constraints.power import limits_of
+from torchcf.solvers.uplink.constraints.amplifier import AmplifierLimit
+from torchcf.solvers.uplink.constraints.base import Constraint
+from torchcf.solvers.uplink.constraints.efficiency import PowerCost
+from torchcf.solvers.uplink.constraints.power import PowerLimits
+from torchcf.solvers.uplink.constraints.targets import RateTargets
+from torchcf.solvers.uplink.least_power import LeastPowerProblem
 from torchcf.solvers.uplink.problem import DualProblem
-from torchcf.solvers.uplink.search.stages import problem_for
 
 
 @dataclass(eq=False, kw_only=True)
@@ -19,7 +24,7 @@ class UplinkSolver(Solver):
 
     @property
     def decentralized(self) -> bool:  # type: ignore[override]
-        return limits_of(self.surface).local
+        return not self.surface.amplifies
 
     def _check_options(self) -> None:
         if self.bits and not self.surface.takes_bits:
@@ -42,5 +47,18 @@ class UplinkSolver(Solver):
         links = elements * (columns + 3 * heard) + 8 * rows * columns + 8 * grams * rows**2 + 3 * coupled
         return channels.subcarriers * links
 
+    def _constraints(self, links: Links) -> list[Constraint[Any]]:
+        """Those beside the power limits."""
+        found: list[Constraint[Any]] = []
+        if links.elements and isinstance(self.surface, Active):
+            found.append(AmplifierLimit(self.surface))
+        if links.targets is not None:
+            found.append(RateTargets())
+        return found
+
     def _problem(self, links: Links) -> DualProblem:
-        return problem_for(links, self.surface if links.elements else Passive(), self.objective)
+        surface, objective = self.surface if links.elements else Passive(), self.objective
+        if type(objective) is LeastPower:
+            return LeastPowerProblem(links, surface, objective, self._constraints(links))
+        power = PowerCost(links, objective) if type(objective) is EnergyEfficiency else PowerLimits(links)
+        return DualProblem(links, surface, objective, power, self._constraints(links))

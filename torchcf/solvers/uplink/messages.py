@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchcf.model.links import Links
 from torchcf.solvers.ring import Ring
-from torchcf.solvers.uplink.problem import DualProblem
-from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Multipliers
+from torchcf.solvers.uplink.problem import DualProblem, added
+from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Multipliers, Precoder, Round
 from torchcf.tensors import multiply
 
 
@@ -21,14 +21,14 @@ class Reply(NamedTuple):
     candidate: Candidate
     through_h: Tensor  # the gradient in φ by way of H
     gradient: Tensor  # and with what φ costs beside that: dU = Re Σ gradient·dφ
-    multipliers: Multipliers  # after the price step
-    gram: Tensor  # Γ at the new prices
+    multipliers: Multipliers  # after their step
+    gram: Tensor  # Γ at those
 
 
 def send_surface(problem: DualProblem, links: Links, x: Tensor, ring: Ring) -> EffectiveChannel:
     """φ goes out, and each BS makes its H."""
     phi = problem.surface.coefficients(problem.free(x)).to(links.direct.dtype)
-    return problem.limits.channel(links, ring.broadcast(phi))
+    return problem.channel(links, ring.broadcast(phi))
 
 
 def first_pass(problem: DualProblem, links: Links, x: Tensor, multipliers: Multipliers, ring: Ring) -> Evaluation:
@@ -39,42 +39,50 @@ def first_pass(problem: DualProblem, links: Links, x: Tensor, multipliers: Multi
 def sum_gram(
     problem: DualProblem, links: Links, x: Tensor, channel: EffectiveChannel, multipliers: Multipliers, ring: Ring
 ) -> Evaluation:
-    gram = ring.total(problem.limits.gram(links, channel, multipliers.prices))
-    return problem.evaluate(links, x, channel, gram, multipliers)
+    gram = problem.station_noise(links, channel, multipliers.states).gram(links, channel.h)
+    return problem.evaluate(links, x, channel, ring.total(gram), multipliers)
 
 
 def second_pass(
-    problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers, ring: Ring, power: Tensor | float
+    problem: DualProblem,
+    links: Links,
+    at: Evaluation,
+    ring: Ring,
+    exponent: Tensor | float,
+    predicted: Tensor | None,
+    ends_period: bool,
 ) -> Reply:
-    """Out: X. Summed: the gradient in φ, a with each BS at its limit, Γ at the new prices, and the highest load."""
-    limits, channel, uplink, prices = problem.limits, at.channel, at.uplink, multipliers.prices
-    spent = problem.spent(at, multipliers)
-    steepest, a, worth = uplink.spending(uplink.beams(at.slopes)[0], spent)
-    steepest, notice = ring.broadcast((steepest, problem.notice(links, at, multipliers, worth)))
-    w = steep_w = limits.precoder(links, channel, prices, steepest)
+    """Out: X, and each constraint's order. Summed: the gradient in φ, the candidate, the reports, and the new Γ."""
+    channel, uplink, pairs = at.channel, at.uplink, list(problem.each(at.multipliers))
+    steepest, a, worth = uplink.spending(uplink.beams(at.slopes)[0], at.spent)
+    now = Round(links, at, worth, exponent, predicted, ends_period)
+    steepest, orders = ring.broadcast((steepest, tuple([each.order(state, now) for each, state in pairs])))
+
+    # At each BS.
+    noise = problem.station_noise(links, channel, at.multipliers.states)
+    w = steep_w = noise.precoder(links, channel.h, steepest)
     if not problem.linear:  # The slopes swing with the rates, so they set the powers only roughly.
-        beams, a, _ = uplink.spending(uplink.matching_beams(limits.cost(channel, uplink.sent)), spent)
-        w = limits.precoder(links, channel, prices, ring.broadcast(beams))
+        beams, a, _ = uplink.spending(
+            uplink.matching_beams(problem.cost(channel, at.multipliers, uplink.sent)), at.spent
+        )
+        w = noise.precoder(links, channel.h, ring.broadcast(beams))
+    precoder, terms = _candidate_terms(problem, links, channel, w)
+    steps = [each.step(state, order, precoder, now, ring) for (each, state), order in zip(pairs, orders, strict=True)]
+    states, reports = zip(*steps, strict=True)
+    gram = problem.station_noise(links, channel, states).gram(links, channel.h)
+    sums = half_gradient(links, channel, steepest, steep_w), terms, reports, gram
+    (half, (filled, usages), reports, gram), peak = ring.reduce(sums, precoder.loads.amax(1))
 
-    loads = limits.loads(links, channel, w)
-    stepped, filling = (
-        problem.step_prices(multipliers, notice, loads, power, ring),
-        limits.filling(links, channel, w, loads),
-    )
-    terms = (
-        half_gradient(links, channel, steepest, steep_w),
-        multiply(channel.h, links.scaled(w, filling)),
-        limits.gram(links, channel, stepped.prices),
-        stepped.prices.sum(1),
-        limits.watts(links, loads, filling),
-    )
-    (half, filled, gram, total, watts), peak = ring.reduce(terms, loads.amax(1))
-
-    factor = (worth + worth).view(-1, *[1] * (half.ndim - 1))  # X was scaled to spend Σλ.
-    through_h, own = half * factor, limits.own_gradient(links, channel, prices, steep_w, uplink.sent)
-    gradient = through_h if own is None else through_h + own * factor
-    after = problem.summed(at, stepped, total, notice, watts)
-    return Reply(Candidate(w, a, peak, filling, filled, watts), through_h, gradient, after, gram)
+    # At BS 0.
+    finishing = zip(problem.constraints, states, orders, reports, usages, strict=True)
+    states = tuple([each.finish(state, order, report, usage, now) for each, state, order, report, usage in finishing])
+    emphasis = at.multipliers.emphasis
+    emphasis = problem.objective.shift(uplink.rates, links.weights, emphasis) if ends_period else emphasis
+    factor = (worth + worth).view(-1, *[1] * (half.ndim - 1))  # X was scaled to spend what T does.
+    through_h, pull = half * factor, added([each.pull(state, links, at, steep_w) for each, state in pairs])
+    gradient = through_h if pull is None else through_h + pull * factor
+    candidate = Candidate(precoder, a, filled, cast(Tensor, peak), usages)
+    return Reply(candidate, through_h, gradient, problem.multipliers(states, emphasis), gram)
 
 
 def half_gradient(links: Links, channel: EffectiveChannel, beams: Tensor, w: Tensor) -> Tensor:
@@ -88,8 +96,17 @@ def share_precoder(
     problem: DualProblem, links: Links, channel: EffectiveChannel, w: Tensor, ring: Ring, a: Tensor | None = None
 ) -> Candidate:
     """The sums that let BS 0 score a W. It may have a = H W already."""
-    loads = problem.limits.loads(links, channel, w)
-    filling = problem.limits.filling(links, channel, w, loads)
-    terms = multiply(channel.h, w) if a is None else None, multiply(channel.h, links.scaled(w, filling))
-    (summed, filled, watts), peak = ring.reduce((*terms, problem.limits.watts(links, loads, filling)), loads.amax(1))
-    return Candidate(w, cast(Tensor, summed if a is None else a), peak, filling, filled, watts)
+    precoder, terms = _candidate_terms(problem, links, channel, w)
+    sums = multiply(channel.h, w) if a is None else None, terms
+    (summed, (filled, usages)), peak = ring.reduce(sums, precoder.loads.amax(1))
+    return Candidate(precoder, cast(Tensor, summed if a is None else a), filled, cast(Tensor, peak), usages)
+
+
+def _candidate_terms(
+    problem: DualProblem, links: Links, channel: EffectiveChannel, w: Tensor
+) -> tuple[Precoder, tuple[Tensor, tuple[Tensor | None, ...]]]:
+    """W with its loads, and these BSs' terms of the filled a and of each constraint's usage."""
+    loads = links.loads(w)
+    precoder = Precoder(w, loads, problem.power.filling(links, loads))
+    usages = tuple([constraint.usage(links, channel, precoder) for constraint in problem.constraints])
+    return precoder, (multiply(channel.h, links.scaled(w, precoder.filling)), usages)

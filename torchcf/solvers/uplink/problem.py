@@ -4,6 +4,8 @@ The point x holds the surface's free numbers, and then the real and imaginary pa
 """
 
 import math
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,12 +16,18 @@ from torchcf.model.objectives import Objective
 from torchcf.model.surfaces import Surface
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
-from torchcf.solvers.uplink.constraints.power import limits_of
-from torchcf.solvers.uplink.constraints.targets import PERIOD, SLACK, UNMET, RateTargets, shortfall
+from torchcf.solvers.uplink.constraints.base import Constraint
+from torchcf.solvers.uplink.constraints.power import PowerConstraint
 from torchcf.solvers.uplink.duality import Uplink, inner
+from torchcf.solvers.uplink.noise import Noise
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
-from torchcf.tensors import NEGLIGIBLE, abs2, differentiate, to_double
+from torchcf.tensors import NEGLIGIBLE, abs2, to_double
 
+SLACK = 2e-6
+"""The share by which a design may miss a constraint. A result is judged at five times that, after its rounding."""
+
+_UNMET = -1e30
+"""Times its shortfall, the merit of a design that misses a constraint: below that of any that meets them all."""
 _UPLINK_PACE = 0.02
 """A twelfth of Newton's step in T, so that no user is switched off before the surface has settled."""
 _UPLINK_REACH, _LEAST_REACH = 0.5, 0.02
@@ -34,144 +42,143 @@ _LEAST_STIFFNESS = 1e-9
 
 
 class DualProblem:
-    """Raise an objective U(r) in the surface and in T, and lower it in the prices, with Σ‖T‖² = Σμ.
+    """Raise an objective U(r) in the surface and in T, and lower it in the multipliers, while T spends their budget.
 
     Attributes:
+        constraints: the `power` limits, and then the others.
         shape: of one draw's free numbers, of which there are `size`.
-        period: the rounds between two steps of the users' multipliers; 0 is never.
+        period: the rounds between two steps of those multipliers that do not move in every round; 0 if there are none.
         linear: U is a weighted sum of rates: its slopes give the right downlink powers, and streams may be dropped.
-        fixed: there is nothing to search, and a round only moves the prices.
+        fixed: there is nothing to search, and a round only moves the multipliers.
     """
 
-    def __init__(self, links: Links, surface: Surface, objective: Objective) -> None:
-        self.surface, self.objective, self.limits = surface, objective, limits_of(surface)
+    def __init__(
+        self,
+        links: Links,
+        surface: Surface,
+        objective: Objective,
+        power: PowerConstraint[Any],
+        others: Sequence[Constraint[Any]] = (),
+    ) -> None:
+        self.surface, self.objective, self.power, self.constraints = surface, objective, power, (power, *others)
         self.shape = tuple(surface.start(to_double(links.direct.new_ones(1, links.elements))).shape[1:])
         self.size, self.fixed = math.prod(self.shape), False
-        self.period = objective.period or PERIOD * (links.targets is not None)
+        self.period = objective.period or max(constraint.period for constraint in self.constraints)
         self.linear = objective.linear and links.targets is None
 
     def free(self, x: Tensor) -> Tensor:
         return x[:, : self.size].view(x.shape[0], *self.shape)
 
+    # What the constraints say together.
+
+    def each(self, multipliers: Multipliers) -> Iterator[tuple[Constraint[Any], Any]]:
+        return zip(self.constraints, multipliers.states, strict=True)
+
+    def multipliers(self, states: Sequence[Any], emphasis: Tensor) -> Multipliers:
+        budget = added([each.budget(state) for each, state in zip(self.constraints, states, strict=True)])
+        return Multipliers(tuple(states), emphasis, budget)
+
+    def first_multipliers(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Multipliers:
+        columns = dual.prices.split([constraint.columns for constraint in self.constraints], 1)
+        pairs = zip(self.constraints, columns, strict=True)
+        states = [each.first(links, channel, dual._replace(prices=own), ring) for each, own in pairs]
+        return self.multipliers(states, dual.emphasis)
+
+    def dual(self, at: Evaluation) -> Dual:
+        """The point as a result keeps it."""
+        dual = Dual(at.x[:, : self.size], at.x[:, self.size :], at.x[:, :0], at.multipliers.emphasis)
+        for constraint, state in self.each(at.multipliers):
+            dual = constraint.stored(state, dual)
+        return dual
+
+    def channel(self, links: Links, phi: Tensor) -> EffectiveChannel:
+        channel = EffectiveChannel(phi, to_double(links.channel(phi)))
+        for constraint in self.constraints:
+            channel = constraint.channel(links, channel)
+        return channel
+
+    def station_noise(self, links: Links, channel: EffectiveChannel, states: Sequence[Any]) -> Noise:
+        noise = Noise(self.power.prices(states[0]))
+        for constraint, state in zip(self.constraints, states, strict=True):
+            noise = constraint.station_noise(state, links, channel, noise)
+        return noise
+
+    def user_noise(self, channel: EffectiveChannel, multipliers: Multipliers) -> Tensor | None:
+        return added([constraint.user_noise(state, channel) for constraint, state in self.each(multipliers)])
+
+    def cost(self, channel: EffectiveChannel, multipliers: Multipliers, sent: Tensor) -> Tensor:
+        """T times its user's whole noise in the downlink. Its inner product with T is what the uplink spends."""
+        noise = self.user_noise(channel, multipliers)
+        return sent if noise is None else sent + noise @ sent
+
+    def climb(self, links: Links, rates: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
+        """U (S) and its slopes (S,K)."""
+        value, slopes = self.objective.climb(rates, links.weights, multipliers.emphasis)
+        for constraint, state in self.each(multipliers):
+            value, slopes = constraint.climb(state, links, rates, value, slopes)
+        return value, slopes
+
+    # The dual's value. BS 0 works it out.
+
+    def lagrangian(
+        self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
+    ) -> Evaluation:
+        """At x, whose surface gives `channel` and Γ, and at exactly these multipliers."""
+        sent, budget = as_uplink(links, x[:, self.size :]), multipliers.budget
+        gain = (budget / inner(sent, self.cost(channel, multipliers, sent)).clamp_min(NEGLIGIBLE**2)).sqrt()
+        uplink = Uplink.of(gram, sent * gain.view(-1, 1, 1, 1, 1))
+        climbed = self.climb(links, uplink.rates, multipliers)
+        return Evaluation(x, channel, multipliers, gram, gain, uplink, budget, *climbed)
+
     def evaluate(
         self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
     ) -> Evaluation:
-        """The dual at x, whose surface gives `channel` and Γ. BS 0 works it out."""
-        sent = as_uplink(links, x[:, self.size :])
-        gain = (multipliers.total / inner(sent, self.limits.cost(channel, sent)).clamp_min(NEGLIGIBLE**2)).sqrt()
-        return self.at(links, x, channel, gain, Uplink.of(gram, sent * gain.view(-1, 1, 1, 1, 1)), multipliers)
+        """`lagrangian`, once the constraints have set the multipliers that need no message."""
+        at = self.lagrangian(links, x, channel, gram, multipliers)
+        for place, constraint in enumerate(self.constraints):
+            at = constraint.balanced(at.multipliers.states[place], links, at, partial(self._with_state, place))
+        return at
 
-    def repriced(self, links: Links, at: Evaluation, gram: Tensor, old: Multipliers, new: Multipliers) -> Evaluation:
-        """The same point at new multipliers, whose Γ is `gram`."""
-        growth = (new.total / old.total).sqrt()
-        uplink = Uplink.of(gram, at.uplink.sent * growth.view(-1, 1, 1, 1, 1))
-        return self.at(links, at.x, at.channel, at.gain * growth, uplink, new)
+    def _with_state(self, place: int, links: Links, at: Evaluation, state: Any) -> Evaluation:
+        states = *at.multipliers.states[:place], state, *at.multipliers.states[place + 1 :]
+        return self.lagrangian(links, at.x, at.channel, at.gram, self.multipliers(states, at.multipliers.emphasis))
 
-    def resent(self, links: Links, at: Evaluation, sent: Tensor, multipliers: Multipliers) -> Evaluation:
-        """The same surface and prices with another T, given up to scale. It needs no message."""
+    def with_uplink(self, links: Links, at: Evaluation, sent: Tensor) -> Evaluation:
+        """The same surface and prices with another T, given up to scale."""
         x = torch.cat([at.x[:, : self.size], as_parts(sent)], 1)
-        return self.evaluate(links, x, at.channel, at.uplink.gram, multipliers)
+        return self.evaluate(links, x, at.channel, at.gram, at.multipliers)
 
-    def at(
-        self, links: Links, x: Tensor, channel: EffectiveChannel, gain: Tensor, uplink: Uplink, multipliers: Multipliers
-    ) -> Evaluation:
-        """The evaluation that goes with an uplink."""
-        return Evaluation(x, channel, gain, uplink, *self.climb(links, uplink.rates, multipliers))
+    def as_lagrangian(self, links: Links, at: Evaluation) -> tuple["DualProblem", Dual, Tensor]:
+        """A problem whose `lagrangian` solves for nothing, this optimum as its point, and the scale Σ r_k ∂U/∂r_k."""
+        return self, self.dual(at), (at.slopes * at.uplink.rates).sum(1) + NEGLIGIBLE**2
 
-    def climb(self, links: Links, rates: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
-        """U (S) and its slopes (S,K), with the term of any rate targets."""
-        value, slopes = self.objective.climb(rates, links.weights, multipliers.users)
-        if multipliers.targets is None:
-            return value, slopes
-        more, steeper = multipliers.targets.term(rates, links.targets)
-        return value + more, slopes + steeper
+    # How designs are compared.
 
-    def slopes(self, links: Links, rates: Tensor, multipliers: Multipliers) -> Tensor:
-        """∂U/∂r_k by autograd."""
+    def merit(self, rates: Tensor, weights: Tensor, watts: Any, lacking: Tensor | None) -> Tensor:
+        """What decides between two designs (S). One that is `lacking` loses to any that is not."""
+        value = self.objective.scored(self.objective.value(rates, weights), watts)
+        return value if lacking is None else torch.where(lacking <= SLACK, value, _UNMET * lacking)
 
-        def value(rates: Tensor) -> Tensor:
-            return self.climb(links, rates, multipliers)[0]
+    def feasible(self, merit: Tensor) -> Tensor:
+        return merit > _UNMET * SLACK
 
-        return differentiate(value, rates, None, f"the objective {self.objective.name}")[1]
-
-    def first_multipliers(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Multipliers:
-        total = ring.total(dual.prices.sum(1))
-        return Multipliers(dual.prices, total, dual.emphasis, self.floor(links, channel, ring))
-
-    def floor(self, links: Links, channel: EffectiveChannel, ring: Ring) -> Tensor:
-        """Of the prices."""
-        return self.limits.least_prices(links, channel.h)
-
-    def as_lagrangian(self, links: Links, channel: EffectiveChannel, dual: Dual) -> tuple["DualProblem", Dual, Tensor]:
-        """A problem whose `evaluate` solves for nothing, this optimum as a point of it, and its scale Σ r_k ∂U/∂r_k."""
-        at = self._at_optimum(links, channel, dual)
-        return self, dual, (at.slopes * at.uplink.rates).sum(1) + NEGLIGIBLE**2
-
-    def _at_optimum(self, links: Links, channel: EffectiveChannel, dual: Dual) -> Evaluation:
-        multipliers, x = (
-            self.first_multipliers(links, channel, dual, Ring(1)),
-            torch.cat([dual.surface, dual.uplink], 1),
-        )
-        return self.evaluate(links, x, channel, self.limits.gram(links, channel, multipliers.prices), multipliers)
-
-    def with_targets(self, links: Links, at: Evaluation, multipliers: Multipliers, dual: Dual) -> Multipliers:
-        """The multipliers of any rate targets, whose penalty takes its scale from a first evaluation."""
-        if links.targets is None:
-            return multipliers
-        earlier = torch.zeros_like(links.targets) if dual.targets is None else dual.targets * (links.targets > 0)
-        return multipliers._replace(targets=RateTargets.first(earlier, (at.slopes * at.uplink.rates).sum(1)))
-
-    def spent(self, at: Evaluation, multipliers: Multipliers) -> Tensor:
-        """Σλ, (S)."""
-        return multipliers.total
-
-    def notice(self, links: Links, at: Evaluation, multipliers: Multipliers, worth: Tensor) -> Any:
-        """What BS 0 sends with X, for the price step. `worth` is ∂U/∂Σλ."""
-        return multipliers.total
-
-    def step_prices(
-        self, multipliers: Multipliers, notice: Any, loads: Tensor, power: Tensor | float, ring: Ring
-    ) -> Multipliers:
-        """Each BS's step. The total is left for `summed`."""
-        return multipliers._replace(prices=self.limits.step(multipliers, notice, loads, power))
-
-    def summed(self, at: Evaluation, multipliers: Multipliers, total: Tensor, notice: Any, watts: Any) -> Multipliers:
-        """The multipliers once BS 0 has Σμ and any watts of the candidate."""
-        return multipliers._replace(total=total)
-
-    def shifted(self, links: Links, at: Evaluation, multipliers: Multipliers) -> Multipliers:
-        """After the step in the users' multipliers, which ends a period."""
-        rates, targets = at.uplink.rates, multipliers.targets
-        users = self.objective.shift(rates, links.weights, multipliers.users)
-        return multipliers._replace(users=users, targets=targets and targets.stepped(rates, links.targets))
-
-    def merit(self, links: Links, rates: Tensor, watts: Any) -> Tensor:
-        """What decides between two designs (S). One that misses a target loses to any that does not."""
-        value = self.objective.scored(self.objective.value(rates, links.weights), watts)
-        if links.targets is None:
-            return value
-        lacking = shortfall(rates, links.targets)
-        return torch.where(lacking <= SLACK, value, UNMET * lacking)
-
-    def meets_targets(self, merit: Tensor) -> Tensor:
-        return merit > UNMET * SLACK
-
-    def bound(self, links: Links, at: Evaluation, multipliers: Multipliers, predicted: Tensor) -> tuple[Tensor, Tensor]:
+    def bound(self, at: Evaluation, predicted: Tensor) -> tuple[Tensor, Tensor]:
         """The dual's value, and an increase that was `predicted` for it, in the units of `merit`."""
-        return at.value, predicted
+        watts = self.power.watts(at.multipliers.states[0], at)
+        return self.objective.scored(at.value, watts), self.objective.scored(predicted, watts)
 
-    def dual(self, x: Tensor, prices: Tensor, multipliers: Multipliers) -> Dual:
-        targets = multipliers.targets and multipliers.targets.multipliers
-        return Dual(x[:, : self.size], x[:, self.size :], prices, multipliers.users, targets)
+    # What L-BFGS needs.
 
-    def gradient(self, at: Evaluation, by_phi: Tensor, multipliers: Multipliers) -> Tensor:
+    def gradient(self, at: Evaluation, by_phi: Tensor) -> Tensor:
         """Of the value in x, from that in φ."""
+        by_uplink = torch.view_as_real(self._slope(at)).flatten(1) * (at.gain + at.gain).unsqueeze(1)
+        return self._with_surface(at, by_phi, by_uplink)
+
+    def _slope(self, at: Evaluation) -> Tensor:
+        """In T, which is scaled to spend a fixed power: more of one stream is less of all."""
         slope, sent = at.uplink.slope(at.slopes), at.uplink.sent
-        # T is scaled to spend a fixed power, so more of one stream is less of all.
-        worth = (inner(slope, sent) / multipliers.total).view(-1, 1, 1, 1, 1)
-        slope = torch.addcmul(slope, self.limits.cost(at.channel, sent), worth, value=-1)
-        gradient = torch.view_as_real(slope).flatten(1) * (at.gain + at.gain).unsqueeze(1)
-        return self._with_surface(at, by_phi, gradient)
+        worth = (inner(slope, sent) / at.spent).view(-1, 1, 1, 1, 1)
+        return torch.addcmul(slope, self.cost(at.channel, at.multipliers, sent), worth, value=-1)
 
     def _with_surface(self, at: Evaluation, by_phi: Tensor, by_uplink: Tensor) -> Tensor:
         if not self.size:
@@ -204,6 +211,12 @@ class DualProblem:
         amplitudes = torch.linalg.vector_norm(parts, dim=(3, 5), keepdim=True)
         reach = (_LEAST_REACH + _UPLINK_REACH * amplitudes).expand_as(parts).flatten(1)
         return torch.constant_pad_nd(reach, (self.size, 0), _SURFACE_REACH)
+
+
+def added(terms: Sequence[Tensor | None]) -> Any:
+    """The sum of those that there are, or None."""
+    present = [term for term in terms if term is not None]
+    return sum(present[1:], present[0]) if present else None
 
 
 def as_uplink(links: Links, parts: Tensor) -> Tensor:

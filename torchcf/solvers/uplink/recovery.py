@@ -1,5 +1,7 @@
 """From the dual back to a feasible design. The uplink's own value is no rate that anyone gets before the saddle."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -7,33 +9,39 @@ from torchcf.model.blocks import diagonal_blocks, identity, times_blocks
 from torchcf.model.links import Links
 from torchcf.model.rates import user_rates
 from torchcf.solvers.ring import Ring
+from torchcf.solvers.uplink.constraints.base import Outcome
 from torchcf.solvers.uplink.problem import DualProblem
-from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Incumbent
-from torchcf.tensors import choose, to_double, unit
+from torchcf.solvers.uplink.state import Candidate, EffectiveChannel
+from torchcf.tensors import NEGLIGIBLE, to_double, unit
 
 _FULL_RANK = 1e-9
 """Of the noise amplitude. It gives a stream that is switched off a turn too, with a finite gradient."""
 
 
-def silence(links: Links, at: Evaluation, prices: Tensor) -> Incumbent:
-    """W = 0, which any design beats."""
-    draws, subcarriers, _, antennas = at.channel.h.shape
-    w, zeros = at.channel.h.new_zeros(draws, subcarriers, antennas, links.users * links.streams), at.x.new_zeros(draws)
-    return Incumbent(zeros - torch.inf, w, at.channel.phi, at.x, prices, zeros)
-
-
 def repaired(
     problem: DualProblem, links: Links, channel: EffectiveChannel, candidate: Candidate, ring: Ring
 ) -> tuple[Tensor, Tensor]:
-    """The better feasible form of a candidate, as (value, W). BS 0 scores both, and says which."""
-    common, watts = problem.limits.common(candidate.peak), candidate.watts
-    received = torch.stack([candidate.a * common.view(-1, 1, 1, 1), candidate.filled])
-    rates = user_rates(received, links.users, channel.noise).nan_to_num(0).flatten(0, 1)
-    watts = None if watts is None else torch.cat([watts[:, 0] * common.square(), watts[:, 1]])
-    weights, targets = (None if x is None else torch.cat([x, x]) for x in (links.weights, links.targets))
-    alike, each = problem.merit(links._replace(weights=weights, targets=targets), rates, watts).chunk(2)  # type: ignore[arg-type]
-    common = ring.broadcast((common * (alike >= each)).unsqueeze(1))
-    return alike.maximum(each), links.scaled(candidate.w, torch.where(common > 0, common, candidate.filling))
+    """The better form of a candidate, once the constraints have repaired both, as (merit, W). BS 0 says which."""
+    peak = torch.constant_pad_nd(candidate.peak.unsqueeze(0), (0, 0, 0, 1), 1)
+    noise = channel.amplified and channel.amplified.noise
+    outcome = Outcome(torch.stack([candidate.a, candidate.filled]), peak, peak.clamp_min(NEGLIGIBLE**2).rsqrt(), noise)
+    pairs = list(zip(problem.constraints, candidate.usages, strict=True))
+    for constraint, usage in pairs:
+        outcome = constraint.repaired(links, usage, outcome)
+    for constraint, usage in pairs:
+        outcome = constraint.counted(usage, outcome)
+
+    a = outcome.a * outcome.factor.view(2, -1, 1, 1, 1)
+    rates = user_rates(a, links.users, outcome.noise).nan_to_num(0)
+    missed = [x.flatten() for each in problem.constraints if (x := each.shortfall(links, a, rates)) is not None]
+    lacking = reduce(torch.maximum, missed) if missed else None
+    watts = None if outcome.watts is None else outcome.watts.flatten()
+    weights = torch.cat([links.weights, links.weights])
+    alike, each = problem.merit(rates.flatten(0, 1), weights, watts, lacking).chunk(2)
+    first, second = outcome.factor.unbind()
+    factor = ring.broadcast(torch.where(alike >= each, first, -second).unsqueeze(1))  # Its sign names the form.
+    w, _, filling = candidate.precoder
+    return alike.maximum(each), links.scaled(w, factor * torch.where(factor > 0, 1, -filling))
 
 
 def aligned(links: Links, w: Tensor, phi: Tensor, ring: Ring) -> Tensor:
@@ -48,9 +56,3 @@ def aligned(links: Links, w: Tensor, phi: Tensor, ring: Ring) -> Tensor:
         turn, triangle = torch.linalg.qr(own.mH + _FULL_RANK * identity(own))
         turn = turn * unit(triangle.diagonal(0, -2, -1)).unsqueeze(-2)
     return times_blocks(w, turn.to(w.dtype))
-
-
-def better_of(incumbent: Incumbent, value: Tensor, w: Tensor, at: Evaluation, prices: Tensor, ring: Ring) -> Incumbent:
-    """The incumbent after it has met a design of this value. BS 0's verdict goes out with the next φ."""
-    new = Incumbent(value, w, at.channel.phi, at.x, prices, torch.zeros_like(value))
-    return choose(ring.broadcast(value > incumbent.value), new, Incumbent(*incumbent[:-1], incumbent.age + 1))

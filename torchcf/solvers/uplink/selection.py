@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcf.model.blocks import blocks_times, identity, times_blocks
 from torchcf.model.links import Links
 from torchcf.solvers.uplink.problem import DualProblem
-from torchcf.solvers.uplink.state import Evaluation, Multipliers, State
+from torchcf.solvers.uplink.state import Evaluation
 from torchcf.solvers.uplink.unrolled.updates import towards
 from torchcf.tensors import NEGLIGIBLE, abs2, may_stop, take, tree_map, unit
 
@@ -21,63 +21,18 @@ _FEW = 4
 """Among so few streams, a second swap leads back to a set that has been tried."""
 _FAINT = 1e-2
 """The SNR that a stream keeps when it is switched off, at most, so that it can return."""
-_EVERY = 4
-"""Rounds between two looks at whether a draw has settled. They are those in which the metric is made anew."""
-_SETTLED, _STALE = 1e-6, 10
-"""A draw has settled when a trial predicts less than this share, or so many rounds have brought no better design.
-
-Earlier, the surface may still be learning to serve the streams that a selection would drop."""
-_MARGIN = 1e-4
+MARGIN = 1e-4
 """The share that a jump must gain, to be worth the rounds that follow it."""
-ROUNDS_AFTER_A_JUMP = 40
-"""The rounds that a draw needs after a jump. One that has not settled so long before the limit selects at once."""
 _TIE = 1e-9
 """Sets whose rates differ by less than this share count as equal, so that rounding does not choose between twins."""
 
 
-def climbed(problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers, steps: int) -> Evaluation:
+def climbed(problem: DualProblem, links: Links, at: Evaluation, steps: int) -> Evaluation:
     """After some steps in T alone."""
     for _ in range(steps):
-        goal, _ = at.uplink.fixed_point(at.slopes, at.channel.noise)
-        at = problem.resent(links, at, towards(at.uplink.sent, goal), multipliers)
+        goal, _ = at.uplink.fixed_point(at.slopes, problem.user_noise(at.channel, at.multipliers))
+        at = problem.with_uplink(links, at, towards(at.uplink.sent, goal))
     return at
-
-
-class Selector:
-    """When a run selects: once a draw has settled, or when its `rounds`, if given, are about to run out."""
-
-    def __init__(self, links: Links, stations: int, rounds: int | None, tolerance: float) -> None:
-        self.settled, self.may_read = max(_SETTLED, tolerance), tolerance > 0 or links.direct.is_cpu
-        self.tolerance = tolerance or _SETTLED / 100
-        self.deadline = -1 if rounds is None else (rounds - ROUNDS_AFTER_A_JUMP) // _EVERY * _EVERY
-        if (
-            rounds is not None and self.deadline < ROUNDS_AFTER_A_JUMP
-        ):  # A short run gains by it only where some streams must go.
-            self.deadline = 0 if links.users * links.streams > stations * links.antennas else -1
-
-    def due(self, problem: DualProblem, state: State, index: int) -> Tensor | None:
-        """The draws (S) that select in this round, or None if none does."""
-        if index % _EVERY:
-            return None
-        value, best = state.evaluation.value, state.incumbent
-        bound, _ = problem.bound(state.links, state.evaluation, state.multipliers, state.predicted)
-        stuck = (best.age >= _STALE) & (bound < best.value * (1 + _MARGIN))
-        settled = stuck | (state.predicted.abs() <= self.settled * value)
-        due = (settled | (index == self.deadline)) & unchecked(state)
-        return None if self.may_read and not due.any() else due
-
-
-def selector_for(
-    problem: DualProblem, links: Links, stations: int, rounds: int | None, tolerance: float
-) -> Selector | None:
-    """Only the sum-rate gains by switching streams off."""
-    choice = problem.linear and links.targets is None and links.users * links.streams > 1
-    return Selector(links, stations, rounds, tolerance) if choice else None
-
-
-def unchecked(state: State) -> Tensor:
-    """Whether a draw has risen since its streams were last selected, so that it may not stop yet."""
-    return state.incumbent.value > state.checked * (1 + 10 * _MARGIN)
 
 
 def in_doubt(links: Links, at: Evaluation) -> Tensor:
@@ -91,38 +46,36 @@ def in_doubt(links: Links, at: Evaluation) -> Tensor:
     own = errors.diagonal(0, 2, 3).real
     left = 1 - abs2(errors) / (own.unsqueeze(3) * own.unsqueeze(2)) + identity(own)
     surplus = (weights.unsqueeze(3) * left.log()).sum(2) - weights * (own.log() + 1 - own)
-    return ~((surplus > _MARGIN * weights) | (weights == 0)).flatten(1).all(1)
+    return ~((surplus > MARGIN * weights) | (weights == 0)).flatten(1).all(1)
 
 
-def reselected(
-    problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers, due: Tensor
-) -> tuple[Evaluation, Tensor]:
+def reselected(problem: DualProblem, links: Links, at: Evaluation, due: Tensor) -> tuple[Evaluation, Tensor]:
     """`selected`, in the draws that are `due`, and in which of them it gains (S)."""
     due = due & in_doubt(links, at)
     if may_stop(~due):
         return at, due
     if not due.is_cpu or due.all():
-        chosen = selected(problem, links, at, multipliers)
+        chosen = selected(problem, links, at)
     else:
         draws, bare = due.nonzero()[:, 0], at._replace(channel=None)  # type: ignore[arg-type]
-        part = selected(problem, *take((links, at, multipliers), draws))._replace(channel=bare.channel)
+        part = selected(problem, *take((links, at), draws))._replace(channel=bare.channel)
         chosen = tree_map(lambda whole, some: whole.index_copy(0, draws, some), bare, part)._replace(channel=at.channel)
-    return chosen, due & (chosen.value > at.value * (1 + _MARGIN))
+    return chosen, due & (chosen.value > at.value * (1 + MARGIN))
 
 
-def selected(problem: DualProblem, links: Links, at: Evaluation, multipliers: Multipliers) -> Evaluation:
+def selected(problem: DualProblem, links: Links, at: Evaluation) -> Evaluation:
     """A climb in T from the best set of streams that a search finds."""
-    chosen = problem.resent(links, at, best_set(links, at, multipliers.total), multipliers)
-    return climbed(problem, links, chosen, multipliers, _CLIMBS)
+    chosen = problem.with_uplink(links, at, best_set(links, at))
+    return climbed(problem, links, chosen, _CLIMBS)
 
 
-def best_set(links: Links, at: Evaluation, total: Tensor) -> Tensor:
+def best_set(links: Links, at: Evaluation) -> Tensor:
     """T with the power shared equally among a set of streams. Each subcarrier has a set of its own."""
     sent, gram = at.uplink.sent, at.uplink.gram
     draws, subcarriers, _, rows, streams = sent.shape
     directions = torch.ones_like(sent) if rows == 1 else _orthonormal(sent)
     blocks, gram = directions.unsqueeze(2), gram.unsqueeze(2) if gram.ndim == 4 else gram
-    gains = blocks_times(blocks.mH, times_blocks(gram, blocks)) * (total / subcarriers).view(-1, 1, 1, 1, 1)
+    gains = blocks_times(blocks.mH, times_blocks(gram, blocks)) * (at.spent / subcarriers).view(-1, 1, 1, 1, 1)
     gains = gains.flatten(0, 1)
     weights = links.weights[:, None, :, None].expand(-1, subcarriers, -1, streams).reshape(len(gains), -1)
     with torch.no_grad():

@@ -51,14 +51,20 @@ def plain_point(problem: DualProblem, links: Links) -> tuple[Dual, EffectiveChan
     """A start that needs no message: φ = 1 and λ ∝ ω, each a little off its symmetry, and μ_b ∝ ‖H_b‖."""
     zeros = links.weights.new_zeros(len(links.weights), links.elements)
     free = first_free(problem, links, phasor(zeros + _NUDGE * _irregular(zeros)))
-    channel = problem.limits.channel(links, problem.surface.coefficients(free).to(links.direct.dtype))
+    channel = problem.channel(links, problem.surface.coefficients(free).to(links.direct.dtype))
     draws, subcarriers, rows, _ = channel.h.shape
     sent = torch.eye(rows // links.users, links.streams, dtype=channel.h.dtype, device=channel.h.device)
     sent = sent.expand(draws, subcarriers, links.users, -1, -1)
     sent = sent + _NUDGE * _irregular(sent.real)
     amplitudes = links.weights.where(links.weights > 0, 1).sqrt() * (links.weights > 0)
-    parts, prices = as_parts(sent * amplitudes[:, None, :, None, None]), problem.limits.first_prices(links, channel.h)
-    return Dual(free.flatten(1), parts, prices, torch.zeros_like(links.weights)), channel
+    return _with_multipliers(problem, links, channel.h, free, sent * amplitudes[:, None, :, None, None]), channel
+
+
+def _with_multipliers(problem: DualProblem, links: Links, h: Tensor, free: Tensor, sent: Tensor) -> Dual:
+    dual = Dual(free.flatten(1), as_parts(sent), links.weights[:, :0], torch.zeros_like(links.weights))
+    for constraint in problem.constraints:
+        dual = constraint.cold(links, h, dual)
+    return dual
 
 
 def _irregular(like: Tensor) -> Tensor:
@@ -84,12 +90,10 @@ def first_point(problem: DualProblem, links: Links, free: Tensor, ring: Ring, ch
     if chance is not None:
         tilt = _TILT_WITH_SURFACE if links.elements else _TILT_ALONE
         sent = sent * (tilt * chance).view(len(sent), 1, links.users, 1, -1).exp()
-    if (
-        not problem.objective.linear or links.targets is not None
-    ):  # Twin users or subcarriers would stay alike. For the sum-rate, BS 0 selects.
+    if not problem.objective.linear or links.targets is not None:
+        # Twin users or subcarriers would stay alike. For the sum-rate, BS 0 selects.
         sent = sent * (1 + _NUDGE * _irregular(sent.real))
-    prices = problem.limits.first_prices(links, h)
-    return Dual(free.flatten(1), as_parts(sent), prices, torch.zeros_like(links.weights))
+    return _with_multipliers(problem, links, h, free, sent)
 
 
 def favouring_weights(links: Links, point: Dual, ring: Ring) -> Dual:
@@ -121,7 +125,7 @@ def with_random_points(problem: DualProblem, links: Links, own: Dual, starts: in
 
 
 def first_free(problem: DualProblem, links: Links, phases: Tensor) -> Tensor:
-    return problem.surface.start(problem.limits.first_coefficients(links, phases))
+    return problem.surface.start(problem.surface._first_coefficients(links, phases))
 
 
 def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Dual:
@@ -141,14 +145,13 @@ def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Du
                 f"the warm result is not one of the surface {problem.surface.name}, nor of a diagonal surface"
             )
         free = first_free(problem, links, unit(to_double(phi)))
-    prices = problem.limits.first_prices(links, links.direct)
-    if dual is None or dual.prices.shape != prices.shape:
+    if dual is None or dual.prices.shape[1] != sum(constraint.columns for constraint in problem.constraints):
         return first_point(problem, links, free, ring)
     sent = as_uplink(links, dual.uplink)
     faint = abs2(sent).sum(3, keepdim=True) < _FAINTEST**2
     sent = torch.where(faint, _FAINTEST * torch.eye(*sent.shape[3:], device=sent.device), sent)
     sent = sent * (_serving(links).weights > 0)[:, None, :, None, None]
-    return Dual(free.flatten(1), as_parts(sent), dual.prices, dual.emphasis, dual.targets, dual.share)
+    return dual._replace(surface=free.flatten(1), uplink=as_parts(sent))
 
 
 def counted(problem: DualProblem, links: Links, ring: Ring) -> Links:

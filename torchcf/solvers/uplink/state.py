@@ -5,8 +5,15 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchcf.model.links import Links
-from torchcf.numerics.lbfgs import Search
 from torchcf.solvers.uplink.duality import Uplink
+
+
+class Amplified(NamedTuple):
+    """What an active surface adds to the network."""
+
+    noise: Tensor  # at each user, (S,F,K,Nr,Nr)
+    spare: Tensor  # its power less its own noise, in watts, (S,1)
+    coupling: Tensor  # A^H A, (S,F,N,N)
 
 
 class EffectiveChannel(NamedTuple):
@@ -14,21 +21,15 @@ class EffectiveChannel(NamedTuple):
 
     phi: Tensor
     h: Tensor  # H, in double precision
-    noise: Any = None  # the rest is for an active surface: what it adds to each user's noise, (S,F,K,Nr,Nr)
-    spare: Any = None  # its power less its own noise, in watts, (S,1)
-    coupling: Any = None  # A^H A, (S,F,N,N)
+    amplified: Amplified | None = None
 
 
 class Multipliers(NamedTuple):
     """What changes between two evaluations of one point."""
 
-    prices: Tensor  # μ, of the power limits at hand, (S,P)
-    total: Tensor  # Σμ over all BSs, which is the power that the uplink may spend, (S)
-    users: Tensor  # the objective's own multipliers, (S,K)
-    floor: Any = None  # of each price
-    targets: Any = None  # those of the rate targets
-    calm: Any = None  # whether the last trial moved the value far less than the prices did, (S)
-    cost: Any = None  # what a problem in which power has a cost carries
+    states: tuple[Any, ...]  # one for each constraint, of the type that it declares; first that of the power limits
+    emphasis: Tensor  # the objective's own multipliers, (S,K)
+    budget: Tensor  # the power that the uplink may spend: Σμ over all BSs, and what other constraints add, (S)
 
 
 class Evaluation(NamedTuple):
@@ -36,41 +37,39 @@ class Evaluation(NamedTuple):
 
     x: Tensor  # (S,n)
     channel: EffectiveChannel
+    multipliers: Multipliers
+    gram: Tensor  # Γ, as the BSs summed it
     gain: Tensor  # T over its part of x, (S)
     uplink: Uplink
+    spent: Tensor  # the part of the budget that T takes, (S)
     value: Tensor  # U at the uplink's rates, (S)
     slopes: Tensor  # ∂U/∂r_k, (S,K)
 
 
+class Precoder(NamedTuple):
+    """W at the BSs."""
+
+    w: Tensor
+    loads: Tensor  # its power under each limit, where 1 is at the limit, (S,P)
+    filling: Tensor  # the factors that take each BS to its own limit, (S,P)
+
+
 class Candidate(NamedTuple):
-    """A precoder, and two ways to make it feasible: all BSs scaled alike, or each to its own limit."""
+    """What BS 0 learns of a precoder in its two forms: as it is, and with each BS at its own limit."""
 
-    w: Tensor
+    precoder: Precoder
     a: Tensor  # H W
-    peak: Any  # the highest load of W, (S)
-    filling: Tensor  # the factors that take each BS to its limit
-    filled: Tensor  # the a that they give
-    watts: Any = None  # where power has a cost: that of W as it is, and with those factors, (S,2)
+    filled: Tensor  # and that of the second form
+    peak: Tensor  # the highest load of W, (S)
+    usages: tuple[Tensor | None, ...]  # of each constraint, (S,2,…)
 
 
-class Incumbent(NamedTuple):
-    """The best feasible design so far, with the point that gave it."""
+class Round(NamedTuple):
+    """What BS 0 knows when the multipliers take their step."""
 
-    value: Tensor
-    w: Tensor
-    phi: Tensor
-    x: Tensor
-    prices: Tensor
-    age: Tensor  # in rounds
-
-
-class State(NamedTuple):
     links: Links
-    movable: Tensor | None  # 0 for an entry of x that is fixed, and otherwise 1
-    multipliers: Multipliers
-    evaluation: Evaluation
-    incumbent: Incumbent
-    gradient: Any = None  # in φ: dU = Re Σ gradient·dφ
-    search: Search = None  # type: ignore[assignment]
-    predicted: Any = None  # the increase that the last trial predicted, (S)
-    checked: Any = None  # the value at which BS 0 last reconsidered who is served, (S)
+    at: Evaluation
+    worth: Tensor  # ∂U/∂budget, (S)
+    exponent: Tensor | float  # of the loads in the step of a price: ½, or less (S,1) to shorten it
+    predicted: Tensor | None  # the increase that the last trial predicted, if there was one, (S)
+    ends_period: bool

@@ -1,7 +1,6 @@
 """Energy efficiency, by Dinkelbach's method: the sum-rate, with the power at a cost that is the efficiency so far.
 
-With c_b = P_b / ΣP the prices have the floor μ ≥ c, and the uplink spends a share of Σμ. That share is right when the
-last watt earns its cost.
+The uplink spends a share of Σμ. That share is right when the last watt earns its cost.
 """
 
 from typing import Any, NamedTuple
@@ -10,13 +9,11 @@ import torch
 from torch import Tensor
 
 from torchcf.model.links import Links
-from torchcf.model.objectives import Objective
-from torchcf.model.surfaces import Surface
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
-from torchcf.solvers.uplink.constraints.power import CostlyLimits
-from torchcf.solvers.uplink.problem import DualProblem
-from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
+from torchcf.solvers.uplink.constraints.base import Variables
+from torchcf.solvers.uplink.constraints.power import CostlyPower, Prices, budget_shares, share_sent
+from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Precoder, Round
 from torchcf.tensors import NEGLIGIBLE
 
 _MOST_RETURN = 16.0
@@ -25,65 +22,65 @@ _PACE, _QUICKER, _MOST_PACE = 0.6, 1.5, 30.0
 """Of the step in the share's logarithm. At low SNR the return hardly falls with the power, so steps that agree grow."""
 
 
-class Share(NamedTuple):
-    """Each is (S)."""
-
-    share: Tensor  # Σλ/Σμ
-    budget: Tensor  # ΣP, in watts
-    watts: Tensor  # that the last candidate sent
+class Spending(NamedTuple):
+    limits: Prices
+    share: Tensor  # Σλ/Σμ, (S), as are the rest
+    most_watts: Tensor  # ΣP
+    last_watts: Tensor  # that the last candidate sent
     pace: Tensor
     last_move: Tensor
 
 
-class EfficiencyProblem(DualProblem):
-    """For given multipliers, whose `total` is Σλ, its value is the sum-rate."""
+class PowerCost(CostlyPower[Spending]):
+    def __init__(self, links: Links, objective: Any) -> None:
+        super().__init__(links)
+        self.objective = objective
 
-    def __init__(self, links: Links, surface: Surface, objective: Objective) -> None:
-        super().__init__(links, surface, objective)
-        self.limits = CostlyLimits()
+    def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Spending:
+        floor, watts = budget_shares(links, ring)
+        prices, share = floor, torch.ones_like(watts)
+        if dual.share is not None:
+            prices, share = dual.prices.maximum(floor), dual.share[:, 0]
+        limits = Prices(prices, floor, ring.total(prices.sum(1)))
+        return Spending(limits, share, watts, share * watts, torch.full_like(share, _PACE), 0 * share)
 
-    def first_multipliers(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Multipliers:
-        floor, budget = budget_shares(links, ring)
-        prices, share = (
-            (floor, torch.ones_like(budget)) if dual.share is None else (dual.prices.maximum(floor), dual.share[:, 0])
-        )
-        cost = Share(share, budget, share * budget, torch.full_like(share, _PACE), 0 * share)
-        return Multipliers(prices, share * ring.total(prices.sum(1)), dual.emphasis, floor, cost=cost)
+    def stored(self, state: Spending, dual: Dual) -> Dual:
+        return dual._replace(prices=state.limits.prices, share=state.share.unsqueeze(1))
 
-    def floor(self, links: Links, channel: EffectiveChannel, ring: Ring) -> Tensor:
-        return budget_shares(links, ring)[0]
+    def prices(self, state: Spending) -> Tensor:
+        return state.limits.prices
 
-    def notice(self, links: Links, at: Evaluation, multipliers: Multipliers, worth: Tensor) -> Any:
+    def budget(self, state: Spending) -> Tensor:
+        return state.share * state.limits.total
+
+    def watts(self, state: Spending, at: Evaluation) -> Tensor:
+        return share_sent(self.budget(state), state.limits.total).clamp_min(0) * state.most_watts
+
+    def order(self, state: Spending, now: Round) -> Tensor:
         """What the last watt earns, over what it costs."""
-        cost, objective = multipliers.cost, self.objective
-        efficiency = objective.scored(objective.value(at.uplink.rates, links.weights), cost.watts)
-        price = efficiency * cost.budget / objective.efficiency + NEGLIGIBLE**2  # type: ignore[attr-defined]
-        return (worth / price).clamp(1 / _MOST_RETURN, _MOST_RETURN)
+        rate = self.objective.value(now.at.uplink.rates, now.links.weights)
+        cost = self.objective.scored(rate, state.last_watts) * state.most_watts / self.objective.efficiency
+        return (now.worth / (cost + NEGLIGIBLE**2)).clamp(1 / _MOST_RETURN, _MOST_RETURN)
 
-    def step_prices(
-        self, multipliers: Multipliers, notice: Any, loads: Tensor, power: Tensor | float, ring: Ring
-    ) -> Multipliers:
-        return multipliers._replace(prices=self.limits.step(multipliers, notice.rsqrt(), loads, power))
+    def step(
+        self, state: Spending, order: Tensor, precoder: Precoder, now: Round, ring: Ring
+    ) -> tuple[Spending, Tensor]:
+        limits = state.limits.stepped(precoder.loads, order.rsqrt(), now.exponent)
+        return state._replace(limits=limits), limits.prices.sum(1)
 
-    def summed(self, at: Evaluation, multipliers: Multipliers, total: Tensor, notice: Any, watts: Any) -> Multipliers:
-        cost, move = multipliers.cost, notice.log()
-        agreeing = (move * cost.last_move > cost.last_move.square() / 2) & (total < 1 + 1e-9)
-        pace = torch.where(agreeing, cost.pace * _QUICKER, torch.where(move * cost.last_move > 0, cost.pace, _PACE))
+    def finish(self, state: Spending, order: Tensor, report: Tensor, usage: Tensor, now: Round) -> Spending:
+        move, last = order.log(), state.last_move
+        agreeing = (move * last > last.square() / 2) & (report < 1 + 1e-9)  # And no limit binds.
+        pace = torch.where(agreeing, state.pace * _QUICKER, torch.where(move * last > 0, state.pace, _PACE))
         pace = pace.clamp_max(_MOST_PACE)
-        share = (cost.share * (pace * move).clamp(-2, 2).exp()).clamp(NEGLIGIBLE, 1)
-        cost = Share(share, cost.budget, watts[:, 1], pace, move)
-        return multipliers._replace(total=share * total, cost=cost)
+        share = (state.share * (pace * move).clamp(-2, 2).exp()).clamp(NEGLIGIBLE, 1)
+        return Spending(state.limits._replace(total=report), share, state.most_watts, usage[:, 1], pace, move)
 
-    def bound(self, links: Links, at: Evaluation, multipliers: Multipliers, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        cost = multipliers.cost
-        watts = (multipliers.total * (1 - 1 / cost.share) + 1).clamp_min(0) * cost.budget  # Σλ − Σ(μ − c)
-        return self.objective.scored(at.value, watts), self.objective.scored(predicted, watts)
+    def variables(self, state: Spending, worth: Tensor, size: Tensor) -> Variables:
+        roots, _, softness = state.limits.variables(worth)
+        lowered = torch.cat([torch.ones_like(roots), -torch.ones_like(size)], 1)
+        point = torch.cat([roots, state.share.log().unsqueeze(1)], 1)
+        return Variables(point, lowered, torch.cat([softness.expand_as(roots), 1 / size], 1))
 
-    def dual(self, x: Tensor, prices: Tensor, multipliers: Multipliers) -> Dual:
-        return super().dual(x, prices, multipliers)._replace(share=multipliers.cost.share.unsqueeze(1))
-
-
-def budget_shares(links: Links, ring: Ring) -> tuple[Tensor, Tensor]:
-    """c = P/ΣP for each limit at hand (S,P), and ΣP (S)."""
-    budget = ring.broadcast(ring.total(links.budgets.double().sum(1)))
-    return links.budgets / budget.unsqueeze(1), budget
+    def from_variables(self, state: Spending, point: Tensor, size: Tensor) -> Spending:
+        return state._replace(limits=state.limits.at(point[:, :-1]), share=point[:, -1].exp())

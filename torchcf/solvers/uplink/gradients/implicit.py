@@ -78,21 +78,21 @@ def differentiable(problem: DualProblem, links: Links, design: Design, held: Ten
         return differentiate(saddle.value, z, None, "the dual")[1]
 
     def solve(by_z: Tensor) -> Tensor:
-        b, shift = scale * by_z, _SHIFT * saddle.curvature_signs
+        b, shift = scale * by_z, _SHIFT * signs
         u, residual = minres(lambda v: scale * hessian_times(scale * v) + shift * v, b, _TOLERANCE, _MOST_STEPS)
         failed = ~((residual - _FAILED) * b.norm(dim=1) + _SHIFT * u.norm(dim=1) <= 0)
         warn_of(failed, _UNSOLVED)
         return torch.where(failed.unsqueeze(1), 0, scale * u)
 
     slope, hessian_times = linearize(gradient, saddle.point, "the dual's gradient")
-    w, phi, scale = saddle.design(_Implicit.apply(slope, saddle.point, solve))
+    w, phi, scale, signs = saddle.design(_Implicit.apply(slope, saddle.point, solve))
     value, gain = saddle.objective(saddle.point), (scale * slope.detach()).square().sum(1)
     unfinished = ~design.converged
     if links.targets is None:
         unfinished &= ((value.detach() - design.value) / saddle.unit).abs() > _GAP_LEFT * saddle.size
     short = unfinished | ~(gain <= _GAIN_LEFT * saddle.size)
     if links.targets is not None:
-        short |= ~problem.meets_targets(design.value)
+        short |= ~problem.feasible(design.value)
     twins = noticed((aligned(links, w, phi, Ring(1)), phi.conj_physical(), value), short, _STOPPED_SHORT)
     w, theta, value = map(with_gradient_of, (design.w, design.theta, design.value), twins)
     return design._replace(w=w, theta=theta, value=value)

@@ -15,7 +15,7 @@ from torchcf.solvers.uplink.messages import first_pass
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.search.iteration import Iteration
 from torchcf.solvers.uplink.search.stages import climb
-from torchcf.solvers.uplink.state import State
+from torchcf.solvers.uplink.search.state import State
 from torchcf.tensors import choose
 
 _FIXED_SHARES = (0.3, 0.5, 0.65, 0.8, 0.9), (0.5, 0.7, 0.85)
@@ -111,15 +111,16 @@ class LocalSearch(Iteration):
 
     def step(self, state: State, index: int, ring: Ring) -> State:
         links, at, surface = state.links, state.evaluation, self.problem.surface
-        angle = self.problem.free(at.x)
+        assert state.gradient is not None and state.search is not None
+        angle, search = self.problem.free(at.x), state.search
         changes = (surface.coefficients(angle + sign * self.level) - at.channel.phi for sign in (1, -1))
         up, down = ((state.gradient * change).real for change in changes)
         turn = torch.where(up > down, self.level, torch.full_like(angle, -self.level))
         groups = up.maximum(down).topk(min(_GROUPS * _CANDIDATES, links.elements)).indices.split(_CANDIDATES, 1)
         for element in groups[index % len(groups)].split(1, 1):
             x = at.x.scatter_add(1, element, turn.gather(1, element))
-            trial = first_pass(self.problem, links, x, state.multipliers, ring)
+            trial = first_pass(self.problem, links, x, at.multipliers, ring)
             helps = trial.value > at.value + 1e-9 * at.value.abs()  # Rounding error must not decide.
             at = choose(ring.broadcast(helps), trial, at)
         state, point = self.next_point(state._replace(evaluation=at), ring)
-        return super().step(state._replace(search=state.search.moved_to(point)), index, ring)
+        return super().step(state._replace(search=search.moved_to(point)), index, ring)

@@ -11,9 +11,11 @@ from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual
 from torchcf.solvers.uplink.messages import first_pass, second_pass, send_surface, share_precoder, sum_gram
 from torchcf.solvers.uplink.problem import DualProblem
-from torchcf.solvers.uplink.recovery import better_of, repaired, silence
-from torchcf.solvers.uplink.selection import ROUNDS_AFTER_A_JUMP, Selector, reselected, unchecked
-from torchcf.solvers.uplink.state import Candidate, State
+from torchcf.solvers.uplink.recovery import repaired
+from torchcf.solvers.uplink.search.selector import ROUNDS_AFTER_A_JUMP, Selector, unchecked
+from torchcf.solvers.uplink.search.state import Incumbent, State
+from torchcf.solvers.uplink.selection import reselected
+from torchcf.solvers.uplink.state import Candidate
 from torchcf.tensors import NEGLIGIBLE, choose, known
 
 _METRIC_EVERY = 4
@@ -27,8 +29,6 @@ _STALE, _SMALL_GAP = 15, 1e-4
 uplink's value is more than a small gap above or below the best design's: a slow climb may then be under way."""
 _STALE_A_DECADE = 6
 """More of such rounds for each decade by which the tolerance is below its default."""
-_CALM = 1e-4
-"""While a trial predicts more than this, the prices chase a moving goal, and extrapolating them would mislead."""
 _DAMPING = 0.375
 """In those further rounds the prices take a quarter of their step, which ends the circling."""
 
@@ -40,7 +40,8 @@ class Iteration:
         self, problem: DualProblem, ring: Ring, selector: Selector | None = None, tolerance: float = 0
     ) -> None:
         self.problem, self.selector, self.sent_before = problem, selector, ring.sent
-        self.stale = _STALE + _STALE_A_DECADE * max(-8 - math.log10(tolerance or 1), 0)
+        decades = max(-8 - math.log10(tolerance or 1), 0)
+        self.stale, self.damped = _STALE + _STALE_A_DECADE * decades, decades > 0
         self.patience = 1 if problem.fixed else _PATIENCE + problem.period
 
     def begin(
@@ -49,33 +50,36 @@ class Iteration:
         """The state at a given point. A precoder `w` for that point is the first design to beat."""
         problem, x = self.problem, torch.cat([dual.surface, dual.uplink], 1)
         channel = send_surface(problem, links, x, ring)
-        multipliers = problem.first_multipliers(links, channel, dual, ring)
-        at = sum_gram(problem, links, x, channel, multipliers, ring)
-        if (multipliers := problem.with_targets(links, at, multipliers, dual)).targets:
-            at = problem.at(links, x, channel, at.gain, at.uplink, multipliers)
-        state = State(links, movable, multipliers, at, silence(links, at, multipliers.prices))
+        at = sum_gram(problem, links, x, channel, problem.first_multipliers(links, channel, dual, ring), ring)
+        zeros = torch.zeros_like(at.value)
+        silent = channel.h.new_zeros(*channel.h.shape[:2], channel.h.shape[3], links.users * links.streams)
+        state = State(
+            links, movable, at, Incumbent(zeros - torch.inf, silent, channel.phi, problem.dual(at), zeros), zeros, zeros
+        )
         if w is not None:
-            state = self.consider(state, share_precoder(self.problem, links, at.channel, w, ring), ring)
+            state = self.consider(state, share_precoder(problem, links, channel, w, ring), ring)
         if problem.fixed:  # No trial needs a gradient, and the first round often ends the run.
-            return state._replace(predicted=0 * at.value)
+            return state
         state, point = self.next_point(state, ring)
-        return state._replace(search=Search.at(point), predicted=at.value, checked=0 * at.value)
+        return state._replace(search=Search.at(point), predicted=at.value)
 
     def step(self, state: State, index: int, ring: Ring) -> State:
         """Round `index`, in the order of docs/uplink.md."""
-        if self.problem.fixed:
+        if (search := state.search) is None:
             return self.move_multipliers(state, ring)[0]
-        search, period = state.search, self.problem.period
-        move, predicted = search.propose()
-        trial = first_pass(self.problem, state.links, state.evaluation.x + move, state.multipliers, ring)
-        accepted = ring.broadcast(search.accepts(predicted, trial.value))
-        state = state._replace(evaluation=choose(accepted, trial, state.evaluation))
-        state, jumped = self.select(state, index)
 
-        shifting = bool(period) and (index + 1) % period == 0
-        stale = index > _METRIC_EVERY and index % _METRIC_EVERY
-        state, point = self.next_point(state, ring, shifting, search.point.metric if stale else None)
-        search = search.moved_to(point) if shifting else search.after(move, predicted, trial.value, accepted, point)
+        # The first pass tries a step in the surface and in T. BS 0 may then choose other users.
+        move, predicted = search.propose()
+        at = state.evaluation
+        trial = first_pass(self.problem, state.links, at.x + move, at.multipliers, ring)
+        accepted = ring.broadcast(search.accepts(predicted, trial.value))
+        state, jumped = self.select(state._replace(evaluation=choose(accepted, trial, at)), index)
+
+        # The second pass gives a design, the multipliers' step, and the gradient for the next trial.
+        ends_period = bool(self.problem.period) and (index + 1) % self.problem.period == 0
+        keeps_metric = index > _METRIC_EVERY and index % _METRIC_EVERY
+        state, point = self.next_point(state, ring, ends_period, search.point.metric if keeps_metric else None)
+        search = search.moved_to(point) if ends_period else search.after(move, predicted, trial.value, accepted, point)
         if jumped is not None and known(jumped) is not False:
             search = choose(jumped, search.restarted(), search)
         return state._replace(search=search, predicted=predicted)
@@ -84,7 +88,7 @@ class Iteration:
         """BS 0 reconsiders who is served, in the draws where that is due. It also says which of them jumped (S)."""
         if self.selector is None or (due := self.selector.due(self.problem, state, index)) is None:
             return state, None
-        chosen, gains = reselected(self.problem, state.links, state.evaluation, state.multipliers, due)
+        chosen, gains = reselected(self.problem, state.links, state.evaluation, due)
         # A jump may lead nowhere, so it waits until the incumbent is final.
         urgent = index == self.selector.deadline
         final = (self.unsettled(state)[1] <= self.selector.tolerance) | (state.incumbent.age >= self.stale)
@@ -92,41 +96,36 @@ class Iteration:
         checked = state.checked if urgent else torch.where(due & (jumps | ~gains), state.incumbent.value, state.checked)
         return state._replace(evaluation=choose(jumps, chosen, state.evaluation), checked=checked), jumps
 
-    def move_multipliers(self, state: State, ring: Ring, shifting: bool = False) -> tuple[State, Tensor]:
+    def move_multipliers(self, state: State, ring: Ring, ends_period: bool = False) -> tuple[State, Tensor]:
         """The second pass, and the incumbent that BS 0 makes of it. It also gives the gradient in φ by way of H."""
         problem, links, at = self.problem, state.links, state.evaluation
-        power = 0.5 if self.stale == _STALE else 0.5 - _DAMPING * (state.incumbent.age >= _STALE).unsqueeze(1).double()
-        if state.multipliers.cost:
-            state = state._replace(multipliers=state.multipliers._replace(calm=self.calm(state)))
-        reply = second_pass(problem, links, at, state.multipliers, ring, power)
-        state, multipliers = self.consider(state, reply.candidate, ring), reply.multipliers
-        multipliers = problem.shifted(links, at, multipliers) if shifting else multipliers
-        at = problem.repriced(links, at, reply.gram, state.multipliers, multipliers)
-        return state._replace(multipliers=multipliers, evaluation=at, gradient=reply.gradient), reply.through_h
+        exponent = 0.5 - _DAMPING * (state.incumbent.age >= _STALE).unsqueeze(1).double() if self.damped else 0.5
+        predicted = state.predicted if state.search or problem.fixed else None
+        reply = second_pass(problem, links, at, ring, exponent, predicted, ends_period)
+        state = self.consider(state, reply.candidate, ring)
+        at = problem.evaluate(links, at.x, at.channel, reply.gram, reply.multipliers)
+        return state._replace(evaluation=at, gradient=reply.gradient), reply.through_h
 
     def next_point(
-        self, state: State, ring: Ring, shifting: bool = False, metric: Tensor | None = None
+        self, state: State, ring: Ring, ends_period: bool = False, metric: Tensor | None = None
     ) -> tuple[State, Point]:
         """`move_multipliers`, and the point that the next trial must beat."""
-        state, through_h = self.move_multipliers(state, ring, shifting)
+        state, through_h = self.move_multipliers(state, ring, ends_period)
         problem, at = self.problem, state.evaluation
-        gradient = problem.gradient(at, state.gradient, state.multipliers)
+        assert state.gradient is not None
+        gradient = problem.gradient(at, state.gradient)
         metric = problem.metric(at, through_h) if metric is None else metric
         if state.movable is not None:
             gradient, metric = gradient * state.movable, metric * state.movable
         return state, Point(at.x, at.value, gradient, metric, problem.reach(at))
 
-    def calm(self, state: State) -> Tensor:
-        """Whether x has all but come to rest beside the prices, whose steps may then be extrapolated (S)."""
-        if state.predicted is None:
-            return state.evaluation.value.isnan()
-        return state.predicted.abs() <= _CALM
-
     def consider(self, state: State, candidate: Candidate, ring: Ring) -> State:
-        """Make a candidate feasible, and keep it if it is the best so far."""
-        at, prices = state.evaluation, state.multipliers.prices
+        """Make a candidate feasible, and keep it if it is the best so far. That verdict goes out with the next φ."""
+        at, best = state.evaluation, state.incumbent
         value, w = repaired(self.problem, state.links, at.channel, candidate, ring)
-        return state._replace(incumbent=better_of(state.incumbent, value, w, at, prices, ring))
+        new = Incumbent(value, w, at.channel.phi, self.problem.dual(at), torch.zeros_like(value))
+        older = Incumbent(*best[:-1], best.age + 1)
+        return state._replace(incumbent=choose(ring.broadcast(value > best.value), new, older))
 
     def unsettled(self, state: State) -> tuple[Tensor, Tensor]:
         """The value to watch, and the share of it that may still be gained.
@@ -135,14 +134,15 @@ class Iteration:
         that the last trial predicted has to vanish too, and the gap to the incumbent.
         """
         best = state.incumbent
-        value, predicted = self.problem.bound(state.links, state.evaluation, state.multipliers, state.predicted)
+        value, predicted = self.problem.bound(state.evaluation, state.predicted)
         gap, size = (value - best.value).abs(), best.value.abs().clamp_min(NEGLIGIBLE**2)
         share = (gap / _GAP).maximum(predicted.abs()) / size
-        if not state.multipliers.targets and known(best.age < min(self.stale, ROUNDS_AFTER_A_JUMP)):
+        targeted = bool(self.problem.period) and state.links.targets is not None
+        if not targeted and known(best.age < min(self.stale, ROUNDS_AFTER_A_JUMP)):
             return value, share
         fresh = (best.age < self.stale) | (gap > _SMALL_GAP * size)
-        if state.multipliers.targets:  # The search for a feasible start has failed, and there is nothing to climb.
-            fresh &= self.problem.meets_targets(best.value)
+        if targeted:  # The search for a feasible start has failed, and there is nothing to climb.
+            fresh &= self.problem.feasible(best.value)
         if self.selector:
             fresh &= unchecked(state) | (best.age < ROUNDS_AFTER_A_JUMP)  # A jump that led nowhere is given up.
         return torch.where(fresh, value, best.value), share * fresh
@@ -152,6 +152,7 @@ class Iteration:
         return value, share.sqrt() + unchecked(state) if self.selector else share.sqrt()
 
     def extract(self, state: State, ring: Ring) -> Design:
-        value, w, phi, x, prices, _ = state.incumbent
-        design, dual = Design.of(w.to(phi.dtype), phi.conj_physical()), self.problem.dual(x, prices, state.multipliers)
+        value, w, phi, dual, _ = state.incumbent
+        design = Design.of(w.to(phi.dtype), phi.conj_physical())
+        dual = Dual(*dual[:3], *self.problem.dual(state.evaluation)[3:])
         return design._replace(symbols=design.symbols + (ring.sent - self.sent_before), dual=dual, value=value)

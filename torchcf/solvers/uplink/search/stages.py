@@ -1,29 +1,22 @@
-"""Which problem an objective is, and one climb on it from a given point."""
+"""One climb from a given point. With rate targets, a search for a design that meets them comes first."""
 
 import torch
 from torch import Tensor
 
 from torchcf.model.links import Links
-from torchcf.model.objectives import EnergyEfficiency, LeastPower, Objective
-from torchcf.model.surfaces import Surface
+from torchcf.model.objectives import LeastPower
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual
-from torchcf.solvers.uplink.constraints.efficiency import EfficiencyProblem
-from torchcf.solvers.uplink.constraints.least_power import Feasibility, LeastPowerProblem
+from torchcf.solvers.uplink.least_power import Feasibility, LeastPowerProblem
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.search.iteration import Iteration
-from torchcf.solvers.uplink.selection import selector_for
-from torchcf.solvers.uplink.state import State
+from torchcf.solvers.uplink.search.selector import selector_for
+from torchcf.solvers.uplink.search.state import State
 from torchcf.tensors import to_double
 
-_PROBLEMS: dict[type, type[DualProblem]] = {LeastPower: LeastPowerProblem, EnergyEfficiency: EfficiencyProblem}
 _FEASIBILITY = 3
 """The search for a feasible start may take one in so many of the rounds. It mostly needs one or two."""
-
-
-def problem_for(links: Links, surface: Surface, objective: Objective) -> DualProblem:
-    return _PROBLEMS.get(type(objective), DualProblem)(links, surface, objective)
 
 
 class _ToTargets(Iteration):
@@ -59,7 +52,9 @@ def climb(
         method: Iteration = _ToTargets(problem, ring, None, tolerance)
         return iterate(method, method.begin(links, point, ring, movable, w), rounds, tolerance, run, after)
     if links.targets is not None:
-        method = _UntilFeasible(Feasibility(links, problem.surface, LeastPower()), ring, None, tolerance)
+        method = _UntilFeasible(
+            Feasibility(links, problem.surface, LeastPower(), problem.constraints[1:]), ring, None, tolerance
+        )
         state = method.begin(links, point._replace(share=None), ring, movable, w)
         after = iterate(method, state, rounds // _FEASIBILITY, tolerance, run, after)
         assert after.dual is not None

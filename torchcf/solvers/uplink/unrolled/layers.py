@@ -10,8 +10,10 @@ from torchcf.model.links import Links
 from torchcf.model.surfaces.base import nearest_level
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual
+from torchcf.solvers.uplink.constraints.power import Prices
 from torchcf.solvers.uplink.duality import Uplink, inner
 from torchcf.solvers.uplink.messages import half_gradient, send_surface, share_precoder
+from torchcf.solvers.uplink.noise import Noise
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.recovery import aligned, repaired
 from torchcf.solvers.uplink.selection import selected
@@ -39,13 +41,20 @@ class Carry(NamedTuple):
     free: Tensor  # the surface's free numbers, (S,n)
     channel: EffectiveChannel
     sent: Tensor  # T, over the root of Σμ
-    prices: Tensor
-    floor: Tensor
+    multipliers: Multipliers
     price_move: Tensor
     slope: Tensor
     move: Tensor
     value: Tensor  # of the objective in the uplink
     sizes: Tensor  # the part of the scene that never changes
+
+    @property
+    def limits(self) -> Prices:
+        return self.multipliers.states[0]
+
+    def priced(self, prices: Tensor) -> "Carry":
+        states = self.limits._replace(prices=prices), *self.multipliers.states[1:]
+        return self._replace(multipliers=self.multipliers._replace(states=states))
 
 
 class Beams(NamedTuple):
@@ -84,10 +93,22 @@ class Layers:
         self.sizes = torch.stack([*(x * ones for x in features), 4 * (1 - served).sqrt() - 0.5], 1)
 
     def begin(self, links: Links, dual: Dual, channel: EffectiveChannel) -> Carry:
-        still, floor = torch.zeros_like(dual.surface), self.problem.limits.least_prices(links, channel.h)
+        still, multipliers = (
+            torch.zeros_like(dual.surface),
+            self.problem.first_multipliers(links, channel, dual, Ring(1)),
+        )
         sent = at_full_power(as_uplink(links, dual.uplink))
         return Carry(
-            links, dual.surface, channel, sent, dual.prices, floor, 0 * floor, still, still, floor[:, 0], self.sizes
+            links,
+            dual.surface,
+            channel,
+            sent,
+            multipliers,
+            0 * dual.prices,
+            still,
+            still,
+            multipliers.budget,
+            self.sizes,
         )
 
     def step(self, carry: Carry, index: int, ring: Ring) -> Carry:
@@ -115,7 +136,7 @@ class Layers:
         candidate = share_precoder(problem, links, carry.channel, beams.w, ring, beams.a)
         w = aligned(links, repaired(problem, links, carry.channel, candidate, ring)[1].to(phi.dtype), phi, ring)
 
-        dual = tree_map(Tensor.detach, Dual(carry.free, as_parts(carry.sent), carry.prices, 0 * links.weights))
+        dual = tree_map(Tensor.detach, Dual(carry.free, as_parts(carry.sent), carry.limits.prices, 0 * links.weights))
         design = Design.of(w, phi.conj_physical())
         design = design._replace(symbols=design.symbols + (ring.sent - self.sent_before), dual=dual)
         ring.sent = sent  # A trace closes every layer, and shows what a run of that depth would send.
@@ -123,23 +144,28 @@ class Layers:
 
     def _beams(self, carry: Carry, index: int, ring: Ring) -> tuple[Carry, Beams]:
         """Summed: Γ and Σμ. BS 0 takes its steps in T. Out: X, from which each BS makes its W."""
-        limits, links, channel = self.problem.limits, carry.links, carry.channel
-        gram, total = ring.total((limits.gram(links, channel, carry.prices), carry.prices.sum(1)))
+        links, h = carry.links, carry.channel.h
+        gram, total = ring.total((self._noise(carry).gram(links, h), carry.limits.prices.sum(1)))
         at, scene = self._move_powers(carry, gram * total.view(-1, *[1] * (gram.ndim - 1)), index)
         x, a, _ = at.uplink.spending(at.uplink.beams(at.slopes)[0], torch.ones_like(total))
         x, total, measured = ring.broadcast((x, total, scene[:, :_MEASURED]))
-        prices = (carry.prices / total.unsqueeze(1)).clamp_min(NEGLIGIBLE**2)
+        carry = carry.priced((carry.limits.prices / total.unsqueeze(1)).clamp_min(NEGLIGIBLE**2))
         scene = torch.cat([measured, carry.sizes], 1)
-        w = limits.precoder(links, channel, prices, x)
-        return carry._replace(sent=at.uplink.sent, prices=prices, value=at.value), Beams(x, w, a, scene)
+        w = self._noise(carry).precoder(links, h, x)
+        return carry._replace(sent=at.uplink.sent, value=at.value), Beams(x, w, a, scene)
+
+    def _noise(self, carry: Carry) -> Noise:
+        return self.problem.station_noise(carry.links, carry.channel, carry.multipliers.states)
 
     def _move_powers(self, carry: Carry, gram: Tensor, index: int) -> tuple[Evaluation, Tensor]:
         """The uplink after this layer's steps in T, for a Γ at which Σμ = 1, and the scene that BS 0 sees."""
         problem, links, ones = self.problem, carry.links, torch.ones_like(carry.value)
-        multipliers = Multipliers(carry.prices, ones, links.weights)
+        multipliers = carry.multipliers._replace(budget=ones)
 
         def evaluated(sent: Tensor) -> Evaluation:
-            return problem.at(links, carry.free, carry.channel, ones, Uplink.of(gram, sent), multipliers)
+            uplink = Uplink.of(gram, sent)
+            climbed = problem.climb(links, uplink.rates, multipliers)
+            return Evaluation(carry.free, carry.channel, multipliers, gram, ones, uplink, ones, *climbed)
 
         at, scene = evaluated(carry.sent), None
         for _ in range(self.power_steps if index >= 0 or index == -CLOSING else 1):
@@ -148,17 +174,18 @@ class Layers:
             sent = stepped(self.steps.power, at.uplink.sent, PowerView(index, goal, scene))
             at = evaluated(sent if index >= 0 or is_ours(self.steps.power) else at_full_power(sent))
         if index in self.selecting:
-            spent = multipliers._replace(total=inner(at.uplink.sent, at.uplink.sent))
-            chosen = selected(problem, links, at, spent)._replace(x=at.x)
+            spent = inner(at.uplink.sent, at.uplink.sent)  # A learned step may spend less than all.
+            at = at._replace(multipliers=multipliers._replace(budget=spent), spent=spent)
+            chosen = selected(problem, links, at)._replace(x=at.x)
             at = choose(chosen.value > at.value, chosen, at)
         assert scene is not None
         return at, scene
 
     def _move_prices(self, carry: Carry, beams: Beams, index: int) -> Carry:
-        loads, log_prices = self.problem.limits.loads(carry.links, carry.channel, beams.w), carry.prices.log()
+        loads, log_prices = carry.links.loads(beams.w), carry.limits.prices.log()
         view = PriceView(index, (loads + NEGLIGIBLE).log(), carry.price_move, beams.scene)
         moved = stepped(self.steps.price, log_prices, view)
-        return carry._replace(prices=moved.exp().maximum(carry.floor), price_move=moved - log_prices)
+        return carry.priced(moved.exp().maximum(carry.limits.floor))._replace(price_move=moved - log_prices)
 
     def _move_surface(self, carry: Carry, by_phi: Tensor, scene: Tensor, index: int) -> Carry:
         surface, free, phi = self.problem.surface, self.problem.free(carry.free), carry.channel.phi

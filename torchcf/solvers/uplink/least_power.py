@@ -1,0 +1,145 @@
+"""Least power for given rates. The targets fix each user's uplink power, so only the shape of T is searched.
+
+With c_b = P_b / ΣP, the prices have the floor μ ≥ c, and the share of all power that is sent is Σλ − Σ(μ − c). Where
+Σλ > Σμ the targets are out of reach at this surface. All SINRs are then lowered alike until Σλ = Σμ, and that level
+is raised instead. So one iteration finds a feasible design, the least power, or the closest design.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcf.model.blocks import diagonal_blocks
+from torchcf.model.links import Links
+from torchcf.model.objectives import Objective
+from torchcf.model.surfaces import Surface
+from torchcf.model.targets import as_sinr
+from torchcf.solvers.solution import Dual
+from torchcf.solvers.uplink.constraints.base import Constraint
+from torchcf.solvers.uplink.constraints.efficiency import PowerCost
+from torchcf.solvers.uplink.constraints.least_power import PowerForTargets
+from torchcf.solvers.uplink.constraints.targets import RateTargets
+from torchcf.solvers.uplink.duality import Uplink, inner
+from torchcf.solvers.uplink.problem import SLACK, DualProblem, as_parts, as_uplink
+from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
+from torchcf.tensors import NEGLIGIBLE, abs2, may_stop
+
+_NEWTON_STEPS, _NEWTON_TOLERANCE, _LONGEST = 20, 1e-9, 3.0
+"""In ln λ. From the powers with no interference it takes about four steps, and from the last round's one or two."""
+_PACE = 0.1
+"""Of the step in the shape of T. No user can be switched off here, so it may be five times the usual one."""
+_LACKING = 100
+"""What a shortfall within the slack costs a design, so that it does not win by that shortfall."""
+_PROOF = 1e-5
+"""How far below the targets the level must be, so that no rounding makes a proof."""
+
+
+class LeastPowerProblem(DualProblem):
+    """Its value is ln(Σμ/Σλ) where the targets are met, and otherwise the logarithm of the level, which is below 0."""
+
+    def __init__(self, links: Links, surface: Surface, objective: Objective, others: Sequence[Constraint[Any]]) -> None:
+        others = [constraint for constraint in others if not isinstance(constraint, RateTargets)]
+        super().__init__(links, surface, objective, PowerForTargets(links), others)
+        self.linear = links.direct.shape[1] * links.direct.shape[2] == links.users  # Then T has no shape to find.
+        self.fixed = self.linear and not self.size
+
+    def lagrangian(
+        self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
+    ) -> Evaluation:
+        assert links.targets is not None
+        shape, gains = as_uplink(links, x[:, self.size :]), multipliers.states[0].gains
+        if gains is None:
+            gains = _alone(gram, shape, links.targets, multipliers.budget)
+        gains, uplink, value, slopes = _on_target(gram, shape, gains, links.targets, multipliers.budget)
+        spent = inner(uplink.sent, uplink.sent) + NEGLIGIBLE**2
+        return Evaluation(x, channel, multipliers, gram, gains, uplink, spent, value, slopes)
+
+    def as_lagrangian(self, links: Links, at: Evaluation) -> tuple[DualProblem, Dual, Tensor]:
+        """The targets become multipliers, and the share of the power one more variable, as for energy efficiency."""
+        saving, dual = at.multipliers.states[0], self.dual(at)
+        targets = at.slopes * at.uplink.rates * (saving.most_watts * at.spent / saving.unit).unsqueeze(1)
+        share, prices = (at.spent / saving.limits.total).unsqueeze(1), dual.prices / saving.unit.unsqueeze(1)
+        dual = dual._replace(uplink=as_parts(at.uplink.sent), prices=prices, targets=targets, share=share)
+        others = [*self.constraints[1:], RateTargets()]
+        problem = DualProblem(links, self.surface, self.objective, PowerCost(links, self.objective), others)
+        return problem, dual, targets.sum(1) + NEGLIGIBLE**2
+
+    def gradient(self, at: Evaluation, by_phi: Tensor) -> Tensor:
+        """More of one user's part of x changes nothing, so that part of the gradient is 0 with its own worth."""
+        by_uplink = torch.view_as_real(self._slope(at) * (2 * at.gain)[:, None, :, None, None]).flatten(1)
+        return self._with_surface(at, by_phi, by_uplink * (not self.linear))
+
+    def _evenness(self, at: Evaluation, blocks: Tensor, bend: Tensor, pace: float) -> Tensor:
+        """Each user has a scale of its own, and counts by its share of the power."""
+        powers = abs2(at.uplink.sent).sum((1, 3, 4))
+        shares = (powers / (powers.sum(1, keepdim=True) + NEGLIGIBLE**2) + 1e-6) * bend
+        even = shares / (_PACE * blocks.square().sum((1, 3, 4, 5)) + NEGLIGIBLE)
+        return even[:, None, :, None, None, None].expand_as(blocks).flatten(1)
+
+    def merit(self, rates: Tensor, weights: Tensor, watts: Any, lacking: Any) -> Tensor:
+        """The inverse of the watts or, for a design that misses a constraint, minus its shortfall."""
+        return torch.where(lacking <= SLACK, (1 - _LACKING * lacking) / (watts + NEGLIGIBLE**2), -lacking)
+
+    def feasible(self, merit: Tensor) -> Tensor:
+        return merit > 0
+
+    def bound(self, at: Evaluation, predicted: Tensor) -> tuple[Tensor, Tensor]:
+        saving = at.multipliers.states[0]
+        watts = self.power.watts(saving, at)
+        value = torch.where(at.value < 0, at.value.expm1(), 1 / watts)
+        elasticity = at.spent * saving.most_watts / (saving.unit * watts)
+        return value, predicted * torch.where(at.value < 0, 1 + value, value * elasticity)
+
+    def impossible(self, at: Evaluation) -> Tensor:
+        """With one antenna a user and no surface to move, the problem is convex, and Σλ > Σμ is a proof."""
+        return (at.value < -_PROOF) & self.fixed
+
+
+class Feasibility(LeastPowerProblem):
+    """The same climb, which ends with the first design that meets the targets. That is a safe start for any other."""
+
+    def merit(self, rates: Tensor, weights: Tensor, watts: Any, lacking: Any) -> Tensor:
+        merit = super().merit(rates, weights, watts, lacking)
+        return torch.where(merit > 0, 1, merit)
+
+
+def _alone(gram: Tensor, shape: Tensor, targets: Tensor, total: Tensor) -> Tensor:
+    """About the gains (S,K) that would meet the targets with no interference, within the power of the uplink."""
+    users = shape.shape[2]
+    own = (
+        diagonal_blocks(gram, users)
+        if gram.ndim == 4
+        else diagonal_blocks(gram, users).diagonal(0, 2, 3).movedim(-1, 2)
+    )
+    heard, power = (shape.conj() * (own @ shape)).real.mean(1).sum((2, 3)), abs2(shape).sum((1, 3, 4))
+    return (as_sinr(targets) / (heard + NEGLIGIBLE**2)).minimum(total.unsqueeze(1) / (power + NEGLIGIBLE**2)).sqrt()
+
+
+def _on_target(
+    gram: Tensor, shape: Tensor, gains: Tensor, targets: Tensor, total: Tensor
+) -> tuple[Tensor, Uplink, Tensor, Tensor]:
+    """Newton's method on ln SINR in ln λ, with the level as one more unknown: (gains, uplink, value, slopes)."""
+    wanted, goal = targets > 0, as_sinr(targets).clamp_min(NEGLIGIBLE**2).log()
+    powers, idle = abs2(shape).sum((1, 3, 4)), torch.diag_embed((~wanted).to(goal.dtype))
+    for step in range(_NEWTON_STEPS):
+        uplink = Uplink.of(gram, shape * gains[:, None, :, None, None])
+        sinrs, spent = as_sinr(uplink.rates).clamp_min(NEGLIGIBLE**2), gains.square() * powers + NEGLIGIBLE**4
+        by_rate = wanted * (1 + 1 / sinrs)  # d ln SINR / dr, in nats
+        jacobian, whole = by_rate.unsqueeze(2) * uplink.rate_jacobian() + idle, spent.sum(1, keepdim=True)
+        # The adjoint says what each user's ln SINR costs in ln Σλ, and so at which level the power runs out.
+        factors = torch.linalg.lu_factor_ex(jacobian)[:2]
+        worths = torch.linalg.lu_solve(*factors, (spent / whole).unsqueeze(2), adjoint=True)[..., 0] * wanted
+        missing, stiffness = (goal - sinrs.log()) * wanted, worths.sum(1, keepdim=True) + NEGLIGIBLE
+        spare = (total.unsqueeze(1) / whole).log() - (worths * missing).sum(1, keepdim=True)
+        level = (spare / stiffness).clamp_max(0)
+        move = torch.linalg.lu_solve(*factors, (missing + level * wanted).unsqueeze(2))[..., 0].nan_to_num(0, 0, 0)
+        length = move.abs().amax(1, keepdim=True)
+        if step == _NEWTON_STEPS - 1 or may_stop(length < _NEWTON_TOLERANCE):
+            break
+        gains = gains * (move * ((length >= _NEWTON_TOLERANCE) / (length / _LONGEST).clamp_min(1)) / 2).exp()
+    short = spare < 0
+    slopes = (worths * by_rate * math.log(2) / torch.where(short, stiffness, 1)).clamp_min(0)
+    return gains, uplink, torch.where(short, level, spare)[:, 0], slopes
