@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: reproduce test lint docs benchmark
+.PHONY: reproduce test quick lint docs benchmark
 
 reproduce: .venv/ready
 	$(BIN)/python -m eval.reproduce $(ARGS)
 
 test: .venv/ready
 	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+
+quick: .venv/ready
+	$(BIN)/pytest -n auto --maxprocesses 4 -m 'not slow' $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -35,6 +35,7 @@ def run_line(line, cli):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run(page, cli):
     names = {"__name__": "__main__"}
     for language, text in BLOCK.findall(page.read_text("utf-8")):
@@ -48,6 +49,7 @@ def test_examples_run(page, cli):
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs GNU Octave")
+@pytest.mark.slow
 def test_the_round_trip_runs_in_octave(tmp_path):
     (script,) = (
         text for language, text in BLOCK.findall((ROOT / "docs/channels.md").read_text("utf-8")) if language == "matlab"

@@ -23,6 +23,7 @@ def test_the_manifold_baseline_has_the_right_cost_and_gradient():
     assert draw.solve(20) == draw.solve(20, trace=True)[-1] > -draw.cost(*draw.start)
 
 
+@pytest.mark.slow
 def test_the_benchmark_puts_equal_rates_beside_the_reference_and_the_solver(tmp_path):
     cases = "--only", "reference", "best-rate", "stations", "large", "release", "unrolled", "least-power"
     benchmark.main(["--quick", "--repeats", "1", "--out", str(out := tmp_path / "b.md"), *cases])

@@ -82,6 +82,7 @@ def test_the_released_manuals_ascent_moves_a_surface_to_a_higher_rate():
     assert rate(seed=100).item() > before + 0.5
 
 
+@pytest.mark.slow
 def test_the_released_example_network_learns_and_is_compared(tmp_path):
     main = runpy.run_path(STORED / "v2" / "own_network.py")["main"]
     means = {row["method"]: row["mean"] for row in main(steps=25, draws=16, out=tmp_path)}

@@ -124,6 +124,7 @@ def test_rates_that_overflow_are_refused(cli):
     assert "units" in refused(cli, "solve c.npz --out r.npz --precision single --method admm --rounds 2")
 
 
+@pytest.mark.slow
 def test_help_loads_no_torch_and_solving_loads_no_lightning():
     program = """
 import contextlib, sys, torchcf.cli

@@ -21,6 +21,7 @@ from torchcf import (
 )
 
 
+@pytest.mark.slow
 def test_four_processes_match_the_batched_solver_and_send_what_they_report(tmp_path):
     torchrun(4, "-m", "tests.distributed.station", cwd=tmp_path)
     by_rank = [torch.load(tmp_path / f"{rank}.pt") for rank in range(4)]
@@ -33,6 +34,7 @@ def test_four_processes_match_the_batched_solver_and_send_what_they_report(tmp_p
 
 
 @pytest.mark.parametrize(("method", "changes"), [("relay", {}), ("quasi-newton", {"antennas": 1, "user_antennas": 2})])
+@pytest.mark.slow
 def test_the_command_runs_with_one_file_a_station_and_goes_on_from_its_result(tmp_path, method, changes):
     channels = drawn(stations=2, **changes)
     save_solution(tmp_path / "warm.npz", warm := solve(channels, method, rounds=2))
@@ -69,6 +71,7 @@ sys.exit(main("solve c.npz --out r.npz --method {method} --timeout 12".split() +
     ids=["dies", "hangs", "disagrees"],
 )
 @pytest.mark.parametrize("method", ["admm", "quasi-newton"])
+@pytest.mark.slow
 def test_the_others_end_with_a_message_when_a_station_fails(tmp_path, method, fault, extra, status, message):
     save_channels(tmp_path / "c.npz", drawn(stations=3))
     command, env = (

@@ -24,6 +24,7 @@ def solves(monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_it_gives_the_numbers_of_solve_with_paired_differences(cli):
     curves = {
         "relay,rounds=3": lambda c: solve(c, "relay", rounds=3),
@@ -68,6 +69,7 @@ def test_the_cache_tells_devices_apart(tmp_path):
     assert job.path(tmp_path, "cpu") != job.path(tmp_path, "cuda:0") == job.path(tmp_path, "cuda:1")
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_numbers_of_one_process(cli):
     line = "compare --scenario paper --draws 2 --method zf --method relay,rounds=2 --vary users=2,3 --jobs 1 --out"
     cli(f"{line} alone")
@@ -174,6 +176,7 @@ def test_a_users_own_config_is_never_overwritten_and_a_bad_function_is_named(cli
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_the_example_studies_run(cli, path):
     study = read_config(path)
     write_config("small.yaml", study | {"vary": {key: x[:1] for key, x in study.get("vary", {}).items()}}, "")

@@ -90,6 +90,7 @@ def test_our_findings_stand_apart_from_the_papers_claims():
     assert {claim.source for claim in judged() if "RZF" in claim.claim} == {"ours"}
 
 
+@pytest.mark.slow
 def test_a_run_resumes_from_its_own_config_and_solves_only_what_is_missing(run, monkeypatch):
     before, solved, run_job = tables(run), [], sweep.run_job
     lost, damaged = sorted((run / "cache").iterdir())[:2]
@@ -101,6 +102,7 @@ def test_a_run_resumes_from_its_own_config_and_solves_only_what_is_missing(run, 
     assert tables(run) == before
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_numbers_of_one_process(run):
     torchrun(2, "-m", "eval.reproduce", "--config", "tiny.yaml", "--out", "ranks", cwd=run.parent)
     assert tables(run.parent / "ranks") == tables(run)

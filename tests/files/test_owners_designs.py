@@ -64,6 +64,7 @@ def printed_rate(text):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_score_compare_and_given_phases_read_a_design_alike(cli, form):
     formula, variables, surface, kind = FORMS[form]
     w, right = zero_forcing(surface)

@@ -178,6 +178,7 @@ def test_a_surface_too_large_is_refused_before_anything_of_its_size_is_made(cli,
 
 
 @pytest.mark.parametrize("settings", [{"PYTHONIOENCODING": "cp1252"}, {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0"}])
+@pytest.mark.slow
 def test_any_console_shows_the_table(tmp_path, settings):
     (tmp_path / "s.yaml").write_text("{scenario: paper, draws: 2, methods: {Known θ: zf}}", "utf-8")
     command = [sys.executable, "-m", "torchcf", "compare", "--config", "s.yaml", "--jobs", "1"]

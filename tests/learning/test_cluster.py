@@ -31,6 +31,7 @@ def finish(*processes):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.slow
 def test_a_signal_saves_fails_and_resumes_to_the_same_model(tmp_path, monkeypatch, capsys, number):
     write_config(config := tmp_path / "tiny.yaml", TINY, "")
     command, batch, handler = (
@@ -51,6 +52,7 @@ def test_a_signal_saves_fails_and_resumes_to_the_same_model(tmp_path, monkeypatc
     )
 
 
+@pytest.mark.slow
 def test_two_nodes_train_one_model(tmp_path):
     write_config(tmp_path / "tiny.yaml", TINY | {"steps": 4}, "")
     env = loopback()
@@ -69,6 +71,7 @@ def test_two_nodes_train_one_model(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_do_not_run_the_callers_script_and_stop_together(tmp_path):
     recipe = TINY | {"steps": 10_000, "patience": 10_000, "processes": 2, "out": "run"}
     (tmp_path / "mine.py").write_text(f"import torchcf\nprint('my script')\ntorchcf.train(torchcf.Recipe(**{recipe}))")

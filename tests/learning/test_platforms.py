@@ -61,6 +61,7 @@ def test_a_write_that_fails_leaves_the_last_checkpoint_whole(tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("method", ["admm", "relay", "uplink"])
+@pytest.mark.slow
 def test_a_call_on_another_device_copies_each_weight_once(method):
     model, channels, copies = load_model("general", method), drawn().to("meta"), []
 

@@ -103,6 +103,7 @@ def test_a_model_trained_on_a_file_with_estimation_error_serves_solve(cli):
     assert load_solution("r.npz").settings.items() >= {"method": "relay", "rounds": 2}.items()
 
 
+@pytest.mark.slow
 def test_two_processes_train_one_model_on_different_draws(tmp_path):
     write_config(tmp_path / "tiny.yaml", TINY | {"steps": 4}, "")
     assert torchrun(2, "-m", "train", "--config", "tiny.yaml", cwd=tmp_path).count("Wrote") == 1

@@ -40,6 +40,7 @@ def fixed_length(method, **options):
 
 @pytest.mark.parametrize("method", [*METHODS, UnrolledADMM, UnrolledRelay])
 @pytest.mark.parametrize("bits", [None, 2])
+@pytest.mark.slow
 def test_a_fixed_length_run_stays_on_the_device_of_its_input(method, bits):
     channels = uneven(stations=2, own_v=bool(bits), masked=bool(bits)).to("meta")
     solver = fixed_length(method, bits=bits).to("meta")

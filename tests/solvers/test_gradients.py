@@ -20,6 +20,7 @@ def with_links(channels, links):
 
 @pytest.mark.parametrize("method", METHODS[1:])
 @pytest.mark.parametrize("sizes", [{"users": 2, "antennas": 3}, {"users": 5, "own_v": True, "masked": True}])
+@pytest.mark.slow
 def test_gradcheck_through_whole_rounds(method, sizes):
     channels = uneven(1, stations=2, elements=3, **sizes)
 
@@ -56,6 +57,7 @@ def test_quasi_newton_has_the_gradient_of_the_optimal_rate():
 @pytest.mark.parametrize("method", ["admm", "relay"])
 @pytest.mark.parametrize("trained", [False, True])
 @pytest.mark.parametrize("changes", [{"users": 2}, {"users": 6, "antennas": 2}, {"power": "40 dBm"}, {"dead": True}])
+@pytest.mark.slow
 def test_gradients_stay_finite_in_single_precision(method, trained, changes):
     channels = drawn(8, dtype=torch.complex64, **{key: x for key, x in changes.items() if key != "dead"})
     links = h, G, v = leaves(channels)
@@ -119,6 +121,7 @@ MODES = {
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script", "ignore:There is a performance drop")
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_each_mode_of_differentiation_is_right_or_refused(method, mode):
     (order, offered, derivative), f, t = MODES[mode], scaled_rate(method), torch.zeros((), dtype=torch.float64)
     if not offered and method in METHODS[:4]:

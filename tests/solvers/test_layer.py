@@ -129,6 +129,7 @@ def cells():
 
 
 @pytest.mark.parametrize(("case", "name"), list(cells()))
+@pytest.mark.slow
 def test_quasi_newton_has_the_gradient_of_its_optimum(case, name):
     channels, options = CASES[case]
 
@@ -150,6 +151,7 @@ MODELS = [f"{name} {method}" for name in ("general", "paper", "strong-irs") for 
 
 @pytest.mark.parametrize("name", INPUTS[:-1])
 @pytest.mark.parametrize("method", ["admm", "relay", "centralized", *MODELS])
+@pytest.mark.slow
 def test_the_papers_family_has_the_gradient_of_its_steps(method, name):
     solver = load_model(*method.split()) if " " in method else make_solver(method, rounds=4)
 
@@ -163,6 +165,7 @@ def test_the_papers_family_has_the_gradient_of_its_steps(method, name):
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 @pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacrev])
 @pytest.mark.parametrize("case", ["narrow", "star", "lossy", "own objective", "wide"])
+@pytest.mark.slow
 def test_torch_func_gives_the_gradient_of_backward(case, transform):
     channels, options = CASES[case]
 

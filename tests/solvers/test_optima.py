@@ -59,6 +59,7 @@ def test_min_rate_gives_two_users_one_each_of_two_equal_subcarriers():
 
 @pytest.mark.parametrize("rounds", [1, 8, 500])
 @pytest.mark.parametrize("surface", ["passive", "lossy"])
+@pytest.mark.slow
 def test_a_result_of_few_bits_never_falls_as_its_own_warm_start(rounds, surface):
     channels = drawn(users=6, antennas=2)
     first = solve(channels, bits=1, surface=surface)
@@ -101,6 +102,7 @@ def test_draws_that_need_no_search_lose_nothing_without_it(decibels, monkeypatch
 
 
 @pytest.mark.parametrize("index", range(len(census.TRAITS)))
+@pytest.mark.slow
 def test_a_network_of_each_trait_of_the_census_is_within_3_per_cent_of_the_best(index):
     assert census.entry(index, seed=0).gap < 3
 

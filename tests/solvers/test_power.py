@@ -34,6 +34,7 @@ def edge(channels):
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("share", [0.3, 0.9, 0.99, 0.999, 1.002, 1.2])
 @pytest.mark.parametrize(("stations", "users", "antennas"), [(4, 6, 2), (3, 3, 1), (2, 5, 2), (1, 3, 4)])
+@pytest.mark.slow
 def test_least_power_is_that_of_a_cone_program_up_to_the_edge_of_feasibility(share, stations, users, antennas):
     channels = uneven(4, stations, users, antennas, elements=0, seed=20).replace(noise=np.linspace(0.02, 0.05, users))
     for draw, most in enumerate(edge(channels).tolist()):
@@ -88,6 +89,7 @@ NETWORKS = {
 
 @pytest.mark.parametrize("objective", OBJECTIVES, ids=lambda x: x if isinstance(x, str) else "efficiency")
 @pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.slow
 def test_targets_go_with_every_objective_network_and_surface(name, objective):
     channels, options = NETWORKS[name]
     fair = solve(channels.replace(weights=1), objective="min-rate", rounds=60, **options)
@@ -107,6 +109,7 @@ def test_targets_go_with_every_objective_network_and_surface(name, objective):
 
 @pytest.mark.parametrize("objective", OBJECTIVES[:3], ids=["least-power", "efficiency", "sum-rate"])
 @given(channels=awkward(), target=st.sampled_from([0, 0.01, 1, 30]))
+@pytest.mark.slow
 def test_awkward_networks_and_impossible_targets_are_an_answer(objective, channels, target):
     solution = solve(channels, objective=objective, min_rates=target, rounds=15)
     assert_sound(channels, solution)

@@ -50,6 +50,7 @@ def awkward(draw):
 
 @EVERY_METHOD
 @given(channels=awkward(), bits=st.sampled_from([None, None, 1, 3]), irs=st.sampled_from([True, True, False]))
+@pytest.mark.slow
 def test_awkward_input_gives_a_sound_result(method, channels, bits, irs):
     solution = solver(method, rounds=8, bits=bits, irs=irs)(channels)
     assert_sound(channels, solution, bits)
@@ -59,6 +60,7 @@ def test_awkward_input_gives_a_sound_result(method, channels, bits, irs):
 
 @EVERY_METHOD
 @pytest.mark.parametrize("bits", [None, 2])
+@pytest.mark.slow
 def test_a_draw_does_not_depend_on_its_batch(method, bits):
     channels = uneven(5, masked=True)
     options = {} if method in ("mrt", "zf", "rzf") else {"tolerance": 1e-3}

@@ -11,6 +11,7 @@ from torchcf.defaults import METHODS
 
 
 @pytest.mark.parametrize("preset", ["paper", "strong-irs"])
+@pytest.mark.slow
 def test_no_method_is_higher_and_the_rate_rises_with_power(preset):
     draws, rates = drawn(6, preset=preset), []
     for dbm in (-20, 0, 20, 40):

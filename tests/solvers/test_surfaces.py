@@ -26,6 +26,7 @@ def literal_objective(name, rates, weights):
 
 @pytest.mark.parametrize("surface", [*SURFACES, Active(power=1e-4, noise=1e-12)], ids=str)
 @given(channels=awkward(), objective=st.sampled_from(OBJECTIVES), starts=st.integers(1, 2))
+@pytest.mark.slow
 def test_every_surface_and_objective_is_sound_on_awkward_networks(surface, channels, objective, starts):
     if isinstance(surface, Active) and channels.irs_ue.ndim == 4:
         channels = channels.replace(irs_ue=channels.irs_ue[:, 0])
