@@ -43,7 +43,10 @@ BEST_KNOWN = {
     "surfaces/fair_jiang": 0.3782, "surfaces/fair_global": 3.9868,
 }  # fmt: skip
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not FOLDER.is_dir(), reason="set TORCHCF_CHANNELS to the folder of channel files")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not FOLDER.is_dir(), reason="set TORCHCF_CHANNELS to the folder of channel files"),
+]
 
 
 def solved(name, method, model=None, **options):

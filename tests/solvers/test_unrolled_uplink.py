@@ -79,3 +79,17 @@ def test_the_shipped_models_gain_on_fresh_draws():
 def test_what_is_not_smooth_is_refused_by_name(options, name):
     with pytest.raises(InputError, match=name):
         solve(drawn(), "uplink", **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("changes", [{}, {"serving": 2}, {"user_antennas": 2, "antennas": 1}], ids=str)
+def test_a_user_of_weight_0_leaves_every_gradient_right(changes, seed):
+    channels = drawn(2, seed, **{"users": 6, "antennas": 2, "elements": 4, "weights": (1, 0, 1, 1, 1, 1)} | changes)
+    model, t = load_model("general", "uplink").requires_grad_(), torch.zeros((), dtype=torch.float64)
+
+    def rate(t):
+        return model(channels.replace(direct=channels.direct * (1 + t))).sum_rate.sum()
+
+    slope, *others = torch.autograd.grad(rate(t.requires_grad_()), [t, *model.parameters()], materialize_grads=True)
+    assert slope.item() == pytest.approx((rate(t + 1e-6) - rate(t - 1e-6)).item() / 2e-6, rel=1e-3)
+    assert all(x.isfinite().all() for x in others)

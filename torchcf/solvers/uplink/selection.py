@@ -81,8 +81,8 @@ def best_set(links: Links, at: Evaluation) -> Tensor:
     with torch.no_grad():
         on = _search(gains, weights)
     snr = _own(gains.diagonal(0, 2, 3).real).abs()
-    power = torch.where(on, 1, _FAINT * (weights > 0) / (1 + snr))
-    return directions * power.sqrt().view(draws, subcarriers, -1, 1, streams)
+    amplitudes = torch.where(on, 1, (_FAINT / (1 + snr)).sqrt() * (weights > 0))  # The root of 0 has no gradient.
+    return directions * amplitudes.view(draws, subcarriers, -1, 1, streams)
 
 
 def _orthonormal(sent: Tensor) -> Tensor:
