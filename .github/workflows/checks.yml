@@ -15,10 +15,10 @@ jobs:
       matrix:
         step: [lint, wheel, test, lowest]
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v5
         with:
           fetch-depth: 0 # A test runs an earlier release.
-      - uses: actions/setup-python@v5
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
           cache: pip
