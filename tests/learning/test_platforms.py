@@ -28,6 +28,8 @@ def test_the_ranks_and_the_first_node_of_srun_are_read(environment):
     assert type(placement(torch.device("cpu"))["plugins"][0]) is LightningEnvironment
     environment(SRUN | {"SLURM_STEP_NODELIST": "gpu[03-05,9],cpu7", "SLURM_JOB_ID": "20042"})
     assert (launched(), meeting_point()) == ((3, 4), ("gpu03", 15042))
+    environment({"SLURM_STEP_ID": "1"})
+    assert meeting_point()[1] not in range(15000, 15100)  # Not that of step 0, nor of a neighbouring job.
 
 
 def test_a_task_that_sees_one_gpu_asks_lightning_for_that_one(environment):

@@ -10,8 +10,10 @@ import torch.distributed as dist
 
 from torchcf.errors import InputError, StationError
 
-_FIRST_PORT = 15_000
+_FIRST_PORT, _PORTS = 15_000, 10_000
 """Above the ports of common services, and below those that the system hands out."""
+_STEP_STRIDE = 997
+"""A prime, so that the steps of a job differ from each other, and from the jobs whose numbers are near."""
 
 
 def launched() -> tuple[int, int]:
@@ -26,13 +28,14 @@ def launched() -> tuple[int, int]:
 
 
 def meeting_point() -> tuple[str, int]:
-    """The host and port of rank 0. srun names neither, so they come from its first node and its job's number."""
+    """The host and port of rank 0. srun names neither, so they come from its first node and the numbers of job and step."""
     address, port = os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT")
     nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST")
     if not (address or nodes):
         raise InputError("several processes need MASTER_ADDR and MASTER_PORT: start them with torchrun or srun")
     first = re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes or "").split(",")[0]  # gpu[03-05,9],cpu7 begins with gpu03.
-    return address or first, int(port or _FIRST_PORT + int(os.environ.get("SLURM_JOB_ID", 0)) % 10_000)
+    job, step = (int(os.environ.get(f"SLURM_{name}_ID", 0)) for name in ("JOB", "STEP"))
+    return address or first, int(port or _FIRST_PORT + (job + _STEP_STRIDE * step) % _PORTS)
 
 
 def is_first() -> bool:
