@@ -70,6 +70,23 @@ def to_double(x: Tensor) -> Tensor:
     return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
+def on_device(values: Any, like: Tensor) -> Tensor:
+    """Numbers or a tensor, in double precision on the device of `like`. The host does not wait for the copy."""
+    tensor = values.double() if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64, device="cpu")
+    return tensor.to(like.device, non_blocking=not like.is_cpu)
+
+
+def uniform(*shape: int, source: torch.Generator) -> Tensor:
+    """In [0, 1), on the CPU. A seed gives the same numbers whatever torch's default device and dtype are."""
+    return torch.rand(shape, generator=source, dtype=torch.float32, device="cpu")
+
+
+def normal(*shape: int, source: torch.Generator) -> Tensor:
+    """Like `uniform`, but standard normal, and for weights: they take torch's default device and dtype."""
+    drawn = torch.randn(shape, generator=source, dtype=torch.float32, device="cpu")
+    return drawn.to(torch.get_default_device(), torch.get_default_dtype())
+
+
 def inside_transform() -> bool:
     """Whether a `torch.func` transform is under way. It allows no new leaf that requires a gradient."""
     try:

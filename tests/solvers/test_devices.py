@@ -11,7 +11,7 @@ from torchcf.defaults import METHODS
 from torchcf.limits import find_device
 from torchcf.solvers.registry import make_solver
 
-HIDDEN_SYNCS = {"_linalg_eigh", "_linalg_svd", "_linalg_check_errors"}
+HIDDEN_SYNCS = {"_linalg_eigh", "_linalg_svd", "_linalg_check_errors", "linalg_qr"}
 CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
@@ -97,3 +97,18 @@ def test_under_torchrun_cuda_is_the_gpu_of_the_local_rank(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch, "zeros", lambda *_, **__: torch.ones(1))
     assert (find_device("cuda"), find_device("cuda:0")) == (torch.device("cuda:1"), torch.device("cuda:0"))
+
+
+def test_a_seed_fixes_every_draw_whatever_torchs_defaults_are():
+    def result():
+        channels = drawn(2, elements=4, csi_error=0.1)
+        return [solve(channels, starts=2, rounds=3, **given).w for given in ({}, {"theta": "random"})]
+
+    expected = result()
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.device("meta"):
+            found = result()
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(found, expected)

@@ -41,7 +41,7 @@ class Draws:
         seed = self._seed(_TRAINING, step, rank)
         if self.pool is None:
             return self._draw(self._scene(seed), self.recipe.batch, seed)
-        order = torch.randperm(len(self.pool), generator=generator(seed))
+        order = torch.randperm(len(self.pool), generator=generator(seed), device="cpu")
         return with_estimate(self.pool[order[: self.recipe.batch]], self.recipe.csi_error, seed)
 
     def _held_out(self, draws: int, purpose: int) -> list[Channels]:
@@ -53,7 +53,9 @@ class Draws:
     def _scene(self, seed: int) -> Scenario:
         """The scenario with one of its values for each field that varies."""
         source, vary = generator(seed), self.recipe.vary.items()
-        picks = {key: values[int(torch.randint(len(values), (), generator=source))] for key, values in vary}
+        picks = {
+            key: values[int(torch.randint(len(values), (), generator=source, device="cpu"))] for key, values in vary
+        }
         return self.scenario.replace(**picks)
 
     def _draw(self, scenario: Scenario, draws: int, seed: int) -> Channels:
@@ -61,7 +63,7 @@ class Draws:
 
     def _seed(self, *keys: int) -> int:
         """Above 2^62, so that it is never a seed that someone picks for an experiment."""
-        return 2**62 + int(torch.randint(2**62, (), generator=generator(self.recipe.seed, *keys)))
+        return 2**62 + int(torch.randint(2**62, (), generator=generator(self.recipe.seed, *keys), device="cpu"))
 
     def _split(self, path: str | list[str]) -> list[Channels]:
         recipe = self.recipe
@@ -69,5 +71,5 @@ class Draws:
         if len(channels) < 3:
             raise InputError(f"{path} has {len(channels)} draws: training, validation and test need one each")
         held = [min(wanted, max(len(channels) // 6, 1)) for wanted in (recipe.validation_draws, recipe.test_draws)]
-        order = torch.randperm(len(channels), generator=generator(recipe.seed, _SPLIT))
+        order = torch.randperm(len(channels), generator=generator(recipe.seed, _SPLIT), device="cpu")
         return [channels[part] for part in order.split([*held, len(channels) - sum(held)])]

@@ -6,7 +6,7 @@ On a narrow network every block is one number, and each function then takes the 
 import torch
 from torch import Tensor
 
-from torchcf.tensors import eigh
+from torchcf.tensors import NEGLIGIBLE, abs2, eigh
 
 
 def diagonal_blocks(matrix: Tensor, count: int) -> Tensor:
@@ -46,6 +46,16 @@ def leading_directions(blocks: Tensor, count: int) -> Tensor:
     if count == blocks.shape[-1]:
         return identity(blocks).expand_as(blocks)
     return eigh(blocks.nan_to_num(0, 0, 0))[1][..., -count:]
+
+
+def orthonormal(columns: Tensor) -> Tensor:
+    """The Q of a QR factorisation whose R has a positive diagonal, by Gram-Schmidt. CUDA's QR loops over a batch."""
+    basis = columns[..., :0]
+    for column in columns.split(1, -1):
+        for _ in range(2 * bool(basis.shape[-1])):  # A second pass removes what rounding left of the first.
+            column = column - basis @ (basis.mH @ column)
+        basis = torch.cat([basis, column * (abs2(column).sum(-2, keepdim=True) + NEGLIGIBLE**8).rsqrt()], -1)
+    return basis
 
 
 def identity(like: Tensor) -> Tensor:

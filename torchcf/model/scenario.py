@@ -139,6 +139,10 @@ class Scenario:
         """
         draws, seed = checked("draws", draws, Count), checked("seed", seed, Natural)
         check_device(torch.device(device))
+        with torch.device("cpu"):
+            return self._drawn(draws, seed, station_sites, user_sites, surface_sites).to(device, dtype)
+
+    def _drawn(self, draws: int, seed: int, station_sites: Any, user_sites: Any, surface_sites: Any) -> Channels:
         stations = self._place("station", station_sites, draws, generator(seed))
         users = self._place("user", user_sites, draws, generator(seed, 0))
         surfaces = self._place("surface", surface_sites, draws, generator(seed, 1))
@@ -165,7 +169,7 @@ class Scenario:
         if self.subcarriers == self.user_antennas == 1 and not self.antenna_limits:
             direct, bs_irs, irs_ue = direct[:, 0, ..., 0, :], bs_irs[:, 0], irs_ue[:, 0, ..., 0, :]
         channels = Channels(direct, bs_irs, irs_ue.contiguous(), served=served, **self._terms(draws, seed))
-        return with_estimate(channels, self.csi_error, seed, self.elements).to(device, dtype)
+        return with_estimate(channels, self.csi_error, seed, self.elements)
 
     def _terms(self, draws: int, seed: int) -> dict[str, Any]:
         """The arguments of `Channels` beside the links and the mask."""
@@ -258,7 +262,7 @@ def with_estimate(channels: Channels, error: float, seed: int, elements: int | N
 
 
 def _gaussian(shape: tuple[int, ...], source: torch.Generator) -> Tensor:
-    return torch.randn(shape, generator=source, dtype=torch.complex64).to(torch.complex128)
+    return torch.randn(shape, generator=source, dtype=torch.complex64, device="cpu").to(torch.complex128)
 
 
 def _points(sites: Sites | Tensor) -> Tensor:

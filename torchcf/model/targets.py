@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.audit import TOLERANCE
 from torchcf.settings import Finite, NonNegative, checked, ratio
+from torchcf.tensors import on_device
 
 _MOST_BITS = 1000
 """2 to a higher rate overflows."""
@@ -65,7 +66,7 @@ class Targets(NamedTuple):
         if self.values is None:
             return None
         self.check(like.shape[1])
-        values = torch.as_tensor(self.values, dtype=torch.float64).to(like.device).flatten().expand(like.shape)
+        values = on_device(self.values, like).flatten().expand(like.shape)
         return values if self.name == "min_rates" else values.log1p() / math.log(2)
 
     def met(self, rates: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchcf.model.links import Links, from_physical, precoder_shape
 from torchcf.model.surfaces import Passive, Surface
 from torchcf.model.surfaces.base import quantize
 from torchcf.solvers.solution import Dual, Solution
-from torchcf.tensors import generator, phasor, tree_map
+from torchcf.tensors import generator, phasor, tree_map, uniform
 
 _PHASE_STREAM = 0  # The random starts take the streams from 1 on.
 
@@ -36,7 +36,7 @@ def random_phases(channels: Channels, seed: int, bits: int | None = None, surfac
 
     On a `surface` that amplifies, all elements get the gain with which it starts.
     """
-    turns = torch.rand(len(channels), channels.sizes.elements, generator=generator(seed, _PHASE_STREAM))
+    turns = uniform(len(channels), channels.sizes.elements, source=generator(seed, _PHASE_STREAM))
     theta = quantize(phasor(2 * torch.pi * turns.double()), bits).to(channels.direct)
     return surface._first_coefficients(Links.of(channels), theta) if surface and surface.amplifies else theta
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchcf.model.rates import interference, signal, sinr
 from torchcf.steps.station import Constants, View
 from torchcf.steps.taps import Output, Reading
-from torchcf.tensors import NEGLIGIBLE, abs2, generator
+from torchcf.tensors import NEGLIGIBLE, abs2, generator, normal
 
 _KNOTS = 4
 """Places on the ring that have a row of the table: one for each BS of the presets. Others lie between them."""
@@ -42,9 +42,9 @@ class Policy(nn.Module):
         self.steps = [mm_steps] * rounds
         self.network = nn.ParameterDict()
         if hidden:
-            self.network["sense"] = torch.randn(features, hidden, generator=source) / features**0.5
-            self.network["rounds"] = torch.randn(rounds, hidden, generator=source) / 2
-            self.network["mix"] = torch.randn(2 * hidden, hidden, generator=source) / (2 * hidden) ** 0.5
+            self.network["sense"] = normal(features, hidden, source=source) / features**0.5
+            self.network["rounds"] = normal(rounds, hidden, source=source) / 2
+            self.network["mix"] = normal(2 * hidden, hidden, source=source) / (2 * hidden) ** 0.5
             self.network["act"] = torch.zeros(hidden, outputs)
         self.inputs, self.outputs = Reading(), Output()
         self.register_load_state_dict_post_hook(_recount)

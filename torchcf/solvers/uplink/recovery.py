@@ -5,7 +5,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchcf.model.blocks import diagonal_blocks, identity, times_blocks
+from torchcf.model.blocks import diagonal_blocks, identity, orthonormal, times_blocks
 from torchcf.model.links import Links
 from torchcf.model.rates import user_rates
 from torchcf.solvers.ring import Ring
@@ -50,9 +50,5 @@ def aligned(links: Links, w: Tensor, phi: Tensor, ring: Ring) -> Tensor:
     No rate depends on that turn. Fixing it makes W a function of the channels, which can have a gradient.
     """
     own = diagonal_blocks(to_double(ring.pooled(links.channel(phi) @ w)), links.users)[..., : links.streams, :]
-    if links.streams == 1:
-        turn = unit(own).conj()
-    else:
-        turn, triangle = torch.linalg.qr(own.mH + _FULL_RANK * identity(own))
-        turn = turn * unit(triangle.diagonal(0, -2, -1)).unsqueeze(-2)
+    turn = unit(own).conj() if links.streams == 1 else orthonormal(own.mH + _FULL_RANK * identity(own))
     return times_blocks(w, turn.to(w.dtype))

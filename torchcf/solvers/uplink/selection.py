@@ -6,7 +6,7 @@ Once BS 0 has Γ it can try any T with no message. Nothing here is random, and n
 import torch
 from torch import Tensor
 
-from torchcf.model.blocks import blocks_times, identity, times_blocks
+from torchcf.model.blocks import blocks_times, identity, orthonormal, times_blocks
 from torchcf.model.links import Links
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation
@@ -87,7 +87,7 @@ def best_set(links: Links, at: Evaluation) -> Tensor:
 
 def _orthonormal(sent: Tensor) -> Tensor:
     """Directions for all of a user's streams. Those that were switched off have none of their own left."""
-    directions = torch.linalg.qr(sent + NEGLIGIBLE * torch.eye(*sent.shape[3:], device=sent.device)).Q
+    directions = orthonormal(sent + NEGLIGIBLE * torch.eye(*sent.shape[3:], device=sent.device))
     return directions * unit(directions.diagonal(0, 3, 4)).conj().unsqueeze(3)  # Rounding would choose their phases.
 
 

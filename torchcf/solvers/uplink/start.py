@@ -16,7 +16,7 @@ from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.state import EffectiveChannel
 from torchcf.steps.local import START_STEPS
-from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, to_double, tree_map, unit
+from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, to_double, tree_map, uniform, unit
 
 _TILT_WITH_SURFACE, _TILT_ALONE = 0.5, 3.0
 """How far random starts spread the logarithm of each stream's amplitude. With no surface, nothing else differs."""
@@ -115,7 +115,7 @@ def with_random_points(problem: DualProblem, links: Links, own: Dual, starts: in
     """`starts` points in a row for every draw: its `own`, and then random ones, which are the same for all draws."""
     sizes, points = [links.elements, links.users * links.streams], [own]
     for start in range(1, starts):
-        drawn = torch.rand(sum(sizes), generator=generator(seed, start)) - 0.5  # On the CPU: the same on every device.
+        drawn = uniform(sum(sizes), source=generator(seed, start)) - 0.5
         chance = links.weights.new_empty(sum(sizes)).copy_(drawn, non_blocking=True)
         turns, tilts = chance.expand(len(links.direct), -1).split(sizes, 1)
         points.append(first_point(problem, links, first_free(problem, links, phasor(2 * math.pi * turns)), ring, tilts))

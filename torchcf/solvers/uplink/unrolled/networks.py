@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcf.steps.taps import Output, Reading
-from torchcf.tensors import generator
+from torchcf.tensors import generator, normal
 
 _BOUND = 3
 """Of every output, so that no scene, however strange, scales a step by more than e³ = 20."""
@@ -23,7 +23,7 @@ class Network(nn.Module):
         (shared, own, outputs), source = sizes, generator(*seed)
 
         def drawn(rows: int, spread: float) -> nn.Parameter:
-            return nn.Parameter(torch.randn(rows, hidden, generator=source, device="cpu") * spread)
+            return nn.Parameter(normal(rows, hidden, source=source) * spread)
 
         self.rounds, self.closing = (drawn(count, 0.5) for count in layers)
         self.sense, self.mix, self.own = (drawn(rows, max(rows, 1) ** -0.5) for rows in (shared, hidden, own))
