@@ -93,8 +93,22 @@ def check_fields(settings: Any, tensors: Collection[str] = ()) -> None:
         value = getattr(settings, name)
         if name in tensors and hasattr(value, "requires_grad"):
             checked(name, value.detach().squeeze(), hint)
+            object.__setattr__(settings, "_tensor_fields", tuple(tensors))
         elif hint is not Any:
             object.__setattr__(settings, name, checked(name, value, hint))
+
+
+def check_tensors(settings: Any) -> None:
+    """Check the fields that `check_fields` left as tensors again. An optimizer may have moved them since."""
+    for name in getattr(settings, "_tensor_fields", ()):
+        if hasattr(value := getattr(settings, name), "requires_grad") and not value.is_meta:
+            checked(name, value.detach().squeeze(), _hints(settings.__class__)[name])
+
+
+def inherited_before(cls: type, name: str, other: str) -> bool:
+    """Whether a class has the member `name` from further up its ancestry than it has the member `other`."""
+    first, second = (next(i for i, kind in enumerate(cls.__mro__) if n in vars(kind)) for n in (name, other))
+    return first > second
 
 
 class _Registered:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, is_dataclass
+from functools import wraps
+from itertools import chain
 from typing import Annotated, Any, ClassVar
 
 import torch
@@ -9,7 +11,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from torchcf.errors import InputError, unknown
-from torchcf.settings import Positive, Watts, as_keys, check_fields, from_mapping, plain
+from torchcf.settings import Positive, Watts, as_keys, check_fields, from_mapping, inherited_before, plain
 from torchcf.tensors import differentiate
 
 _FAINT = 1e-30
@@ -37,6 +39,15 @@ class Objective:
     unit: ClassVar[str] = ""
     period: ClassVar[int] = 0
     """The rounds between two calls of `shift`; 0 is never."""
+
+    def __init_subclass__(cls) -> None:
+        """All that a parent knows of its own `value` is dropped by a subclass that has another."""
+        super().__init_subclass__()
+        for name in ("name", "linear", "period", "climb", "shift", "roots", "from_roots"):
+            if inherited_before(cls, name, "value"):
+                setattr(cls, name, vars(Objective)[name])
+        if issubclass(cls, nn.Module) and "value" in vars(cls):
+            cls.value = _in_the_precision_of_the_rates(cls.value)  # type: ignore[method-assign]
 
     @property
     def name(self) -> str:
@@ -76,6 +87,28 @@ class Objective:
     def from_roots(self, roots: Tensor, weights: Tensor) -> Tensor:
         """The inverse of `roots`."""
         return torch.zeros_like(weights)
+
+
+class _Call(nn.Module):
+    def __init__(self, owner: nn.Module, method: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.owner, self.method = owner, method
+
+    def forward(self, *arguments: Tensor) -> Tensor:
+        return self.method(self.owner, *arguments)
+
+
+def _in_the_precision_of_the_rates(value: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """The solver climbs in double precision and scores in that of the channels. A module's weights follow both."""
+
+    @wraps(value)
+    def following(self: Any, rates: Tensor, weights: Tensor) -> Tensor:
+        call = _Call(self, value)
+        held = chain(call.named_parameters(), call.named_buffers())
+        cast = {name: x.to(rates.dtype) for name, x in held if x.is_floating_point() and x.dtype != rates.dtype}
+        return torch.func.functional_call(call, cast, (rates, weights)) if cast else value(self, rates, weights)
+
+    return following
 
 
 class SumRate(Objective):

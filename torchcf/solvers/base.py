@@ -21,7 +21,7 @@ from torchcf.model.problem import Problem
 from torchcf.model.scores import Scores, score
 from torchcf.model.surfaces import Passive, find_surface
 from torchcf.model.targets import NO_TARGETS, Targets
-from torchcf.settings import Bits, Count, Registered, check_fields, checked
+from torchcf.settings import Bits, Count, Registered, check_fields, check_tensors, checked
 from torchcf.solvers.derivatives import first_order, forward_mode_error, noticed, refused
 from torchcf.solvers.given import Given, earlier_result, kept_coefficients, random_phases
 from torchcf.solvers.loop import Run
@@ -31,6 +31,9 @@ from torchcf.steps.own import is_ours
 from torchcf.tensors import has_tangent, join, leaves, to_double, tree_map
 
 OVERFLOW = "the signal-to-noise ratios overflow: check the units, as `torchcf inspect` does, or use double precision"
+
+LENT = "lent_"
+"""How the names begin under which a solver holds the parameters of its surface and its objective."""
 
 _CPU_CHUNK_BYTES = 40 * 2**20  # about a last-level cache
 _ACCELERATOR_CHUNK_BYTES = 2**30  # enough to fill a GPU, and a small part of its memory
@@ -70,6 +73,10 @@ class Solver(nn.Module):
         del self.surface, self.objective  # A module's place takes no other kind of value.
         self.surface, self.objective = surface, objective
         self._check_options()
+        for owner, part in (("surface", surface), ("objective", objective)):
+            for name, x in vars(part).items() if not isinstance(part, nn.Module) else ():
+                if isinstance(x, nn.Parameter | nn.Module):  # They are the solver's, for its optimizer and its files.
+                    setattr(self, f"{LENT}{owner}_{name}", x)
 
     def forward(
         self,
@@ -171,6 +178,8 @@ def checked_input(
 ) -> Given:
     """Refuse what `solver` cannot take, before any work is done. On a ring of processes, B is `stations`."""
     solver._check(channels, stations)
+    check_tensors(solver)
+    check_tensors(solver.objective)
     elements, phi = channels.sizes.elements * solver.irs, None
     if theta is not None:
         if not elements:

@@ -51,6 +51,7 @@ class Active(Surface):
         return torch.view_as_real((pull * phi).conj_physical()).mT
 
     def check(self, channels: Channels) -> None:
+        super().check(channels)
         if channels.irs_ue.ndim == channels.direct.ndim:
             raise InputError("an active surface cannot have a v for each BS: its noise reaches a user by one channel")
 

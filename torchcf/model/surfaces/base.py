@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
+from torchcf.settings import check_tensors, inherited_before
 from torchcf.tensors import NEGLIGIBLE, abs2, differentiate, phasor
 
 
@@ -41,7 +42,7 @@ class Surface:
     def __init_subclass__(cls) -> None:
         """A closed-form `slope` belongs to one map, so a subclass with a new map goes back to autograd."""
         super().__init_subclass__()
-        if "coefficients" in vars(cls) and "slope" not in vars(cls):
+        if inherited_before(cls, "slope", "coefficients"):
             cls.slope = Surface.slope  # type: ignore[method-assign]
 
     def start(self, phi: Tensor) -> Tensor:
@@ -93,6 +94,7 @@ class Surface:
 
     def check(self, channels: Channels) -> None:
         """Refuse channels that this surface cannot stand in."""
+        check_tensors(self)
         if self.shape(channels)[:-1] == (2,) and channels.side is None:
             raise InputError(
                 f"the surface {self.name} needs `side` in the channels: 0 where it reflects to a user, else 1"

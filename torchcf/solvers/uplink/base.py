@@ -58,7 +58,7 @@ class UplinkSolver(Solver):
 
     def _problem(self, links: Links) -> DualProblem:
         surface, objective = self.surface if links.elements else Passive(), self.objective
-        if type(objective) is LeastPower:
+        if isinstance(objective, LeastPower):
             return LeastPowerProblem(links, surface, objective, self._constraints(links))
-        power = PowerCost(links, objective) if type(objective) is EnergyEfficiency else PowerLimits(links)
+        power = PowerCost(links, objective) if isinstance(objective, EnergyEfficiency) else PowerLimits(links)
         return DualProblem(links, surface, objective, power, self._constraints(links))
