@@ -130,7 +130,20 @@ def differentiate(
 ) -> tuple[Tensor, Tensor]:
     """`function(x)`, and the gradient of its product with `direction`, or of its sum."""
     y, times = linearize(function, x, what)
-    return y, times(torch.ones_like(y) if direction is None else direction)
+    gradient = times(torch.ones_like(y) if direction is None else direction)
+    if x.requires_grad or not y.requires_grad or inside_transform() or has_tangent(gradient) or has_tangent(y):
+        return y, gradient
+    # Where the copy of x that was differentiated is the only leaf, nothing that the caller has needs a gradient.
+    return (y.detach(), gradient.detach()) if _leaf_count(y, gradient) <= 1 else (y, gradient)
+
+
+def _leaf_count(*results: Tensor) -> int:
+    seen, waiting = set(), [x.grad_fn for x in results]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return sum(hasattr(node, "variable") for node in seen)
 
 
 def generator(*keys: int) -> torch.Generator:
@@ -202,7 +215,12 @@ class _Anywhere(torch.autograd.Function):
 
 
 def readable(flags: Tensor) -> Tensor:
-    return _Anywhere.apply(flags)
+    try:
+        answer = _Anywhere.apply(flags)
+        bool(answer.any())
+    except RuntimeError as error:  # The older batching of `vectorize` and `is_grads_batched` has no such rule.
+        raise InputError("this gradient cannot be batched by vectorize=True: use torch.func.jacrev instead") from error
+    return answer
 
 
 def may_stop(done: Tensor) -> bool:

@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.support import uneven
-from torchcf import Active, InputError, Lossy, Objective, QuasiNewton, solve
+from torchcf import Active, InputError, Lossy, Objective, QuasiNewton, SurfaceStep, UnrolledUplink, solve
 from torchcf.model.objectives import EnergyEfficiency, LeastPower, MinRate, Proportional, SumRate
 
 
@@ -60,3 +60,31 @@ def test_a_parameter_is_the_solvers_and_is_checked_at_every_call(name, options):
     parameter.data -= 1
     with pytest.raises(InputError, match=name):
         solver(uneven())
+
+
+class Scaled(nn.Module):
+    def __init__(self, factor):
+        super().__init__()
+        self.ours, self.kept = SurfaceStep(), {"deep": [factor]}
+
+    def forward(self, free, view):
+        return free + self.kept["deep"][0] * (self.ours(free, view) - free)
+
+
+def hooked(factor):
+    solver = UnrolledUplink(hidden=0)
+    solver.surface_step.register_forward_hook(lambda _, given, free: given[0] + factor * (free - given[0]))
+    return solver
+
+
+@pytest.mark.parametrize("solver", [lambda x: UnrolledUplink(hidden=0, surface_step=Scaled(x)), hooked])
+def test_a_tensor_gets_its_gradient_wherever_a_step_keeps_it(solver):
+    factor = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda x: solver(x)(uneven(1)).sum_rate, factor)
+
+
+@pytest.mark.parametrize("method", ["uplink", "quasi-newton"])
+def test_a_users_parts_alone_make_no_result_need_a_gradient(method):
+    channels = uneven(1).replace(side=[0, 1, 1])
+    solution = solve(channels, method, objective=lambda rates: rates.sqrt().sum(1), surface="star", rounds=3)
+    assert not solution.w.requires_grad and not solution.objective.requires_grad

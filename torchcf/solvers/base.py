@@ -27,8 +27,8 @@ from torchcf.solvers.given import Given, earlier_result, kept_coefficients, rand
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Solution, Trace
-from torchcf.steps.own import is_ours
-from torchcf.tensors import has_tangent, join, leaves, to_double, tree_map
+from torchcf.steps.own import is_ours, runs_our_code
+from torchcf.tensors import has_tangent, join, leaves, tree_map
 
 OVERFLOW = "the signal-to-noise ratios overflow: check the units, as `torchcf inspect` does, or use double precision"
 
@@ -289,27 +289,20 @@ def _links(solver: Solver, channels: Channels, stations: int) -> tuple[Links, Li
     return truth, seen if solver.irs else seen.without_irs()
 
 
-def _is_constant(solver: Solver, truth: Links, *inputs: Any) -> bool:
-    """Whether no derivative is wanted. Inference mode then saves a quarter of the time of a small batch."""
+def _is_constant(solver: Solver, *inputs: Any) -> bool:
+    """Whether it is certain that no derivative is wanted. Inference mode then saves a quarter of a small batch's time.
+
+    A user's code can hold a tensor anywhere, so with any of it the answer is no.
+    """
     held = tuple(x for part in (solver, solver.surface, solver.objective) for x in vars(part).values())
-    tensors = [*leaves((truth, inputs, held, _probes(solver, truth))), *solver.parameters()]
-    tensors = [x for x in tensors if x.is_floating_point() or x.is_complex()]
+    tensors = [x for x in (*leaves((inputs, held)), *solver.parameters()) if x.is_floating_point() or x.is_complex()]
     if any(map(has_tangent, tensors)):
         if solver.first_order_only:
             raise forward_mode_error(solver.name)
         return False
+    if not all(map(runs_our_code, (*solver.modules(), solver.surface, solver.objective))):
+        return False
     return not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
-
-
-def _probes(solver: Solver, links: Links) -> tuple[Tensor, ...]:
-    """What the surface and the objective give for constants. It shows any parameter of theirs, wherever it is kept."""
-    if type(solver.surface) is Passive and type(solver.objective) is SumRate:
-        return ()
-    ones = torch.ones_like(to_double(links.weights))
-    value = solver.objective.value(ones, ones)
-    if not links.elements:
-        return (value,)
-    return value, solver.surface.coefficients(solver.surface.start(to_double(links.direct.new_ones(1, links.elements))))
 
 
 def _designed(solver: Solver, seen: Links, given: Given, run: Run) -> Design:

@@ -18,6 +18,14 @@ def is_ours(step: object) -> bool:
     return type(step).__module__.startswith("torchcf.")
 
 
+def runs_our_code(part: object) -> bool:
+    """Whether a module, a surface or an objective holds no class, function or hook of a user's."""
+    own = vars(part)
+    if own.get("_forward_hooks") or own.get("_forward_pre_hooks") or any(map(callable, own.values())):
+        return False
+    return is_ours(part) or type(part) is nn.ParameterDict
+
+
 def stepped(step: nn.Module, present: Tensor, view: Any) -> Tensor:
     """`step(present, view)`, once it is seen to be a next value for `present`."""
     new = step(present, view)
