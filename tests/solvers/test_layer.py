@@ -1,5 +1,7 @@
 """Every output's gradient in every input, against central differences of the problem solved again."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -139,6 +141,54 @@ def test_quasi_newton_has_the_gradient_of_its_optimum(case, name):
 
     step = 1.5e-2 if name in ("power", "noise", "weights") else 3e-3  # These move the design far less.
     assert_gradients(solved, lambda t: solved(t, tolerance=1e-13), step, 0.01)
+
+
+TARGETS = {"min_rates": [0.5, 0.5, 3.2]}
+HARDER = {
+    "sum-rate": {},
+    "sum-rate, targets": TARGETS,
+    "proportional, targets": TARGETS | {"objective": "proportional"},
+    "min-rate, targets": TARGETS | {"objective": "min-rate"},
+    "efficiency, targets": TARGETS | {"objective": "energy-efficiency,static_power=2"},
+    "least power": TARGETS | {"objective": "least-power"},
+}
+CROWDS = {
+    "all on": lambda seed: narrow(seed=seed),
+    "weight 0": lambda seed: narrow(seed=seed).replace(weights=[1.5, 0, 0.7]),
+    "users off": lambda seed: uneven(1, stations=1, users=4, elements=4, seed=seed).replace(noise=1e-3),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [10, 20, 30])
+@pytest.mark.parametrize(
+    ("case", "crowd"),
+    [(case, crowd) for case in HARDER for crowd in CROWDS if crowd != "users off" or not HARDER[case]],
+)
+def test_so_it_has_from_a_warm_start_with_targets_and_with_weights_of_0(case, crowd, seed):
+    channels, options = CROWDS[crowd](seed), HARDER[case]
+    first = solve(channels, **options)
+
+    def solved(t, warm, **more):
+        return solve(moved(channels, "direct", t)[0], warm=warm, **options, **more)
+
+    exactly = functools.cache(lambda t: solved(t, first, tolerance=1e-13, rounds=2000))
+    for warm in (None, first):
+        assert_gradients(functools.partial(solved, warm=warm), lambda t: exactly(t.item()), 3e-3, 0.01)
+
+
+def test_a_warm_start_from_users_of_other_antennas_keeps_its_design():
+    two = wide(1, streams=1)
+    one = two.replace(direct=two.direct[..., :1, :], irs_ue=two.irs_ue[..., :1, :])
+    assert solve(one, warm=solve(two)).sum_rate > 0.95 * solve(one).sum_rate
+
+
+def test_a_jacobian_that_cannot_be_vectorized_names_one_that_can():
+    def rates(t):
+        return solve(moved(narrow(), "direct", t)[0]).rates
+
+    with pytest.raises(InputError, match="jacrev"):
+        torch.autograd.functional.jacobian(rates, torch.zeros((), dtype=torch.float64), vectorize=True)
 
 
 def test_the_table_holds_a_user_who_is_off_and_a_station_below_full_power():

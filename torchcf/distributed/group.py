@@ -28,7 +28,7 @@ def launched() -> tuple[int, int]:
 
 
 def meeting_point() -> tuple[str, int]:
-    """The host and port of rank 0. srun names neither, so they come from its first node and the numbers of job and step."""
+    """The host and port of rank 0. srun names neither, so they come from its first node, job and step."""
     address, port = os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT")
     nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST")
     if not (address or nodes):

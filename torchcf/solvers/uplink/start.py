@@ -145,7 +145,9 @@ def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Du
                 f"the warm result is not one of the surface {problem.surface.name}, nor of a diagonal surface"
             )
         free = first_free(problem, links, unit(to_double(phi)))
-    if dual is None or dual.prices.shape[1] != sum(constraint.columns for constraint in problem.constraints):
+    _, subcarriers, rows, _ = links.direct.shape
+    sizes = sum(constraint.columns for constraint in problem.constraints), 2 * subcarriers * rows * links.streams
+    if dual is None or (dual.prices.shape[1], dual.uplink.shape[1]) != sizes:
         return first_point(problem, links, free, ring)
     sent = as_uplink(links, dual.uplink)
     faint = abs2(sent).sum(3, keepdim=True) < _FAINTEST**2

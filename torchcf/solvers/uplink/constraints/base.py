@@ -94,6 +94,10 @@ class Constraint(Generic[State]):
     def finish(self, state: State, order: Any, report: Any, usage: Any, now: Round) -> State:
         return state
 
+    def provisional(self, state: State) -> Tensor | None:
+        """The draws (S) in which it still aims beside its limit, so that better designs are yet to come."""
+        return None
+
     # How it repairs a design, or how far it is missed.
 
     def usage(self, links: Links, channel: EffectiveChannel, precoder: Precoder) -> Tensor | None:

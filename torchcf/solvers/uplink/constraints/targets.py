@@ -18,6 +18,8 @@ _PENALTY = 10.0
 """Over a user's mean share of the objective. More needs fewer steps of the multipliers, but narrows the ridges."""
 _FIRST_MARGIN, _MARGIN_KEPT = 0.02, 0.5
 """The climb aims above the targets, so that designs on the way meet them. Each step of the multipliers halves that."""
+_LAST_MARGIN = 1e-6
+"""A margin that costs less than the slack of a design gains."""
 
 
 class Urgency(NamedTuple):
@@ -70,6 +72,9 @@ class RateTargets(Constraint[Urgency]):
         if not now.ends_period:
             return state
         return Urgency(state.pressing(now.links, now.at.uplink.rates), state.margin * _MARGIN_KEPT, state.penalty)
+
+    def provisional(self, state: Urgency) -> Tensor:
+        return (state.margin[:, 0] > _LAST_MARGIN) & (state.multipliers > 0).any(1)
 
     def shortfall(self, links: Links, a: Tensor, rates: Tensor) -> Tensor:
         return lacking_sinr(links, rates)

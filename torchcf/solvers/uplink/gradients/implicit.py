@@ -17,7 +17,7 @@ from torchcf.model.links import Links
 from torchcf.numerics.minres import minres
 from torchcf.solvers.derivatives import forward_mode_error, noticed, warn_of, with_gradient_of
 from torchcf.solvers.ring import Ring
-from torchcf.solvers.solution import Design
+from torchcf.solvers.solution import Design, Dual
 from torchcf.solvers.uplink.gradients.saddle import Saddle
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import aligned
@@ -27,14 +27,21 @@ _TOLERANCE, _FAILED, _MOST_STEPS = 3e-4, 5e-3, 400
 """Of MINRES, relatively. The first gives about three digits, which is what the point has at the default stop."""
 _SHIFT = 1e-5
 """Added to the scaled Hessian. Along a scale or a phase that changes nothing, it keeps errors from growing."""
-_GAIN_LEFT, _GAP_LEFT = 1e-5, 1e-6
-"""Shares of the value that Newton's step would still gain, or by which an unfinished design differs from the dual.
+_NEAR, _SETTLED = 1e-6, 1e-9
+"""Shares of the value that a step may still gain: where Newton's method is safe, and where a gradient has three digits.
 
-Beyond either, a gradient can be 1 % off."""
+The error of a point is the root of its value's, so a run that has converged may be far from the second."""
+_NEWTON_STEPS, _SHORTER = 12, 0.3
+"""From a near point two or three steps do. A step that fails is tried again at that share of its length."""
+_GAIN_LEFT, _GAP_LEFT = 1e-7, 1e-6
+"""Beyond that share to gain, or that gap between the dual and an unfinished design, a gradient can be 1 % off."""
+_OTHER_OPTIMUM = 3e-4
+"""A point whose value differs from a converged design's by this share is not the point of that design."""
 
 _STOPPED_SHORT = (
-    "quasi-newton stopped short of the optimum in {}, or of the targets, where the gradient is only roughly right: "
-    "allow more rounds or a lower tolerance, or use UnrolledUplink, which is differentiated through its steps"
+    "quasi-newton stopped short of the optimum in {}, or of its constraints, where the gradient is only roughly right: "
+    "allow more rounds and a lower tolerance, leave out draws that are not `feasible`, or use UnrolledUplink, which "
+    "is differentiated through its steps"
 )
 _UNSOLVED = (
     "the linear solve for the gradient of quasi-newton failed in {}, where the design is held fixed instead. The loss "
@@ -65,34 +72,79 @@ class _Implicit(torch.autograd.Function):
         raise forward_mode_error("quasi-newton")
 
 
-def differentiable(problem: DualProblem, links: Links, design: Design, held: Tensor | None) -> Design:
+class _Linearized:
+    """The conditions for a saddle, to first order round its point.
+
+    Attributes:
+        slope: ∇_z L, (S,n).
+        w, phi: the design, as a function of the inputs.
+        gain: the share of the value (S) that a step along the slope would still gain.
+    """
+
+    def __init__(self, saddle: Saddle) -> None:
+        def gradient(z: Tensor) -> Tensor:
+            return differentiate(saddle.value, z, None, "the dual")[1]
+
+        self.slope, self.hessian_times = linearize(gradient, saddle.point, "the dual's gradient")
+        self.w, self.phi, self.scale, self.signs = saddle.design(
+            _Implicit.apply(self.slope, saddle.point, self.adjoint)
+        )
+        self.gain = ((self.scale * self.slope.detach()).square().sum(1) / saddle.size).nan_to_num(torch.inf)
+
+    def solved(self, right: Tensor) -> tuple[Tensor, Tensor]:
+        """The u with (∇²_z L) u = `right`, and the draws in which MINRES failed."""
+        scale, b, shift = self.scale, self.scale * right, _SHIFT * self.signs
+        u, residual = minres(lambda v: scale * self.hessian_times(scale * v) + shift * v, b, _TOLERANCE, _MOST_STEPS)
+        return scale * u, ~((residual - _FAILED) * b.norm(dim=1) + _SHIFT * u.norm(dim=1) <= 0)
+
+    def adjoint(self, by_z: Tensor) -> Tensor:
+        u, failed = self.solved(by_z)
+        warn_of(failed, _UNSOLVED)
+        return torch.where(failed.unsqueeze(1), 0, u)
+
+
+@torch.no_grad()
+def _polished(saddle: Saddle, draws: Tensor) -> Tensor:
+    """The saddle's point after Newton's method on ∇_z L = 0 in some draws."""
+    point, length = saddle.point, torch.ones_like(saddle.size[draws])
+    for _ in range(_NEWTON_STEPS):
+        here = _Linearized(some := saddle.at(point).of(draws))
+        trial = some.point - length.unsqueeze(1) * here.solved(here.slope)[0]
+        gain = _Linearized(some.at(trial)).gain
+        point = point.index_copy(0, draws, trial.where((gain < here.gain).unsqueeze(1), some.point))
+        length, going = torch.where(gain < here.gain, 1, length * _SHORTER), gain.minimum(here.gain) > _SETTLED
+        if not len(draws := draws[going]):
+            break
+        length = length[going]
+    return point
+
+
+def differentiable(
+    problem: DualProblem, links: Links, design: Design, held: Tensor | None, go_on: Callable[[Tensor], Dual]
+) -> Design:
     """The same design, with the gradients of the optimum. That of its `value` needs no linear solve.
 
-    `held` are the free numbers of a surface that was not optimised, but given or rounded.
+    `held` are the free numbers of a surface that was not optimised, but given or rounded. `go_on` gives the points of
+    some draws after more rounds.
     """
     assert design.dual is not None and design.value is not None
     links = tree_map(lambda x: to_double(x) if x.is_complex() or x.is_floating_point() else x, links)
     saddle = Saddle(problem, links, design.dual, held)
+    if not saddle.depends_on_inputs():
+        return design
 
-    def gradient(z: Tensor) -> Tensor:
-        return differentiate(saddle.value, z, None, "the dual")[1]
+    feasible = problem.feasible(design.value)
+    here, finished = _Linearized(saddle), design.converged & feasible
+    if len(draws := (finished & (here.gain > _NEAR)).nonzero()[:, 0]):
+        dual = tree_map(lambda whole, part: whole.index_copy(0, draws, part), design.dual, go_on(draws))
+        here = _Linearized(saddle := Saddle(problem, links, dual, held))
+    if len(draws := (finished & (here.gain > _SETTLED)).nonzero()[:, 0]):
+        here = _Linearized(saddle := saddle.at(_polished(saddle, draws)))
 
-    def solve(by_z: Tensor) -> Tensor:
-        b, shift = scale * by_z, _SHIFT * signs
-        u, residual = minres(lambda v: scale * hessian_times(scale * v) + shift * v, b, _TOLERANCE, _MOST_STEPS)
-        failed = ~((residual - _FAILED) * b.norm(dim=1) + _SHIFT * u.norm(dim=1) <= 0)
-        warn_of(failed, _UNSOLVED)
-        return torch.where(failed.unsqueeze(1), 0, scale * u)
-
-    slope, hessian_times = linearize(gradient, saddle.point, "the dual's gradient")
-    w, phi, scale, signs = saddle.design(_Implicit.apply(slope, saddle.point, solve))
-    value, gain = saddle.objective(saddle.point), (scale * slope.detach()).square().sum(1)
-    unfinished = ~design.converged
-    if links.targets is None:
-        unfinished &= ((value.detach() - design.value) / saddle.unit).abs() > _GAP_LEFT * saddle.size
-    short = unfinished | ~(gain <= _GAIN_LEFT * saddle.size)
-    if links.targets is not None:
-        short |= ~problem.feasible(design.value)
-    twins = noticed((aligned(links, w, phi, Ring(1)), phi.conj_physical(), value), short, _STOPPED_SHORT)
+    value = saddle.objective(saddle.point)
+    reached = 1 / design.value if problem.objective.minimised else design.value
+    gap = ((value.detach() - reached) / saddle.unit).abs() / saddle.size
+    short = ~feasible | (here.gain > _GAIN_LEFT) | (gap > torch.where(finished, _OTHER_OPTIMUM, _GAP_LEFT))
+    twins = noticed((aligned(links, here.w, here.phi, Ring(1)), here.phi.conj_physical(), value), short, _STOPPED_SHORT)
     w, theta, value = map(with_gradient_of, (design.w, design.theta, design.value), twins)
     return design._replace(w=w, theta=theta, value=value)

@@ -1,5 +1,7 @@
 """The dual's value as a smooth function of one vector z, with a stationary point at the optimum."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ from torchcf.solvers.uplink.constraints.base import Variables
 from torchcf.solvers.uplink.messages import half_gradient, send_surface
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation
-from torchcf.tensors import differentiate
+from torchcf.tensors import differentiate, has_tangent, take
 
 _NEWTON_PACE = 0.25
 """The metric's pace that makes it Newton's step in T."""
@@ -44,6 +46,22 @@ class Saddle:
             # L is the objective, scaled so that it rises with U at a slope of 1.
             ones, at = torch.ones_like(self.size), self._evaluate(self.point)
             self.unit = -ones if problem.objective.minimised else problem.bound(at, ones)[1]
+
+    def at(self, point: Tensor) -> "Saddle":
+        moved = copy.copy(self)
+        moved.point = point
+        return moved
+
+    def of(self, draws: Tensor) -> "Saddle":
+        """Some of the draws."""
+        part = copy.copy(self)
+        vars(part).update({name: take(x, draws) for name, x in vars(self).items() if name != "problem"})
+        return part
+
+    def depends_on_inputs(self) -> bool:
+        """Whether any input wants a derivative, wherever a surface or an objective of a user's keeps it."""
+        value = self.objective(self.point)
+        return value.requires_grad or has_tangent(value)
 
     def objective(self, z: Tensor) -> Tensor:
         """What a result reports, (S), by duality."""

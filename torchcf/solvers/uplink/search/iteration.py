@@ -137,12 +137,12 @@ class Iteration:
         value, predicted = self.problem.bound(state.evaluation, state.predicted)
         gap, size = (value - best.value).abs(), best.value.abs().clamp_min(NEGLIGIBLE**2)
         share = (gap / _GAP).maximum(predicted.abs()) / size
-        targeted = bool(self.problem.period) and state.links.targets is not None
-        if not targeted and known(best.age < min(self.stale, ROUNDS_AFTER_A_JUMP)):
+        if known(best.age < min(self.stale, ROUNDS_AFTER_A_JUMP)):
             return value, share
-        fresh = (best.age < self.stale) | (gap > _SMALL_GAP * size)
-        if targeted:  # The search for a feasible start has failed, and there is nothing to climb.
-            fresh &= self.problem.feasible(best.value)
+        fresh = gap > _SMALL_GAP * size
+        for constraint, own in self.problem.each(state.evaluation.multipliers):
+            fresh = fresh if (aiming := constraint.provisional(own)) is None else fresh | aiming
+        fresh = (best.age < self.stale) | (fresh & self.problem.feasible(best.value))
         if self.selector:
             fresh &= unchecked(state) | (best.age < ROUNDS_AFTER_A_JUMP)  # A jump that led nowhere is given up.
         return torch.where(fresh, value, best.value), share * fresh
@@ -154,5 +154,4 @@ class Iteration:
     def extract(self, state: State, ring: Ring) -> Design:
         value, w, phi, dual, _ = state.incumbent
         design = Design.of(w.to(phi.dtype), phi.conj_physical())
-        dual = Dual(*dual[:3], *self.problem.dual(state.evaluation)[3:])
         return design._replace(symbols=design.symbols + (ring.sent - self.sent_before), dual=dual, value=value)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -15,7 +16,7 @@ from torchcf.model.targets import Rates, Ratios, Targets
 from torchcf.numerics.lbfgs import MEMORY
 from torchcf.settings import Count, Natural, NonNegative, Registered
 from torchcf.solvers.derivatives import refused, with_gradient_of
-from torchcf.solvers.loop import Run
+from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual, Solution
 from torchcf.solvers.uplink import start
@@ -28,6 +29,8 @@ from torchcf.solvers.uplink.search.iteration import Iteration
 from torchcf.solvers.uplink.search.stages import climb
 from torchcf.tensors import inside_transform, take, to_double, tree_map
 
+_SETTLING = 1e-10
+"""The tolerance of the rounds that bring a point within reach of Newton's method, for a gradient."""
 _TIE = 1e-12
 """Of starts whose values differ by less than this share, the first is kept, so that rounding does not choose."""
 
@@ -109,7 +112,7 @@ class QuasiNewton(UplinkSolver):
         problem, asked = self._problem(links), links.targets
         sent, wanted = run.ring.sent, torch.is_grad_enabled()
         links = start.counted(problem, links, run.ring)
-        with torch.no_grad() if inside_transform() else torch.inference_mode():
+        with _outside_autograd():
             design = self._optimum(problem, links, run, sent)
             design = design._replace(w=aligned(links, design.w, design.theta.conj(), run.ring))
             if asked is not None and links.targets is not None:  # A user who is out of reach is a proof too.
@@ -120,7 +123,19 @@ class QuasiNewton(UplinkSolver):
             return design
         design = tree_map(torch.clone, design)
         held = design.dual.surface if self.bits and design.dual else None
-        return differentiable(problem, links, design, held if run.held is None else _free(problem, run.held))
+        held = held if run.held is None else _free(problem, run.held)
+        return differentiable(problem, links, design, held, partial(self._go_on, problem, links, design, held))
+
+    def _go_on(self, problem: DualProblem, links: Links, design: Design, held: Tensor | None, draws: Tensor) -> Dual:
+        """Where more rounds lead from the points of some draws. No earlier design competes, and the users stay."""
+        with _outside_autograd():
+            links, point = take((links, design.dual), draws)
+            assert point is not None
+            method = Iteration(problem, ring := Ring(1), None, _SETTLING)
+            state = method.begin(links, point, ring, None if held is None else _uplink_alone(point))
+            later = iterate(method, state, max(self.rounds, QuasiNewton.rounds), _SETTLING, Run(ring)).dual
+        assert later is not None
+        return tree_map(torch.clone, later)
 
     def _optimum(self, problem: DualProblem, links: Links, run: Run, sent: int) -> Design:
         """The best design of all starts. `sent` is the ring's count before the solve began."""
@@ -136,7 +151,7 @@ class QuasiNewton(UplinkSolver):
         def shown(design: Design) -> Design:
             return self._best_start(rounded(problem, design, self.bits), start_up, Ring(ring.size))
 
-        movable = None if run.held is None else torch.cat([0 * point.surface, torch.ones_like(point.uplink)], 1)
+        movable = None if run.held is None else _uplink_alone(point)
         design = climb(problem, copies, point, first, self.tolerance, run.seeing(shown), w, movable)
         if self.bits and later:
             design = onto_grid(problem, copies, design, self.bits, later, self.tolerance, run.seeing(shown), warm)
@@ -185,6 +200,15 @@ class QuasiNewton(UplinkSolver):
             rates = refused(solution.trace.sum_rate, solution.rates, self.name, why)
             changes["trace"] = dataclasses.replace(solution.trace, sum_rate=rates)
         return dataclasses.replace(solution, **changes)
+
+
+def _outside_autograd() -> Any:
+    return torch.no_grad() if inside_transform() else torch.inference_mode()
+
+
+def _uplink_alone(point: Dual) -> Tensor:
+    """What may move where the surface is held."""
+    return torch.cat([0 * point.surface, torch.ones_like(point.uplink)], 1)
 
 
 def _free(problem: DualProblem, phi: Tensor) -> Tensor:
