@@ -2,10 +2,10 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
@@ -13,15 +13,17 @@ from torchcf.defaults import MEMORY_LIMIT, METHODS
 from torchcf.errors import InputError, unknown
 from torchcf.files.formats.torch_files import load_tensors
 from torchcf.files.formats.variable import readable
-from torchcf.files.paths import PathLike, existing, replacing, writable
-from torchcf.model.objectives import OBJECTIVES
+from torchcf.files.paths import PathLike, existing
+from torchcf.files.weights import read_tensors, write_tensors
 from torchcf.settings import Count, checked, from_mapping
-from torchcf.solvers.base import Solver
+from torchcf.solvers.base import LENT, Solver
 from torchcf.solvers.learnable import Learnable
 from torchcf.solvers.registry import UNROLLED, make_solver
-from torchcf.steps.own import is_ours
+from torchcf.steps.own import runs_our_code
+from torchcf.steps.taps import Output, Reading
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
+"""Only a model with complex128 weights needs version 2."""
 SHIPPED = Path(__file__).with_name("models")
 
 _OWN = "module"
@@ -36,21 +38,27 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def of(cls, model: Any, notes: Mapping[str, Any]) -> "Snapshot":
-        """Of one of our unrolled solvers, the layers that run; of any other module, its whole `state_dict`."""
-        settings: dict[str, Any] = {"method": _OWN, "class": type(model).__name__}
-        state, rounds = model.state_dict(), min(model.rounds, model.layers) if isinstance(model, Learnable) else None
-        if _is_wholly_ours(model):
-            settings, state = model.settings, model._stored().state_dict()
-            state = {name: x[:rounds] if name.endswith(model.by_round) else x for name, x in state.items()}
-        if others := [name for name, x in state.items() if not isinstance(x, Tensor)]:
-            raise InputError(f"{others[0]} in the model's state_dict is no tensor, and cannot be stored without pickle")
-        settings |= {} if rounds is None else {"rounds": rounds}
-        header = {"format_version": MODEL_VERSION, "settings": settings, "notes": notes}
-        return cls(json.dumps(header), {name: x.detach().cpu().contiguous().clone() for name, x in state.items()})
+        """Of a solver that its settings make again, the layers that run; of any other module, its `state_dict`."""
+        state, rounds = model.state_dict(), {"rounds": model._depth()} if isinstance(model, Learnable) else {}
+        if others := [name for name, x in state.items() if not isinstance(x, Tensor) or x.layout != torch.strided]:
+            raise InputError(f"{others[0]} in the model's state_dict is no dense tensor, and would need pickle")
+        if isinstance(model, Learnable) and isinstance(model, Solver):
+            stored = model._stored().state_dict()
+            stored = {name: x[: model._depth()] if name.endswith(model.by_round) else x for name, x in stored.items()}
+            with suppress(InputError, TypeError):
+                snapshot = cls._of(model.settings | rounds, stored, notes)
+                if _alike(snapshot._built(Path()), model):
+                    return snapshot
+        return cls._of({"method": _OWN, "class": type(model).__name__} | rounds, state, notes)
+
+    @classmethod
+    def _of(cls, settings: dict[str, Any], state: Mapping[str, Tensor], notes: Mapping[str, Any]) -> "Snapshot":
+        tensors = {name: x.detach().cpu().resolve_conj().contiguous().clone() for name, x in state.items()}
+        version = 2 if any(x.dtype == torch.complex128 for x in tensors.values()) else 1
+        return cls(json.dumps({"format_version": version, "settings": settings, "notes": notes}), tensors)
 
     def write(self, path: PathLike) -> None:
-        with replacing(writable(path, [".safetensors"])) as file:
-            file.write(safetensors.torch.save(self.tensors, {"torchcf": self.header}))
+        write_tensors(path, self.tensors, self.header)
 
     def settings(self, path: Path) -> dict[str, Any]:
         """Those of the model, once it is seen that this release can use it. Errors name `path`."""
@@ -58,12 +66,15 @@ class Snapshot(NamedTuple):
             header = json.loads(self.header)
             if header["format_version"] > MODEL_VERSION or header["settings"]["method"] not in (*UNROLLED, _OWN):
                 raise InputError(f"{path} holds a model of a newer release: upgrade torchcf")
-        if not all(torch.isfinite(x).all() for x in self.tensors.values()):
-            raise InputError(f"{path} holds NaN or Inf: train the model again")
         return header["settings"]
 
     def model(self, path: Path, method: str | None = None, **options: Any) -> Any:
         """The solver that these values stand for."""
+        model = self._built(path, method, **options)
+        _check_finite(model, str(path))
+        return model
+
+    def _built(self, path: Path, method: str | None = None, **options: Any) -> Any:
         settings = self.settings(path)
         if settings["method"] == _OWN:
             raise InputError(
@@ -77,8 +88,10 @@ class Snapshot(NamedTuple):
                 if options.get(name, stored := settings.get(name, False)) != stored:
                     raise InputError(f"{name} is {stored} in this model, and only training can change it")
             model = from_mapping(kind, settings | options | {"rounds": layers}, f"{kind.name} option")
+            if any(x.dtype == torch.float64 for x in self.tensors.values()):
+                model.double()
             own = tuple(f"{name}." for name in options if name.endswith("_step"))  # A user's step keeps its weights.
-            state = {name: x for name, x in model._stored().state_dict().items() if name.startswith(own)}
+            state = {name: x for name, x in model._stored().state_dict().items() if name.startswith((*own, LENT))}
             model._stored().load_state_dict({n: x for n, x in self.tensors.items() if not n.startswith(own)} | state)
         model.rounds = min(checked("rounds", options.get("rounds", layers), Count), layers)
         return model.requires_grad_(False)
@@ -87,14 +100,18 @@ class Snapshot(NamedTuple):
         """`model`, with these weights. One of our solvers may have more layers than they fill."""
         settings = self.settings(path)
         target = model._stored() if settings["method"] != _OWN and isinstance(model, Learnable) else model
-        state = dict(self.tensors)
-        for name, x in target.state_dict().items() if target is not model or _is_wholly_ours(model) else ():
+        lent = {name: x for name, x in target.state_dict().items() if name.rpartition(".")[2].startswith(LENT)}
+        state = lent | self.tensors  # Files of release 0.3 lack the parameters of a surface.
+        for name, x in (
+            target.state_dict().items() if settings["method"] != _OWN and isinstance(model, Learnable) else ()
+        ):
             if name.endswith(model.by_round) and name in state:
                 state[name] = torch.cat([state[name].to(x), x[len(state[name]) :]])
         try:
             target.load_state_dict(state)
         except RuntimeError as error:
             raise InputError(f"the weights in {path} do not fit {type(model).__name__}: {error!s:.400}") from None
+        _check_finite(model, str(path))
         if "rounds" in settings:
             model.rounds = settings["rounds"]
         return model
@@ -104,21 +121,31 @@ class Snapshot(NamedTuple):
         with readable(path, "a torchcf model or checkpoint"):
             if path.suffix == ".ckpt":
                 return cls(*load_tensors(path, MEMORY_LIMIT)["torchcf"]["best"])
-            with safetensors.safe_open(path, "pt") as file:
-                return cls(file.metadata()["torchcf"], {name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
+            return cls(*read_tensors(path))
 
 
-def _is_wholly_ours(model: nn.Module) -> bool:
-    """Whether its settings are enough to make it again."""
-    if not isinstance(model, Learnable) or not isinstance(model, Solver) or not isinstance(model.objective.name, str):
-        return False
-    parts = (model, *model.children(), model.surface, model.objective)
-    named = model.objective.name in OBJECTIVES and not any(isinstance(x, Tensor) for x in vars(model).values())
-    return named and all(map(is_ours, parts)) and not list(model.parameters(recurse=False))
+def _alike(rebuilt: Any, model: Any) -> bool:
+    """Whether a solver that was made from a model's settings has the same parts, and so gives the same numbers."""
+
+    def parts(solver: Any) -> list[tuple[str, object]]:
+        return [*solver.named_modules(), ("surface", solver.surface), ("objective", solver.objective)]
+
+    # Training's own hooks on the taps do not change a solve.
+    ours = all(runs_our_code(part) or type(part) in (Output, Reading) for _, part in parts(model))
+    kinds = ([(name, type(part)) for name, part in parts(solver)] for solver in (rebuilt, model))
+    return ours and next(kinds) == next(kinds) and rebuilt.state_dict().keys() == model.state_dict().keys()
+
+
+def _check_finite(model: nn.Module, what: str) -> None:
+    """A buffer or a frozen weight of a user's may be infinite on purpose, as a mask of attention is."""
+    for name, x in model.named_parameters():
+        if not (~x.isnan() if not isinstance(model, Solver) else x.isfinite()).all():
+            raise InputError(f"{what} holds NaN or Inf in {name}: train the model again")
 
 
 def save_model(path: PathLike, model: nn.Module) -> None:
     """Write an unrolled solver, or the weights of any module, as .safetensors."""
+    _check_finite(model, "the model")
     Snapshot.of(model, {}).write(path)
 
 

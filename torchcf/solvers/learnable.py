@@ -19,6 +19,10 @@ class Learnable:
     layers: int
     rounds: int
 
+    def _depth(self) -> int:
+        """How many layers run."""
+        return min(self.rounds, self.layers)
+
     def _stored(self) -> nn.Module:
         """The module whose `state_dict` a model file holds."""
         module: Any = self

@@ -74,6 +74,10 @@ class UnrolledUplink(UplinkSolver, Learnable):
         if stations and self.tolerance:
             raise InputError("on a ring of processes, uplink runs all its layers: leave tolerance at 0")
 
+    def _depth(self) -> int:
+        """With no weights for each layer, any number of them can run."""
+        return super()._depth() if self.hidden else self.rounds
+
     def _design(self, links: Links, run: Run) -> Design:
         problem, ring = self._problem(links), run.ring
         layers = Layers(problem, links, Steps(self.power_step, self.price_step, self.surface_step), self.bits, ring)
@@ -83,5 +87,4 @@ class UnrolledUplink(UplinkSolver, Learnable):
         else:
             point = start.warm_point(problem, links, run.warm, ring)
             channel = send_surface(problem, links, point.surface, ring)
-        rounds = min(self.rounds, self.layers) if self.hidden else self.rounds
-        return iterate(layers, layers.begin(links, point, channel), rounds, self.tolerance, run)
+        return iterate(layers, layers.begin(links, point, channel), self._depth(), self.tolerance, run)
