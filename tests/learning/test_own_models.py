@@ -7,9 +7,13 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+from tests import scorer
 from tests.steps.test_own import Blend
-from tests.support import drawn, scalars
-from torchcf import MRT, InputError, MMStep, Recipe, Relay, compare, load_model, save_channels, train
+from tests.support import drawn, gaussian, scalars, uneven
+from torchcf import MRT, InputError, MMStep, QuasiNewton, Recipe, Relay, compare, load_model, save_channels, train
+from torchcf.learning.trainees import Trainee
+from torchcf.model.designs import projected
+from torchcf.model.surfaces import find_surface
 
 SCENE = {"preset": "strong-irs", "users": 2, "elements": 4, "surface_sites": [[40, 50]], "surfaces": 1}
 SCENE |= {"user_sites": [[45, 55], [46, 56]], "rician_factor": 100}
@@ -84,3 +88,50 @@ def test_the_general_uplink_adapts_to_a_file_of_estimates(tmp_path):
     save_channels(file := tmp_path / "c.npz", drawn(96, csi_error=0.2, users=8, antennas=1, power="30 dBm"))
     train(recipe(tmp_path, method="uplink", model="general", channels=str(file), learning_rate=0.003, batch=16))
     assert json.loads((tmp_path / "test.json").read_text())["gains"]["before-training"]["mean"] > 0
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "passive",
+        "lossy",
+        "active,power=2,noise=0.1",
+        "star",
+        "star,coupled",
+        "beyond-diagonal,group=2",
+        "beyond-diagonal,symmetric=false",
+    ],
+)
+def test_any_design_is_projected_onto_its_surface_and_a_feasible_one_stays(name):
+    channels, surface = uneven(elements=4).replace(side=[0, 1, 1]), find_surface(name)
+    good = QuasiNewton(surface=surface, rounds=2)(channels)
+    assert_close(projected(channels, good.w, good.phi, surface), (good.w, good.phi))
+    w, phi = projected(channels, 9 * good.w, 9 * gaussian(*good.phi.shape), surface)
+    assert max(scorer.excesses(channels, w, phi, surface.settings).values()) < 1e-9
+
+
+def test_a_wrapper_is_scored_on_the_surface_of_the_solver_inside_it():
+    wrapper, channels = nn.Sequential(solver := QuasiNewton(surface="lossy", rounds=3)), drawn(2, **SCENE)
+    assert_close(Trainee(wrapper, Recipe()).rates(channels), solver(channels).sum_rate)
+    assert not compare(channels, {"Mine": wrapper}).table[0]["broken"]
+    with pytest.raises(InputError, match="for the surface lossy"):
+        compare(channels, {"Mine": lambda seen: solver(seen)})
+
+
+class Normed(Turns):
+    def __init__(self):
+        super().__init__()
+        self.frozen, self.live = nn.BatchNorm1d(1).requires_grad_(False), nn.BatchNorm1d(1)
+
+    def forward(self, channels):
+        for norm in (self.frozen, self.live):
+            norm(channels.direct.abs().flatten()[:, None] + 5)
+        return super().forward(channels)
+
+
+def test_only_training_steps_move_batch_statistics_and_only_of_parts_that_learn(tmp_path):
+    compare(SCENE, {"Mine": (model := Normed())}, draws=2)
+    assert model.training and model.live.num_batches_tracked == 0
+    train(recipe(tmp_path, steps=3), model=model)
+    assert model.frozen.num_batches_tracked == 0 and 0 <= model.live.num_batches_tracked <= 3
+    assert torch.load(tmp_path / "last.ckpt")["state_dict"]["model.live.num_batches_tracked"] == 3

@@ -16,6 +16,7 @@ from torchcf.learning.recipe import Recipe
 from torchcf.learning.store import Snapshot
 from torchcf.learning.trainees import ByLayer, Trainee, by_layer
 from torchcf.model.channels import Channels
+from torchcf.solvers.modules import evaluating
 from torchcf.tensors import NEGLIGIBLE
 
 _EARLY_LAYERS = 0.1
@@ -38,7 +39,7 @@ class Learner(lightning.LightningModule):
     def __init__(self, recipe: Recipe, trainee: Trainee, draws: Draws) -> None:
         super().__init__()
         self.recipe, self.trainee, self.draws, self.layers = recipe, trainee, draws, trainee.layers
-        self.model = trainee.model
+        self.model = _in_training_mode(trainee.model)
         self.depth = nn.Parameter(torch.tensor(float(self.layers)), requires_grad=recipe.round_cost > 0)
         if (counts := trainee.counts()) is not None:
             counts.requires_grad_(recipe.mm_cost > 0)
@@ -97,10 +98,8 @@ class Learner(lightning.LightningModule):
     def validate(self) -> None:
         depth = round(self.depth.clamp(1, self.layers).item())
         steps = self._set_rounds(depth)
-        self.model.eval()
-        with torch.no_grad():
+        with evaluating(self.model), torch.no_grad():
             results, more = self.trainee.validated(self._validation())
-        self.model.train()
         curves = _curves(results) | more | ({"mm_steps": [float(count) for count in steps[:depth]]} if steps else {})
         merit = self._merit(torch.stack([result["objective"][-1] for result in results])).mean().item()
         objective = merit - self._costs(self.depth.new_tensor(steps) if steps else None)[depth - 1].item()
@@ -149,6 +148,16 @@ class Learner(lightning.LightningModule):
         width = _LAST_WIDTH + self.layers / 4 * max(1 - step / (_NARROWING * self.recipe.steps), 0)
         layers = torch.arange(1, self.layers + 1, device=self.device)
         return (-0.5 * ((layers - self.depth) / width).square()).softmax(0)
+
+
+def _in_training_mode(model: nn.Module) -> nn.Module:
+    """A part that is frozen, or that its owner has put in evaluation mode, keeps its batch statistics."""
+    if not model.training:  # As `train` and many loaders leave a whole model.
+        model.train()
+    for part in model.modules():
+        if (weights := list(part.parameters())) and not any(x.requires_grad for x in weights):
+            part.eval()
+    return model
 
 
 def _curves(results: list[ByLayer]) -> Curves:

@@ -13,16 +13,15 @@ from torchcf.learning.recipe import Recipe
 from torchcf.learning.store import Snapshot
 from torchcf.model.audit import broken_constraints
 from torchcf.model.channels import Channels
-from torchcf.model.designs import design_of, project_power
-from torchcf.model.objectives import SumRate
+from torchcf.model.designs import design_of, projected
+from torchcf.model.objectives import Objective, SumRate
 from torchcf.model.scores import score_design
-from torchcf.model.surfaces import Passive
 from torchcf.solvers.base import Solver
 from torchcf.solvers.fractional.policy import Policy
 from torchcf.solvers.learnable import Learnable
+from torchcf.solvers.modules import check_same_surface, surface_of
 from torchcf.solvers.registry import make_solver
 from torchcf.steps.taps import Output, Reading
-from torchcf.tensors import unit
 
 _OUTLIER = 3
 """A draw's gradient may be this many times the median: enough to pass hard draws, and to stop chaotic ones."""
@@ -38,30 +37,30 @@ class Trainee:
 
     def __init__(self, model: Any, recipe: Recipe) -> None:
         self.model, self.recipe = model, recipe
-        surface: Any = getattr(model, "surface", None)
-        self.surface, self.objective = surface if hasattr(surface, "coefficients") else Passive(), SumRate()
-        if isinstance(model, Solver):
-            self.objective = model.objective
+        self.surface, objective = surface_of(model), getattr(model, "objective", None)
+        self.objective = objective if isinstance(objective, Objective) else SumRate()
 
     def run(self, channels: Channels, every_layer: bool) -> ByLayer:
         """On the true channels. A design is made feasible first, so that no module learns to break a limit."""
-        w, phi = self._design(channels)
-        phi = unit(phi) if phi is not None and type(self.surface) is Passive else phi
-        scores = score_design(channels, project_power(channels, w), phi, self.surface, self.objective)
-        return {"objective": scores.objective.mean()[None], "sum_rate": scores.sum_rate.mean()[None]}
+        design = projected(channels, *self._design(channels), self.surface)
+        scores = score_design(channels, *design, self.surface, self.objective)
+        merit = -scores.objective if self.objective.minimised else scores.objective
+        return {"objective": merit.mean()[None], "sum_rate": scores.sum_rate.mean()[None]}
 
     def rates(self, channels: Channels) -> Tensor:
         """The sum-rate (S) of the trained model."""
-        w, phi = self._design(channels)
-        if broken := broken_constraints(channels, w, phi, self.surface, None):
-            mend = "end its forward with project_power(channels, w) and theta.sgn()"
+        design = self._design(channels)
+        if broken := broken_constraints(channels, *design, self.surface, None):
+            mend = "end its forward with project_power(channels, w), and with phases that its surface can apply"
             warnings.warn(f"the model was scored after a projection, because {broken[0]}: {mend}", stacklevel=2)
-            w, phi = project_power(channels, w), unit(phi) if phi is not None and type(self.surface) is Passive else phi
-        return score_design(channels, w, phi, self.surface, self.objective).sum_rate
+        return score_design(
+            channels, *projected(channels, *design, self.surface), self.surface, self.objective
+        ).sum_rate
 
     def _design(self, channels: Channels) -> tuple[Tensor, Tensor | None]:
         answer = self.model(channels if isinstance(self.model, Solver) else channels.estimate or channels)
         try:
+            check_same_surface(answer, self.surface)
             return design_of(answer, channels, self.surface)
         except InputError as error:
             raise InputError(f"the model {type(self.model).__name__}: {error}") from None
@@ -72,7 +71,7 @@ class Trainee:
             return make_solver("quasi-newton", surface=self.surface)
         options = {
             key: getattr(self.model, key)
-            for key in ("irs", "graph", "surface", "objective")
+            for key in ("irs", "graph", "surface", "objective", "min_rates", "min_sinr")
             if hasattr(self.model, key)
         }
         return make_solver(self.model.name, rounds=self.model.rounds, tolerance=0, **options)
@@ -152,9 +151,8 @@ def _clip_outliers(_: nn.Module, __: Any, outputs: Tensor) -> None:
     """A few draws sit where the iteration is chaotic. Keep their gradients from drowning all others."""
 
     def clip(gradient: Tensor) -> Tensor:
-        gradient = gradient.nan_to_num(0, 0, 0)
         norms = torch.linalg.vector_norm(gradient, dim=(1, 2), keepdim=True)
-        return gradient * (_OUTLIER * norms.median() / norms).nan_to_num(0).clamp_max(1)
+        return gradient * (_OUTLIER * norms.nanmedian() / norms).nan_to_num(0).clamp_max(1)
 
     if outputs.requires_grad:
         outputs.register_hook(clip)

@@ -33,6 +33,7 @@ from torchcf.limits import find_device
 from torchcf.settings import from_mapping
 from torchcf.solvers.base import checked_input
 from torchcf.solvers.learnable import Learnable
+from torchcf.solvers.modules import evaluating
 from torchcf.solvers.registry import UNROLLED, make_solver
 from torchcf.statistics import estimate
 
@@ -177,7 +178,9 @@ def _test(learner: Learner, out: Path, device: torch.device) -> None:
 def _check_learnable(learner: Learner) -> None:
     model, example = learner.model, learner.draws.validation[0][:2]
     device = next((parameter.device for parameter in model.parameters()), example.direct.device)
-    if not learner.trainee.run(example.to(device), every_layer=False)["objective"].requires_grad:
+    with evaluating(model):
+        objective = learner.trainee.run(example.to(device), every_layer=False)["objective"]
+    if not objective.requires_grad:
         mend = "its rate must depend on parameters that require a gradient"
         if isinstance(model, Learnable):
             mend = "give it `hidden` units or, for admm with no IRS, add `general: true` to solver"

@@ -62,6 +62,12 @@ def project_power(channels: Channels, w: Tensor) -> Tensor:
     return to_physical(Links.of(channels).within_limits(from_physical(w, channels)), channels)
 
 
+def projected(channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface) -> tuple[Tensor, Tensor | None]:
+    """Anyone's design, brought within the power limits and the surface's constraints."""
+    w = project_power(channels, w)
+    return w, phi if phi is None else surface._projected(Links.of(channels), from_physical(w, channels), phi)
+
+
 def design_of(answer: Any, channels: Channels, surface: Surface) -> tuple[Tensor, Tensor | None]:
     """w and φ from (w, theta), from a mapping with w and theta or phi, or from a `Solution`."""
     if isinstance(answer, tuple | list) and len(answer) == 2:

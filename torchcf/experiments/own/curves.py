@@ -12,6 +12,7 @@ from torchcf.learning.store import find_solver
 from torchcf.model.surfaces import Surface, find_surface
 from torchcf.settings import Bits, checked
 from torchcf.solvers.base import Solver
+from torchcf.solvers.modules import surface_of
 from torchcf.solvers.registry import SOLVERS, option_names
 
 TARGETS = ("min_rates", "min_sinr")
@@ -100,7 +101,7 @@ class Entry(NamedTuple):
         if self._is_solver or not self.outside:
             return SolverRun(keys["method"] if self._is_solver else keys, theta)
         if "results" not in keys:
-            return FunctionRun(keys["method"], find_surface(keys.get("surface", "passive")), bits)
+            return FunctionRun(keys["method"], find_surface(keys.get("surface") or surface_of(keys["method"])), bits)
         surface = find_surface(keys["surface"]) if "surface" in keys else None
         return FileRun(keys["results"], surface, bits, keys.get("keys", {}), keys.get("axes", {}))
 

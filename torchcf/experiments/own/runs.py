@@ -23,6 +23,7 @@ from torchcf.model.designs import design_of
 from torchcf.model.surfaces import Surface, find_surface
 from torchcf.settings import plain
 from torchcf.solvers.base import Solver
+from torchcf.solvers.modules import check_same_surface, evaluating
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,8 @@ class SolverRun:
             return None
 
     def outcome(self, channels: Channels, job: Job) -> Outcome:
-        with _naming_precision(channels):
-            return solved(self.solver(), channels, job)
+        with _naming_precision(channels), evaluating(solver := self.solver()):
+            return solved(solver, channels, job)
 
 
 @dataclass(frozen=True)
@@ -67,10 +68,11 @@ class FunctionRun:
         if isinstance(self.function, nn.Module) and (kinds := {p.dtype.to_real() for p in self.function.parameters()}):
             seen = seen.to(kinds.pop().to_complex()) if kinds in ({torch.float32}, {torch.float64}) else seen
         started = time.perf_counter()
-        with _naming_precision(channels):
+        with _naming_precision(channels), evaluating(self.function):
             answer = self.function(seen)
         seconds = np.array((time.perf_counter() - started) / len(channels))
         with torch.no_grad():
+            check_same_surface(answer, self.surface)
             design = design_of(answer, channels, self.surface)
             return assess(channels, *design, self.surface, self.bits, job.scoring) | {"seconds": seconds}
 

@@ -65,6 +65,10 @@ class Active(Surface):
         lit = abs2(links.bs_irs).sum((2, 3)).mean(1) / antennas
         return phi * (lit / self.power + 2 * self.own_load(links, phi)).rsqrt()[:, None]
 
+    def _projected(self, links: Links, w: Tensor, phi: Tensor) -> Tensor:
+        (excess,) = self.power_excess(links, w, phi).values()
+        return phi * (1 + excess.clamp_min(0)).rsqrt()[:, None]
+
     def own_load(self, links: Links, phi: Tensor) -> Tensor:
         """The share (S) of its power that goes to its own noise."""
         return links.direct.shape[1] * self.noise / self.power * abs2(phi).sum(1)

@@ -13,6 +13,9 @@ from torchcf.model.links import Links
 from torchcf.settings import check_tensors, inherited_before
 from torchcf.tensors import NEGLIGIBLE, abs2, differentiate, phasor
 
+_WITHIN = 1e-6
+"""A violation that is only rounding, in single precision."""
+
 
 class Surface:
     """The base of all surfaces: a differentiable map from free real numbers to the coefficients φ.
@@ -64,6 +67,17 @@ class Surface:
     def power_excess(self, links: Links, w: Tensor, phi: Tensor) -> dict[str, Tensor]:
         """As `violations`, for the limits that also depend on W."""
         return {}
+
+    def _projected(self, links: Links, w: Tensor, phi: Tensor) -> Tensor:
+        """Coefficients near anyone's `phi` that it can apply beside W. Those of a diagonal go through its own map."""
+        if phi.ndim > 2:
+            return phi
+        mapped = self.coefficients(self.start(phi)).to(phi)
+        if type(self).__module__.startswith("torchcf."):
+            return mapped
+        # A user's `start` need not undo its `coefficients`, so what is seen to be within the constraints stays.
+        excesses = [x.reshape(len(phi), -1) for x in self.violations(phi).values()] or [phi.abs() - 1]
+        return phi.where(torch.cat(excesses, 1).amax(1, keepdim=True) <= _WITHIN, mapped)
 
     def _first_coefficients(self, links: Links, phi: Tensor) -> Tensor:
         """What `start` is given, from phases."""

@@ -9,9 +9,13 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.blocks import identity
 from torchcf.model.channels import Channels
+from torchcf.model.links import Links
 from torchcf.model.surfaces.base import Surface
 from torchcf.settings import Count, check_fields
-from torchcf.tensors import phasor
+from torchcf.tensors import energy, phasor, to_double
+
+_POLAR_STEPS, _REGULAR = 10, 1e-8
+"""Scaled steps converge in nine, up to the condition that this addition leaves a singular block."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +75,16 @@ class BeyondDiagonal(Surface):
         """A block turns as a whole, so all its numbers are about as stiff as the pull on one of its rows."""
         size = torch.linalg.matrix_norm(pull) / phi.shape[2] ** 0.5
         return super().stiffness(size, torch.ones_like(size), size)[:, :, None, None].expand_as(free)
+
+    def _projected(self, links: Links, w: Tensor, phi: Tensor) -> Tensor:
+        """The unitary factor of each block, by Newton's method, since an SVD has no gradient at a unitary matrix."""
+        blocks = to_double((phi + phi.mT) / 2 if self.symmetric else phi)
+        blocks = blocks + _REGULAR * identity(blocks)
+        for _ in range(_POLAR_STEPS):
+            inverse = torch.linalg.inv_ex(blocks).inverse.mH
+            scale = (energy(inverse) / energy(blocks)) ** 0.25
+            blocks = (scale * blocks + inverse / scale) / 2
+        return blocks.to(phi)
 
     def violations(self, phi: Tensor) -> dict[str, Tensor]:
         symmetry = {"a block of phi differs from its transpose": (phi - phi.mT).abs()} if self.symmetric else {}

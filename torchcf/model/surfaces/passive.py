@@ -5,8 +5,9 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchcf.model.links import Links
 from torchcf.model.surfaces.base import Surface
-from torchcf.tensors import phasor
+from torchcf.tensors import phasor, unit
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,9 @@ class Passive(Surface):
 
     def violations(self, phi: Tensor) -> dict[str, Tensor]:
         return {"|theta| differs from 1": (phi.abs() - 1).abs()}
+
+    def _projected(self, links: Links, w: Tensor, phi: Tensor) -> Tensor:
+        return unit(phi) if type(self) is Passive else super()._projected(links, w, phi)
 
     def slope(self, free: Tensor, phi: Tensor, pull: Tensor) -> Tensor:
         return -(pull * phi).imag

@@ -7,9 +7,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchcf.model.links import Links
 from torchcf.model.surfaces.base import Surface
 from torchcf.settings import check_fields
-from torchcf.tensors import abs2, phasor
+from torchcf.tensors import abs2, phasor, unit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +41,14 @@ class STAR(Surface):
     def coefficients(self, free: Tensor) -> Tensor:
         turn, split = phasor(free[:, 0]), free[:, 1]
         return torch.stack([turn * split.cos(), (1j * turn if self.coupled else phasor(free[:, 2])) * split.sin()], 1)
+
+    def _projected(self, links: Links, w: Tensor, phi: Tensor) -> Tensor:
+        reflected, passed = phi.unbind(1)
+        if self.coupled:
+            quadrature = 1j * unit(reflected)
+            passed = quadrature * (passed * quadrature.conj()).real
+        phi = torch.stack([reflected + (abs2(reflected) + abs2(passed) == 0), passed], 1)
+        return phi * abs2(phi).sum(1, keepdim=True).rsqrt()
 
     def violations(self, phi: Tensor) -> dict[str, Tensor]:
         coupling = {"Re(r t*) differs from 0": (phi[:, 0] * phi[:, 1].conj()).real.abs()} if self.coupled else {}
