@@ -10,7 +10,21 @@ from torch.testing import assert_close
 from tests import scorer
 from tests.steps.test_own import Blend
 from tests.support import drawn, gaussian, scalars, uneven
-from torchcf import MRT, InputError, MMStep, QuasiNewton, Recipe, Relay, compare, load_model, save_channels, train
+from torchcf import (
+    MRT,
+    GradientWarning,
+    InputError,
+    MMStep,
+    QuasiNewton,
+    Recipe,
+    Relay,
+    UnrolledUplink,
+    compare,
+    load_model,
+    save_channels,
+    train,
+)
+from torchcf.learning.data import Draws
 from torchcf.learning.trainees import Trainee
 from torchcf.model.designs import projected
 from torchcf.model.surfaces import find_surface
@@ -58,7 +72,8 @@ def test_a_solver_with_a_step_of_ones_own_resumes_to_the_same_weights(tmp_path):
 
     trained = train(recipe(tmp_path), model=solver())
     assert trained.theta_step.share != 0.2
-    assert_close(train(recipe(tmp_path), model=solver()).state_dict(), trained.state_dict())
+    with pytest.warns(UserWarning, match="finished run of 6 steps"):
+        assert_close(train(recipe(tmp_path), model=solver()).state_dict(), trained.state_dict())
     with pytest.raises(InputError, match="another model"):
         train(recipe(tmp_path), model=Turns())
 
@@ -135,3 +150,51 @@ def test_only_training_steps_move_batch_statistics_and_only_of_parts_that_learn(
     train(recipe(tmp_path, steps=3), model=model)
     assert model.frozen.num_batches_tracked == 0 and 0 <= model.live.num_batches_tracked <= 3
     assert torch.load(tmp_path / "last.ckpt")["state_dict"]["model.live.num_batches_tracked"] == 3
+
+
+def turning(factor):
+    class Turns(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.angles = nn.Parameter(torch.ones(4))
+
+        def forward(self, channels):
+            theta = torch.exp(factor * self.angles).expand(len(channels), -1)
+            return MRT()(channels, theta=theta).w, theta
+
+    return Turns()
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (Turns, lambda: turning(1j)),
+        (lambda: turning(1j), lambda: turning(-2j)),
+        (lambda: UnrolledUplink(rounds=1, hidden=2), lambda: UnrolledUplink(rounds=1, hidden=2, surface="lossy")),
+    ],
+    ids=["other code", "the same code round another number", "other settings"],
+)
+def test_a_folder_with_another_models_run_is_named_and_the_model_keeps_its_weights(tmp_path, first, second):
+    train(recipe(tmp_path, steps=2), model=first())
+    with pytest.raises(InputError, match=f"{tmp_path} holds a run with another model"):
+        train(recipe(tmp_path, steps=2), model=(other := second()))
+    assert_close(other.state_dict(), second().state_dict())
+    with pytest.raises(InputError, match="module of your own"):
+        train(Recipe.from_file(tmp_path / "recipe.yaml"))
+
+
+class Brittle(Turns):
+    def forward(self, channels):
+        """In about half of the draws, the angles go through a root of 0."""
+        spare = (self.angles.square().sum() + 1) * (channels.direct[:, 0, 0, :1].real > 0)
+        theta = torch.exp(1j * (self.angles + 1e-9 * spare.sqrt()))
+        return MRT()(channels, theta=theta).w, theta
+
+
+def test_draws_whose_gradient_is_not_finite_are_counted_and_the_others_still_teach(tmp_path):
+    with pytest.warns(GradientWarning, match="not finite"):
+        model = train(run := recipe(tmp_path, batch=8), model=Brittle())
+    expected = [int((Draws(run).batch(step, 0).direct[:, 0, 0, 0].real <= 0).sum()) for step in range(6)]
+    assert scalars(tmp_path / "learned")["train/non_finite_draws"] == expected
+    assert json.loads((tmp_path / "test.json").read_text())["non_finite_draws"] == sum(expected)
+    assert model.angles.abs().max() > 0.05

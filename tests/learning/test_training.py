@@ -32,7 +32,7 @@ def test_brief_training_raises_the_validation_rate(tmp_path, method):
     assert rates[-1] > rates[0] + 0.05
     assert len(logged["train/sum_rate"]) == len(logged["train/residual"]) == 12
     assert len(logged["by_layer/sum_rate"]) == len(logged["by_layer/residual"]) == 2
-    assert len(logged) <= 11 and logged[min(logged)] == rates  # The first card is the learning curve.
+    assert len(logged) <= 12 and logged[min(logged)] == rates  # The first card is the learning curve.
     assert not list(tmp_path.glob("events.*"))  # TensorBoard would call that run ".".
 
     # Curves that belong on one chart share a tag, each in a run of its own.
@@ -144,7 +144,10 @@ def test_a_new_patience_counts_and_a_stopped_run_stays_stopped(tmp_path):
         train(tiny(tmp_path, learning_rate=1e-30, steps=100, validate_every=1, patience=patience))
         return torch.load(tmp_path / "last.ckpt")["global_step"]
 
-    assert [steps(2), steps(2), steps(5)] == [2, 2, 5]
+    assert steps(2) == 2
+    with pytest.warns(UserWarning, match="finished run"):
+        assert steps(2) == 2
+    assert steps(5) == 5
 
 
 def test_a_runs_own_recipe_resumes_it_from_any_folder(cli, monkeypatch):

@@ -91,5 +91,5 @@ def test_a_user_of_weight_0_leaves_every_gradient_right(changes, seed):
         return model(channels.replace(direct=channels.direct * (1 + t))).sum_rate.sum()
 
     slope, *others = torch.autograd.grad(rate(t.requires_grad_()), [t, *model.parameters()], materialize_grads=True)
-    assert slope.item() == pytest.approx((rate(t + 1e-6) - rate(t - 1e-6)).item() / 2e-6, rel=1e-3)
+    assert slope.item() == pytest.approx((rate(t + 1e-8) - rate(t - 1e-8)).item() / 2e-8, rel=1e-3)
     assert all(x.isfinite().all() for x in others)

@@ -1,6 +1,8 @@
 """The Lightning module: an unsupervised loss on the sum-rate, less the cost of rounds and MM steps."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from torchcf.errors import InputError
+from torchcf.errors import GradientWarning, InputError
 from torchcf.learning.board import Board, Curves
 from torchcf.learning.data import Draws
+from torchcf.learning.identity import Identity, digest
 from torchcf.learning.recipe import Recipe
 from torchcf.learning.store import Snapshot
 from torchcf.learning.trainees import ByLayer, Trainee, by_layer
@@ -34,6 +37,7 @@ class Learner(lightning.LightningModule):
     Attributes:
         best: the model that has validated best, with its `best_objective` and `layer_curves`.
         stale: how many validations have passed since.
+        lost: how many draws had a gradient that was not finite.
     """
 
     def __init__(self, recipe: Recipe, trainee: Trainee, draws: Draws) -> None:
@@ -45,6 +49,7 @@ class Learner(lightning.LightningModule):
             counts.requires_grad_(recipe.mm_cost > 0)
         self.best, self.best_objective, self.stale = trainee.snapshot(), -math.inf, 0
         self.layer_curves: Curves = {}
+        self.lost, self.identity = 0, Identity(digest(self.model), math.nan)
         self.board, self.rate, self.classical = Board(None), math.nan, trainee.classical()
 
     @cached_property
@@ -69,19 +74,42 @@ class Learner(lightning.LightningModule):
 
     def training_step(self, step: int) -> Tensor:
         self._set_rounds(self.layers)
-        channels = self.draws.batch(step, self.global_rank).to(self.device)
-        means = self.trainee.run(channels, every_layer=self.depth.requires_grad)
-        merits = self._merit(means.pop("objective"))
+        self.step, self.batch = step, self.draws.batch(step, self.global_rank).to(self.device)
+        loss, means = self._loss(self.batch)
         logged = self.trainer.strategy.reduce(torch.stack([curve[-1] for curve in means.values()]).detach())
         self.board.add("train", dict(zip(means, logged.tolist(), strict=True)), step)
+        return loss
+
+    def _loss(self, channels: Channels) -> tuple[Tensor, ByLayer]:
+        means = self.trainee.run(channels, every_layer=self.depth.requires_grad)
+        merits = self._merit(means.pop("objective"))
         worth = merits - self._costs(self.trainee.counts())[-len(merits) :]
-        objective = (self._exits(step) * worth).sum() if self.depth.requires_grad else worth[-1]
-        return -objective - _EARLY_LAYERS * merits.mean()
+        objective = (self._exits(self.step) * worth).sum() if self.depth.requires_grad else worth[-1]
+        return -objective - _EARLY_LAYERS * merits.mean(), means
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for parameter in self.parameters():
-            if parameter.grad is not None:
-                parameter.grad.nan_to_num_(0, 0, 0)
+        """A draw whose gradient is not finite spoils the whole batch's, so the step is taken on the others."""
+        weights = [x for x in self.parameters() if x.grad is not None]
+        lost = 0
+        if not _finite([x.grad for x in weights]):
+            with evaluating(self.model), torch.enable_grad():
+                kept = [s for s in range(len(self.batch)) if _finite(self._gradient(self.batch[s], weights))]
+                gradient = self._gradient(self.batch[kept], weights) if kept else []
+            if not kept or not _finite(gradient):
+                kept, gradient = [], [torch.zeros_like(x) for x in weights]
+            for x, part in zip(weights, gradient, strict=True):
+                x.grad = self.trainer.strategy.reduce(part)
+            lost = int(
+                self.trainer.strategy.reduce(self.depth.new_tensor(len(self.batch) - len(kept)), reduce_op="sum")
+            )
+        if lost and not self.lost:
+            told = f"the gradient of {lost} draws of step {self.step} is not finite, so they are left out of it"
+            warnings.warn(f"{told}: see train/non_finite_draws in TensorBoard", GradientWarning, stacklevel=1)
+        self.lost += lost
+        self.board.add("train", {"non_finite_draws": lost}, self.step)
+
+    def _gradient(self, channels: Channels, weights: list[nn.Parameter]) -> Sequence[Tensor]:
+        return torch.autograd.grad(self._loss(channels)[0], weights, materialize_grads=True)
 
     def on_train_start(self) -> None:
         strategy = self.trainer.strategy
@@ -111,11 +139,24 @@ class Learner(lightning.LightningModule):
                 curves,
                 0,
             )
+            self.identity = self.identity._replace(probe=self.probe())
         self.board.validation(self.global_step, curves, self.baseline, objective)
+
+    def probe(self) -> float:
+        """The objective of two validation draws, which tells a model from another with the same weights."""
+        device = next((x.device for x in self.model.parameters()), self.device)
+        with evaluating(self.model), torch.no_grad(), torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(0)
+            return self.trainee.run(self.draws.validation[0][:2].to(device), False)["objective"][-1].item()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kept = {"best": tuple(self.best), "objective": self.best_objective, "curves": self.layer_curves}
-        checkpoint["torchcf"] = kept | {"stale": self.stale, "recipe": self.recipe.stored()}
+        checkpoint["torchcf"] = kept | {
+            "stale": self.stale,
+            "recipe": self.recipe.stored(),
+            "lost": self.lost,
+            "identity": tuple(self.identity),
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kept = checkpoint["torchcf"]
@@ -123,6 +164,7 @@ class Learner(lightning.LightningModule):
         # Checkpoints of release 0.1 keep the count in the state of Lightning's EarlyStopping.
         waited = [state.get("wait_count", 0) for state in checkpoint["callbacks"].values()]
         self.stale = kept.get("stale", max(waited, default=0))
+        self.lost, self.identity = kept.get("lost", 0), Identity(*kept.get("identity", self.identity))
 
     def _validation(self) -> list[Channels]:
         return [scene.to(self.device) for scene in self.draws.validation]
@@ -148,6 +190,10 @@ class Learner(lightning.LightningModule):
         width = _LAST_WIDTH + self.layers / 4 * max(1 - step / (_NARROWING * self.recipe.steps), 0)
         layers = torch.arange(1, self.layers + 1, device=self.device)
         return (-0.5 * ((layers - self.depth) / width).square()).softmax(0)
+
+
+def _finite(gradient: Sequence[Any]) -> bool:
+    return bool(torch.stack([part.isfinite().all() for part in gradient]).all())
 
 
 def _in_training_mode(model: nn.Module) -> nn.Module:

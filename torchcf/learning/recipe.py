@@ -4,7 +4,7 @@ import dataclasses
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Final, Literal
 
 from pydantic import Field
 
@@ -15,6 +15,9 @@ from torchcf.files.config import read_config
 from torchcf.files.paths import PathLike, found_from, named_from
 from torchcf.settings import Count, Fraction, Natural, NonNegative, Plain, Positive, check_fields, from_mapping
 
+OWN_MODULE: Final = "module"
+"""The method of a run that was given its model in Python."""
+
 _INPUTS = ("channels", "scenario", "model")
 
 
@@ -22,7 +25,7 @@ _INPUTS = ("channels", "scenario", "model")
 class Recipe:
     """A training run. The defaults train a small `admm` on `strong-irs`. docs/training.md lists the fields."""
 
-    method: Literal["admm", "relay", "uplink"] = "admm"
+    method: Literal["admm", "relay", "uplink", "module"] = "admm"
     solver: Annotated[dict[str, Any], Plain] = field(default_factory=dict)
     model: Annotated[str | None, Plain] = None
 

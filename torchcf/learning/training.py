@@ -19,14 +19,14 @@ from tqdm import tqdm
 
 from torchcf.errors import InputError
 from torchcf.files.config import write_config
-from torchcf.files.formats.torch_files import load_tensors, standing_in
-from torchcf.files.formats.variable import readable
+from torchcf.files.formats.torch_files import standing_in
 from torchcf.files.paths import replacing, writable_folder, write_text
 from torchcf.learning.board import Board
 from torchcf.learning.cluster import Stop, placement, run_workers, stopped, under_launcher
 from torchcf.learning.data import Draws
 from torchcf.learning.module import Learner
-from torchcf.learning.recipe import Recipe, inputs_from
+from torchcf.learning.recipe import OWN_MODULE, Recipe
+from torchcf.learning.resuming import steps_taken
 from torchcf.learning.store import load_model
 from torchcf.learning.trainees import trainee_for
 from torchcf.limits import find_device
@@ -43,7 +43,6 @@ _YARDSTICKS: dict[str, dict[str, Any]] = {
     "quasi-newton": {"method": "quasi-newton"},
     "rzf": {"method": "rzf"},
 }
-_FREE_ON_RESUME = {"steps", "patience", "checkpoint", "device", "processes", "memory_limit", "out"}
 
 
 def train(recipe: Recipe, *, model: nn.Module | None = None, progress: bool = False) -> Any:
@@ -63,10 +62,13 @@ def train(recipe: Recipe, *, model: nn.Module | None = None, progress: bool = Fa
     """
     device, out, stop = find_device(recipe.device), writable_folder(recipe.out), Stop()
     with torch.inference_mode(False), torch.enable_grad(), stop.listening():
+        recipe = recipe if model is None else dataclasses.replace(recipe, method=OWN_MODULE)
         trainee = trainee_for(_first_model(recipe) if model is None else _own_model(model, recipe), recipe)
         learner = Learner(recipe, trainee, Draws(recipe))
         _check_learnable(learner)
-        steps = _resume(learner, out / "last.ckpt")
+        if not _unfinished(learner, steps := steps_taken(learner, out)) and (out / "test.json").exists():
+            told = f"{out} holds a finished run of {steps} steps, whose model is returned: nothing was trained"
+            warnings.warn(f"{told}. For a new run, choose a new --out", stacklevel=2)
         if recipe.processes > 1 and not under_launcher():
             run_workers(recipe, progress, stop)
             return load_model(out / "model.safetensors")
@@ -77,7 +79,13 @@ def train(recipe: Recipe, *, model: nn.Module | None = None, progress: bool = Fa
         return _best_model(learner, own=model is not None)
 
 
+def _unfinished(learner: Learner, steps: int | None) -> bool:
+    return steps is None or (steps < learner.recipe.steps and learner.stale < learner.recipe.patience)
+
+
 def _first_model(recipe: Recipe) -> Any:
+    if recipe.method == OWN_MODULE:
+        raise InputError("this recipe trains a module of your own: give it in Python, as train(recipe, model=...)")
     if recipe.model is not None:
         return load_model(recipe.model, recipe.method, **recipe.solver).requires_grad_()
     return from_mapping(UNROLLED[recipe.method], {"seed": recipe.seed} | recipe.solver, f"{recipe.method} option")
@@ -130,7 +138,7 @@ def _fit(learner: Learner, steps: int | None, device: torch.device, supervisor: 
         write_config(out / "recipe.yaml", recipe.stored(), "The recipe of this run.")
         learner.board = Board(out)
     with closing(learner.board):
-        if steps is None or (steps < recipe.steps and learner.stale < recipe.patience):
+        if _unfinished(learner, steps):
             (out / "test.json").unlink(missing_ok=True)  # It would pass an unfinished run for a finished one.
             with standing_in(out / "last.ckpt"):
                 trainer.fit(learner, ckpt_path=None if steps is None else out / "last.ckpt", weights_only=True)
@@ -169,7 +177,10 @@ def _test(learner: Learner, out: Path, device: torch.device) -> None:
     means = {
         key: {name: x._asdict() for name, x in part.items()} for key, part in (("sum_rates", rates), ("gains", gains))
     }
-    write_text(out / "test.json", json.dumps({"draws": len(samples["learned"])} | counts | means, indent=2))
+    write_text(
+        out / "test.json",
+        json.dumps({"draws": len(samples["learned"]), "non_finite_draws": learner.lost} | counts | means, indent=2),
+    )
     if learner.global_step:
         learner.board.test({name: f"{rate:.3f}" for name, rate in rates.items()}, learner.global_step)
         learner.board.by_layer(learner.layer_curves, learner.baseline)
@@ -185,26 +196,6 @@ def _check_learnable(learner: Learner) -> None:
         if isinstance(model, Learnable):
             mend = "give it `hidden` units or, for admm with no IRS, add `general: true` to solver"
         raise InputError(f"{type(model).__name__} has nothing to learn here: {mend}")
-
-
-def _resume(learner: Learner, last: Path) -> int | None:
-    """How many steps the checkpoint has taken, once it is seen to be of the same run. None if there is none."""
-    if not last.exists():
-        return None
-    recipe = learner.recipe
-    with readable(last, "a torchcf checkpoint"):
-        checkpoint = load_tensors(last, recipe.memory_limit)
-        then = Recipe(**inputs_from(last.parent, checkpoint["torchcf"]["recipe"]))
-        stored = dataclasses.replace(then, out=recipe.out).stored()
-        learner.on_load_checkpoint(checkpoint)
-    shapes = (
-        {name: x.shape for name, x in state.items()} for state in (checkpoint["state_dict"], learner.state_dict())
-    )
-    same_model = next(shapes) == next(shapes)
-    differing = {key for key, value in recipe.stored().items() if stored[key] != value}
-    if changed := sorted(differing - _FREE_ON_RESUME) or ["model"] * (not same_model):
-        raise InputError(f"{last.parent} holds a run with another {', '.join(changed)}: choose a new --out")
-    return checkpoint["global_step"]
 
 
 class _Supervisor(Callback):
