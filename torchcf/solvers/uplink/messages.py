@@ -50,12 +50,11 @@ def second_pass(
     ring: Ring,
     exponent: Tensor | float,
     predicted: Tensor | None,
-    ends_period: bool,
 ) -> Reply:
     """Out: X, and each constraint's order. Summed: the gradient in φ, the candidate, the reports, and the new Γ."""
     channel, uplink, pairs = at.channel, at.uplink, list(problem.each(at.multipliers))
     steepest, a, worth = uplink.spending(uplink.beams(at.slopes)[0], at.spent)
-    now = Round(links, at, worth, exponent, predicted, ends_period)
+    now = Round(links, at, worth, exponent, predicted)
     steepest, orders = ring.broadcast((steepest, tuple([each.order(state, now) for each, state in pairs])))
 
     # At each BS.
@@ -76,13 +75,11 @@ def second_pass(
     # At BS 0.
     finishing = zip(problem.constraints, states, orders, reports, usages, strict=True)
     states = tuple([each.finish(state, order, report, usage, now) for each, state, order, report, usage in finishing])
-    emphasis = at.multipliers.emphasis
-    emphasis = problem.objective.shift(uplink.rates, links.weights, emphasis) if ends_period else emphasis
     factor = (worth + worth).view(-1, *[1] * (half.ndim - 1))  # X was scaled to spend what T does.
     through_h, pull = half * factor, added([each.pull(state, links, at, steep_w) for each, state in pairs])
     gradient = through_h if pull is None else through_h + pull * factor
     candidate = Candidate(precoder, a, filled, cast(Tensor, peak), usages)
-    return Reply(candidate, through_h, gradient, problem.multipliers(states, emphasis), gram)
+    return Reply(candidate, through_h, gradient, problem.multipliers(states, at.multipliers.emphasis), gram)
 
 
 def half_gradient(links: Links, channel: EffectiveChannel, beams: Tensor, w: Tensor) -> Tensor:

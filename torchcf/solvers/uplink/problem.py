@@ -143,6 +143,12 @@ class DualProblem:
         states = *at.multipliers.states[:place], state, *at.multipliers.states[place + 1 :]
         return self.lagrangian(links, at.x, at.channel, at.gram, self.multipliers(states, at.multipliers.emphasis))
 
+    def shifted(self, links: Links, at: Evaluation) -> Evaluation:
+        """The same point after the step of the multipliers that ends a period."""
+        states = [constraint.shifted(state, links, at) for constraint, state in self.each(at.multipliers)]
+        emphasis = self.objective.shift(at.uplink.rates, links.weights, at.multipliers.emphasis)
+        return self.evaluate(links, at.x, at.channel, at.gram, self.multipliers(states, emphasis))
+
     def with_uplink(self, links: Links, at: Evaluation, sent: Tensor) -> Evaluation:
         """The same surface and prices with another T, given up to scale."""
         x = torch.cat([at.x[:, : self.size], as_parts(sent)], 1)

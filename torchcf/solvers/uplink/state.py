@@ -72,4 +72,3 @@ class Round(NamedTuple):
     worth: Tensor  # ∂U/∂budget, (S)
     exponent: Tensor | float  # of the loads in the step of a price: ½, or less (S,1) to shorten it
     predicted: Tensor | None  # the increase that the last trial predicted, if there was one, (S)
-    ends_period: bool

@@ -84,6 +84,10 @@ class Constraint(Generic[State]):
         """After every evaluation, BS 0 may try other states with `evaluate(links, at, state)`, and keep one."""
         return at
 
+    def shifted(self, state: State, links: Links, at: Evaluation) -> State:
+        """BS 0's own step at the end of each `period`."""
+        return state
+
     def order(self, state: State, now: Round) -> Tensor | None:
         return None
 

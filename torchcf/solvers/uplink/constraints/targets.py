@@ -1,7 +1,7 @@
 """Rate targets beside another objective, by an augmented Lagrangian. Each adds its multiplier to ∂U/∂r_k."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,13 +11,17 @@ from torchcf.model.targets import as_sinr
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.constraints.base import Constraint, Variables
-from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Round
+from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation
 from torchcf.tensors import NEGLIGIBLE
 
-_PENALTY = 10.0
-"""Over a user's mean share of the objective. More needs fewer steps of the multipliers, but narrows the ridges."""
-_FIRST_MARGIN, _MARGIN_KEPT = 0.02, 0.5
-"""The climb aims above the targets, so that designs on the way meet them. Each step of the multipliers halves that."""
+_PENALTY, _LEAST_SHARE = 3.0, 0.03
+"""Over a user's share r ∂U/∂r of the objective, to which a little of the mean share is added.
+
+More needs fewer steps of the multipliers, but narrows the ridges."""
+_STIFFER, _MOST_STIFFER = 2.0, 64
+"""So a penalty grows only where a step has not halved the distance to the target, and falls back where it overshot."""
+_FIRST_MARGIN, _MARGIN_KEPT = 0.02, 0.3
+"""The climb aims above the targets, so that designs on the way meet them. Each step of the multipliers shrinks that."""
 _LAST_MARGIN = 1e-6
 """A margin that costs less than the slack of a design gains."""
 
@@ -25,11 +29,18 @@ _LAST_MARGIN = 1e-6
 class Urgency(NamedTuple):
     multipliers: Tensor  # (S,K)
     margin: Tensor  # (S,1)
-    penalty: Tensor | None = None  # (S,1); it takes its scale from the first evaluation
+    stiffness: Tensor  # each user's penalty over its plain one, (S,K)
+    last_move: Tensor  # of the multipliers, over the penalty, (S,K)
+    plain_penalty: Tensor | None = None  # (S,K); it takes its scale from the first evaluation
+
+    @property
+    def penalty(self) -> Tensor:
+        assert self.plain_penalty is not None
+        return self.plain_penalty * self.stiffness
 
     def pressing(self, links: Links, rates: Tensor) -> Tensor:
         """The multipliers after a step."""
-        assert links.targets is not None and self.penalty is not None
+        assert links.targets is not None
         surplus = (rates.clamp_min(NEGLIGIBLE) / links.targets.clamp_min(NEGLIGIBLE)).log() - self.margin
         return (self.multipliers - self.penalty * surplus).clamp_min(0) * (links.targets > 0)
 
@@ -48,7 +59,7 @@ class RateTargets(Constraint[Urgency]):
     def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Urgency:
         assert links.targets is not None
         earlier = torch.zeros_like(links.targets) if dual.targets is None else dual.targets * (links.targets > 0)
-        return Urgency(earlier, torch.full_like(earlier[:, :1], _FIRST_MARGIN))
+        return Urgency(earlier, torch.full_like(earlier[:, :1], _FIRST_MARGIN), torch.ones_like(earlier), 0 * earlier)
 
     def stored(self, state: Urgency, dual: Dual) -> Dual:
         return dual._replace(targets=state.multipliers)
@@ -56,22 +67,33 @@ class RateTargets(Constraint[Urgency]):
     def climb(
         self, state: Urgency, links: Links, rates: Tensor, value: Tensor, slopes: Tensor
     ) -> tuple[Tensor, Tensor]:
-        if state.penalty is None:
+        if state.plain_penalty is None:
             return value, slopes
         pressing = state.pressing(links, rates)
-        term = (state.multipliers.square() - pressing.square()).sum(1) / (2 * state.penalty[:, 0])
+        term = ((state.multipliers.square() - pressing.square()) / (2 * state.penalty)).sum(1)
         return value + term, slopes + pressing / rates.clamp_min(NEGLIGIBLE)
 
     def balanced(self, state: Urgency, links: Links, at: Evaluation, evaluate: Callable[..., Evaluation]) -> Evaluation:
-        if state.penalty is not None:
+        if state.plain_penalty is not None:
             return at
         size = (at.slopes * at.uplink.rates).sum(1, keepdim=True)
-        return evaluate(links, at, state._replace(penalty=size * (_PENALTY / links.users) + NEGLIGIBLE))
+        return evaluate(
+            links, at, state._replace(plain_penalty=(size * (_PENALTY / links.users) + NEGLIGIBLE).expand_as(at.slopes))
+        )
 
-    def finish(self, state: Urgency, order: Any, report: Any, usage: Any, now: Round) -> Urgency:
-        if not now.ends_period:
-            return state
-        return Urgency(state.pressing(now.links, now.at.uplink.rates), state.margin * _MARGIN_KEPT, state.penalty)
+    def shifted(self, state: Urgency, links: Links, at: Evaluation) -> Urgency:
+        pressing, last = state.pressing(links, at.uplink.rates), state.last_move
+        move = (pressing - state.multipliers) / state.penalty
+        change = torch.where(move * last > last.square() / 2, _STIFFER, torch.where(move * last < 0, 1 / _STIFFER, 1))
+        stiffness = (state.stiffness * change).clamp(1, _MOST_STIFFER)
+        shares = at.slopes * at.uplink.rates
+        return Urgency(
+            pressing,
+            state.margin * _MARGIN_KEPT,
+            stiffness,
+            move,
+            (shares + _LEAST_SHARE * shares.mean(1, keepdim=True)) * _PENALTY + NEGLIGIBLE,
+        )
 
     def provisional(self, state: Urgency) -> Tensor:
         return (state.margin[:, 0] > _LAST_MARGIN) & (state.multipliers > 0).any(1)
@@ -83,4 +105,4 @@ class RateTargets(Constraint[Urgency]):
         return Variables(state.multipliers, 1, size / state.multipliers.shape[1])
 
     def from_variables(self, state: Urgency, point: Tensor, size: Tensor) -> Urgency:
-        return Urgency(point, 0 * size, size / point.shape[1])
+        return state._replace(multipliers=point, margin=0 * size, plain_penalty=size / point.shape[1])

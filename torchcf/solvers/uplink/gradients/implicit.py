@@ -23,9 +23,9 @@ from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import aligned
 from torchcf.tensors import differentiate, linearize, to_double, tree_map
 
-_TOLERANCE, _FAILED, _MOST_STEPS = 3e-4, 5e-3, 400
-"""Of MINRES, relatively. The first gives about three digits, which is what the point has at the default stop."""
-_SHIFT = 1e-5
+_TOLERANCE, _FAILED, _MOST_STEPS = 1e-4, 5e-3, 400
+"""Of MINRES, relatively. The first gives three digits or more."""
+_SHIFT = 1e-6
 """Added to the scaled Hessian. Along a scale or a phase that changes nothing, it keeps errors from growing."""
 _NEAR, _SETTLED = 1e-6, 1e-9
 """Shares of the value that a step may still gain: where Newton's method is safe, and where a gradient has three digits.

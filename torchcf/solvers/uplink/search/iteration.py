@@ -75,10 +75,12 @@ class Iteration:
         accepted = ring.broadcast(search.accepts(predicted, trial.value))
         state, jumped = self.select(state._replace(evaluation=choose(accepted, trial, at)), index)
 
+        if ends_period := bool(self.problem.period) and (index + 1) % self.problem.period == 0:
+            state = state._replace(evaluation=self.problem.shifted(state.links, state.evaluation))
+
         # The second pass gives a design, the multipliers' step, and the gradient for the next trial.
-        ends_period = bool(self.problem.period) and (index + 1) % self.problem.period == 0
         keeps_metric = index > _METRIC_EVERY and index % _METRIC_EVERY
-        state, point = self.next_point(state, ring, ends_period, search.point.metric if keeps_metric else None)
+        state, point = self.next_point(state, ring, search.point.metric if keeps_metric else None)
         search = search.moved_to(point) if ends_period else search.after(move, predicted, trial.value, accepted, point)
         if jumped is not None and known(jumped) is not False:
             search = choose(jumped, search.restarted(), search)
@@ -96,21 +98,19 @@ class Iteration:
         checked = state.checked if urgent else torch.where(due & (jumps | ~gains), state.incumbent.value, state.checked)
         return state._replace(evaluation=choose(jumps, chosen, state.evaluation), checked=checked), jumps
 
-    def move_multipliers(self, state: State, ring: Ring, ends_period: bool = False) -> tuple[State, Tensor]:
+    def move_multipliers(self, state: State, ring: Ring) -> tuple[State, Tensor]:
         """The second pass, and the incumbent that BS 0 makes of it. It also gives the gradient in φ by way of H."""
         problem, links, at = self.problem, state.links, state.evaluation
         exponent = 0.5 - _DAMPING * (state.incumbent.age >= _STALE).unsqueeze(1).double() if self.damped else 0.5
         predicted = state.predicted if state.search or problem.fixed else None
-        reply = second_pass(problem, links, at, ring, exponent, predicted, ends_period)
+        reply = second_pass(problem, links, at, ring, exponent, predicted)
         state = self.consider(state, reply.candidate, ring)
         at = problem.evaluate(links, at.x, at.channel, reply.gram, reply.multipliers)
         return state._replace(evaluation=at, gradient=reply.gradient), reply.through_h
 
-    def next_point(
-        self, state: State, ring: Ring, ends_period: bool = False, metric: Tensor | None = None
-    ) -> tuple[State, Point]:
+    def next_point(self, state: State, ring: Ring, metric: Tensor | None = None) -> tuple[State, Point]:
         """`move_multipliers`, and the point that the next trial must beat."""
-        state, through_h = self.move_multipliers(state, ring, ends_period)
+        state, through_h = self.move_multipliers(state, ring)
         problem, at = self.problem, state.evaluation
         assert state.gradient is not None
         gradient = problem.gradient(at, state.gradient)
