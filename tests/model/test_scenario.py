@@ -113,3 +113,22 @@ def test_shadowing_and_blockage_scale_whole_links():
     assert (20 * ratio[ratio > 0].log10()).std() == pytest.approx(6, abs=0.2)
     assert drawn(irs_ue_per_station=True).irs_ue.shape == (4, 4, 4, 48)
     assert drawn(weight_spread_db=3).weights.std() > 0
+
+
+def test_sites_fall_uniformly_in_their_boxes_and_wrap_round():
+    plain = {"stations": 1, "users": 1, "antennas": 64, "surfaces": 0, "direct_gain_db": 0, "direct_exponent": 2}
+    areas = {"station_area": [[0, 0, 10], [100, 60, 10]], "user_area": [[100, 60], [0, 0]]}
+
+    def mean_square_length(**more):
+        direct = Scenario(**plain | areas | more).draw(4000, seed=0).direct
+        return (63 / direct.abs().square().sum(3)).mean().item()  # That is unbiased for 64 Rayleigh antennas.
+
+    assert mean_square_length() == pytest.approx((100**2 + 60**2) / 6 + 100, rel=0.04)
+    assert mean_square_length(wrap_around=True) == pytest.approx((100**2 + 60**2) / 12 + 100, rel=0.04)
+    with pytest.raises(InputError, match="station_area"):
+        Scenario(wrap_around=True)
+
+
+def test_the_cell_free_preset_gives_each_user_ten_of_a_hundred_stations():
+    channels = Scenario.preset("cell-free").draw(2, seed=0)
+    assert channels.sizes == (2, 100, 40, 4, 0) and (channels.served.sum(1) == 10).all()

@@ -115,7 +115,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
 
 def _compare(parser: argparse.ArgumentParser) -> None:
     _files(parser, "*", "the channels, unless there is a --scenario")
-    parser.add_argument("--scenario", metavar="NAME|FILE", help="paper, strong-irs or a config file")
+    parser.add_argument("--scenario", metavar="NAME|FILE", help="paper, strong-irs, cell-free, jiang or a config file")
     parser.add_argument("--config", metavar="FILE", help="a study file; flags win")
     parser.add_argument("--out", metavar="DIR", default="runs/compare", help="default %(default)s; a run there resumes")
     curve = "a curve: a method with any options (relay,rounds=6), random-phases, no-irs, or a result file"
@@ -195,7 +195,9 @@ def _files(parser: argparse.ArgumentParser, count: str, summary: str) -> None:
 
 
 def _scenario(parser: argparse.ArgumentParser, draws: int) -> None:
-    parser.add_argument("--scenario", metavar="NAME|FILE", help="paper (default), strong-irs or a config file")
+    parser.add_argument(
+        "--scenario", metavar="NAME|FILE", help="paper (default), strong-irs, cell-free, jiang or a config file"
+    )
     parser.add_argument("--draws", metavar="S", default=draws, help="default %(default)s")
     parser.add_argument("--seed", metavar="N", default=0, help="default %(default)s")
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.experiments.plots import Curve, Figure, Panel, cycled_looks, draw_figure
 from torchcf.model.channels import Channels
-from torchcf.model.scenario import Scenario, steering
+from torchcf.model.geometry import steering
+from torchcf.model.scenario import Scenario
 from torchcf.settings import Natural, checked
 from torchcf.solvers.solution import Solution
 from torchcf.tensors import abs2

@@ -13,6 +13,8 @@ from torchcf.errors import InputError, unknown
 from torchcf.limits import check_device
 from torchcf.model.arguments import as_tensor
 from torchcf.model.channels import LINKS, Channels
+from torchcf.model.geometry import Area, Sites, in_box, in_disc, on_square, points, steering, wrapped
+from torchcf.model.presets import PRESETS
 from torchcf.settings import (
     Count,
     Finite,
@@ -28,10 +30,7 @@ from torchcf.settings import (
 )
 from torchcf.tensors import abs2, generator
 
-Sites = tuple[Annotated[tuple[Finite, ...], Field(min_length=2, max_length=3)], ...]
 Taps = Annotated[tuple[tuple[NonNegative, Finite], ...], Field(min_length=1)]
-
-PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "strong-irs": {"irs_ue_gain_db": 0.0}}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +87,11 @@ class Scenario:
     weight_spread_db: NonNegative = 0.0
     irs_ue_per_station: bool = False
 
+    station_area: Area | None = None
+    user_area: Area | None = None
+    surface_area: Area | None = None
+    wrap_around: bool = False
+
     def __post_init__(self) -> None:
         check_fields(self)
         owners = {"power": "stations", "noise": "users", "weights": "users", "side": "users"}
@@ -101,10 +105,16 @@ class Scenario:
                 raise InputError(f"{kind}_rows must divide {kind}s, which is {getattr(self, f'{kind}s')}")
         if (self.streams or 1) > min(self.user_antennas, self.stations * self.antennas):
             raise InputError(f"streams is {self.streams}, more than user_antennas or than all BSs' antennas")
+        if self.wrap_around and not self._areas:
+            raise InputError("wrap_around takes the size of its torus from the areas: give station_area or user_area")
+
+    @property
+    def _areas(self) -> list[Area]:
+        return [area for area in (self.station_area, self.user_area, self.surface_area) if area]
 
     @classmethod
     def preset(cls, name: str, /, **changes: Any) -> "Scenario":
-        """The preset `paper` or `strong-irs`, with any fields changed."""
+        """A preset such as `paper`, `strong-irs` or `cell-free`, with any fields changed."""
         if name not in PRESETS:
             raise unknown("preset", name, PRESETS)
         return from_mapping(cls, PRESETS[name] | changes, "scenario key")
@@ -187,26 +197,26 @@ class Scenario:
         return terms | {"antenna_power": shares.expand(self.stations, self.antennas)}
 
     def _place(self, kind: str, given: Any, draws: int, source: torch.Generator) -> Tensor:
-        """The sites (S,count,3) of a kind: those given, those of its field, or its default ones."""
+        """The sites (S,count,3) of a kind: those given, those of its fields, or its default ones."""
         name, shape = f"{kind}_sites", (draws, getattr(self, f"{kind}s"))
         sites = getattr(self, name) if given is None else as_tensor(name, given)
+        if sites is None and (area := getattr(self, f"{kind}_area")):
+            return in_box(area, *shape, source)
         if sites is None and kind == "station":
-            sites = _square(self.stations, 2 * self.distance)
+            sites = on_square(self.stations, 2 * self.distance)
         shapes = [(*front, size) for front in (shape[1:], shape) for size in (2, 3)]
         if isinstance(sites, Tensor) and (sites.is_complex() or sites.shape not in shapes):
             raise InputError(f"{name} must have the shape ({shape[1]},2) or ({shape[1]},3), with any draws in front")
         if sites is not None:
-            return _points(sites).expand(*shape, 3)
-        area, turn = torch.rand(shape[1], 2, shape[0], generator=source, dtype=torch.float64).permute(1, 2, 0)
-        radius = self.distance / 2 if self.radius is None else self.radius
-        offset = torch.polar(radius * area.sqrt(), 2 * math.pi * turn)
-        return _points(self.distance + torch.view_as_real(offset))
+            return points(sites).expand(*shape, 3)
+        return in_disc(self.distance, self.distance / 2 if self.radius is None else self.radius, *shape, source)
 
     def _path(
         self, starts: Tensor, ends: Tensor, gain_db: float, exponent: float, source: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         """The mean amplitude (S,I,J) and direction (S,I,J,3) from each start to each end."""
         way = ends.unsqueeze(-3) - starts.unsqueeze(-2)
+        way = wrapped(way, self._areas) if self.wrap_around else way
         length = way.square().sum(-1).clamp_min(self.min_distance**2).sqrt()
         shadow = 10 ** (self.shadowing_db * torch.randn(length.shape, generator=source, dtype=length.dtype) / 20)
         clear = torch.rand(length.shape, generator=source, dtype=length.dtype) >= self.blockage
@@ -234,13 +244,6 @@ class Scenario:
         return torch.einsum("ft,ts...->sf...", response, _gaussian((len(delays), *shape), source))
 
 
-def steering(way: Tensor, count: int, rows: int, spacing: float) -> Tensor:
-    """The response (…,count) in the directions `way` (…,3), of an array whose rows run along y and stack along z."""
-    index, columns = torch.arange(count), count // rows
-    phase = 2 * math.pi * spacing * (way[..., 1:2] * (index % columns) + way[..., 2:] * (index // columns))
-    return torch.complex(phase.cos(), phase.sin())
-
-
 def with_estimate(channels: Channels, error: float, seed: int, elements: int | None = None) -> Channels:
     """Attach ĥ = √(1−ε) h + √ε e, where e is Gaussian with the mean power of the same link in the same draw.
 
@@ -263,16 +266,3 @@ def with_estimate(channels: Channels, error: float, seed: int, elements: int | N
 
 def _gaussian(shape: tuple[int, ...], source: torch.Generator) -> Tensor:
     return torch.randn(shape, generator=source, dtype=torch.complex64, device="cpu").to(torch.complex128)
-
-
-def _points(sites: Sites | Tensor) -> Tensor:
-    """Sites as (..., 3), at height 0 unless they have one."""
-    if isinstance(sites, Tensor):
-        return torch.nn.functional.pad(sites.cpu().double(), (0, max(3 - sites.shape[-1], 0)))
-    return torch.tensor([(*site, 0.0)[:3] for site in sites], dtype=torch.float64).reshape(-1, 3)
-
-
-def _square(count: int, side: float) -> Sites:
-    walks = (divmod(4 * b / count, 1) for b in range(count))
-    points = (((0, t), (t, 1), (1, 1 - t), (1 - t, 0))[int(edge)] for edge, t in walks)
-    return tuple((side * x, side * y) for x, y in points)

@@ -24,7 +24,9 @@ class Noise(NamedTuple):
         if links.served is None:
             return multiply(cheap, h.mH)
         own = links.by_station(cheap) @ links.by_station(h).mH
-        return (links.served.mT[:, None].to(own) @ own.flatten(3)).unflatten(3, own.shape[3:])
+        # The mask is real, so a real product with the parts side by side takes a quarter of the work.
+        summed = links.served.mT[:, None].double() @ torch.view_as_real(own).flatten(3)
+        return torch.view_as_complex(summed.unflatten(3, (*own.shape[3:], 2)))
 
     def precoder(self, links: Links, h: Tensor, beams: Tensor) -> Tensor:
         """W = N^-1 H^H X."""
