@@ -19,6 +19,8 @@ _DETOURS = 1, 3
 """Switches for the worse that may come in a row, among few streams and many. One swaps a pair, and three two pairs."""
 _FEW = 4
 """Among so few streams, a second swap leads back to a set that has been tried."""
+_MANY = 16
+"""Streams. Beyond them a search under a mask takes longer than all rounds together."""
 _FAINT = 1e-2
 """The SNR that a stream keeps when it is switched off, at most, so that it can return."""
 MARGIN = 1e-4
@@ -33,6 +35,12 @@ def climbed(problem: DualProblem, links: Links, at: Evaluation, steps: int) -> E
         goal, _ = at.uplink.fixed_point(at.slopes, problem.user_noise(at.channel, at.multipliers))
         at = problem.with_uplink(links, at, towards(at.uplink.sent, goal))
     return at
+
+
+def worth_a_search(links: Links, stations: int) -> bool:
+    """Under a mask a search costs K⁵. Among many users it pays only if they compete for the antennas."""
+    streams = links.users * links.streams
+    return streams > 1 and (links.served is None or streams <= _MANY or 2 * streams > stations * links.antennas)
 
 
 def in_doubt(links: Links, at: Evaluation) -> Tensor:

@@ -16,6 +16,28 @@ _LOUDEST = 1e11
 """The most that a BS may add to Γ: beyond it, double precision loses the noise beside it."""
 _FLOORS = 1e-9, 1e-3
 """A price at its floor wastes that share of the power. The higher one is met only at SNRs where that is nothing."""
+_QUICKER, _SLOWER, _MOST_PACE = 1.5, 3.0, 300
+"""A pace grows while its steps agree, and falls faster once one overshoots. The most turns 1 % into `_LONGEST`."""
+_LONGEST = 2.0
+"""What a pace may add to a step in ln μ."""
+
+
+class Pace(NamedTuple):
+    """In clusters a quarter of the BSs are best below full power, and the plain step lowers their prices by 1 %."""
+
+    factor: Tensor  # (S,P)
+    last_move: Tensor
+
+    @classmethod
+    def of(cls, links: Links, prices: Tensor) -> "Pace | None":
+        """With no mask it saves no rounds."""
+        return None if links.served is None else cls(torch.ones_like(prices), torch.zeros_like(prices))
+
+    def applied(self, move: Tensor) -> tuple[Tensor, "Pace"]:
+        """A plain step in ln μ at this pace, and the pace that goes on."""
+        factor = torch.where(move * self.last_move > 0, self.factor * _QUICKER, self.factor / _SLOWER)
+        factor = factor.clamp(1, _MOST_PACE)
+        return move + ((factor - 1) * move).clamp(-_LONGEST, _LONGEST), Pace(factor, move)
 
 
 class Prices(NamedTuple):
@@ -23,9 +45,15 @@ class Prices(NamedTuple):
     floor: Tensor  # the price of a BS that is best below full power sinks to this
     total: Tensor  # Σμ over all BSs, (S)
 
+    pace: Pace | None = None
+
     def stepped(self, loads: Tensor, scale: Tensor, exponent: Tensor | float) -> "Prices":
         """μ_b ← μ_b ‖W_b‖ / `scale`, which minimises a bound on the rate that touches it at the old prices."""
-        return Prices((self.prices * loads.pow(exponent) / scale.unsqueeze(1)).maximum(self.floor), *self[1:])
+        factor, pace = loads.pow(exponent), self.pace
+        if pace is not None:
+            move, pace = pace.applied((factor + NEGLIGIBLE).log())
+            factor = move.exp()
+        return Prices((self.prices * factor / scale.unsqueeze(1)).maximum(self.floor), self.floor, self.total, pace)
 
     def variables(self, worth: Tensor) -> Variables:
         """The roots of their heights above the floor, which makes a price at its floor a stationary point too."""
@@ -59,8 +87,8 @@ class PowerConstraint(Constraint[State]):
         raise NotImplementedError
 
     def filling(self, links: Links, loads: Tensor) -> Tensor:
-        """The factors that repair each BS on its own."""
-        return loads.clamp_min(NEGLIGIBLE**2).rsqrt()
+        """The factors that take each BS to its limit. In clusters many are best below it, so none is turned up."""
+        return loads.clamp_min(NEGLIGIBLE**2 if links.served is None else 1).rsqrt()
 
     def watts(self, state: State, at: Evaluation) -> Any:
         """What the dual says that all BSs send (S), where that has a cost."""
@@ -99,7 +127,12 @@ class PowerLimits(PowerConstraint[Prices], PriceState):
     """Power is free up to each limit."""
 
     def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Prices:
-        return Prices(dual.prices, floor_under(first_prices(links, channel.h)), ring.total(dual.prices.sum(1)))
+        return Prices(
+            dual.prices,
+            floor_under(first_prices(links, channel.h)),
+            ring.total(dual.prices.sum(1)),
+            Pace.of(links, dual.prices),
+        )
 
     def prices(self, state: Prices) -> Tensor:
         return state.prices

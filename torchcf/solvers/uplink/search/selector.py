@@ -5,7 +5,7 @@ from torch import Tensor
 from torchcf.model.links import Links
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.search.state import State
-from torchcf.solvers.uplink.selection import MARGIN
+from torchcf.solvers.uplink.selection import MARGIN, worth_a_search
 
 ROUNDS_AFTER_A_JUMP = 40
 """The rounds that a draw needs after a jump. One that has not settled so long before the limit selects at once."""
@@ -45,7 +45,7 @@ def selector_for(
     problem: DualProblem, links: Links, stations: int, rounds: int | None, tolerance: float
 ) -> Selector | None:
     """Only the sum-rate gains by switching streams off."""
-    choice = problem.linear and links.targets is None and links.users * links.streams > 1
+    choice = problem.linear and links.targets is None and worth_a_search(links, stations)
     return Selector(links, stations, rounds, tolerance) if choice else None
 
 

@@ -16,7 +16,7 @@ from torchcf.solvers.uplink.messages import half_gradient, send_surface, share_p
 from torchcf.solvers.uplink.noise import Noise
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.recovery import aligned, repaired
-from torchcf.solvers.uplink.selection import selected
+from torchcf.solvers.uplink.selection import selected, worth_a_search
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
 from torchcf.solvers.uplink.unrolled.updates import CLOSING, PowerView, PriceView, SurfaceView, at_full_power
 from torchcf.steps.own import is_ours, stepped
@@ -75,7 +75,7 @@ class Layers:
         masked = links.served is not None
         # Streams are selected where they compete: at the end and, if some must go, once the surface has begun to turn.
         self.selecting: set[int] = set()
-        if problem.objective.linear and streams > 1 and (masked or 2 * streams > antennas):
+        if problem.objective.linear and worth_a_search(links, ring.size) and (masked or 2 * streams > antennas):
             self.selecting = {-CLOSING, *[_SELECTING_LAYER if links.elements else 0] * (streams > antennas)}
         self.power_steps = 2 if 2 * streams > antennas else 1  # With antennas to spare, a second adds under 0.01 %.
         # Where φ and its gradient are small beside Γ and X, the closing layers move the surface too.
