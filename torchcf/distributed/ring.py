@@ -44,6 +44,19 @@ class ProcessRing(Ring):
             self._send((terms, peak))
         return super().reduce(terms, peak)
 
+    def collect(self, parts: T) -> T:
+        def repeated(count: int) -> T:
+            return tree_map(lambda x: x.repeat_interleave(count, 1), parts)
+
+        if before := (self.rank - 1) % self.size:  # BS 1 begins, and BS 0 comes last on the way but first in order.
+            earlier = self._receive(repeated(before))
+            gathered = tree_map(lambda own, x: torch.cat([x, own] if self.rank else [own, x], 1), parts, earlier)
+        else:
+            gathered = parts
+        if self.rank:
+            self._send(gathered)
+        return super().collect(repeated(self.size) if self.rank else gathered)
+
     def pooled(self, term: Tensor) -> Tensor:
         return self.gather(term).sum(0)
 

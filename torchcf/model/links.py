@@ -30,6 +30,7 @@ class Links(NamedTuple):
     antenna_limits: bool
     budgets: Tensor  # each power limit in watts, shaped as `loads`
     targets: Tensor | None = None  # the least rates that a solver is to give, (S,K)
+    clusters: Tensor | None = None  # where they are small: each user's BSs, and others to fill the row, (S,K,n)
 
     @classmethod
     def of(cls, channels: Channels, stations: int | None = None, scaled: bool = True) -> "Links":

@@ -154,6 +154,10 @@ class Solver(nn.Module):
         if not self.takes_wide and (found := [trait for trait, present in traits.items() if present]):
             raise InputError(f"{self.name} takes no {' and no '.join(found)}: use quasi-newton")
 
+    def _simplified(self, channels: Channels, ring: Ring) -> Channels:
+        """The same problem, in a form that is cheaper for this method."""
+        return channels
+
     def _footprint(self, channels: Channels) -> int:
         """Roughly how many complex numbers one draw keeps in use."""
         _, stations, users, antennas, elements = channels.sizes
@@ -213,6 +217,7 @@ def solve_on(
     checkpoint: bool = False,
 ) -> Solution:
     """Solve a chunk at a time. `channels` are those of the BSs that this process holds of the `ring`."""
+    channels = solver._simplified(channels, ring)
     parts, size = [], solver._chunk(channels, chunk)
     ring.check_same("sizes, precision or chunk", (channels.direct.shape, channels.direct.dtype, size))
     for first in range(0, len(channels), size):

@@ -39,10 +39,10 @@ class Ring:
     """B stations in one process.
 
     The paper's family hands a message from station to station with `circulate`. The dual uplink needs only
-    `broadcast` and `reduce`, for which all stations of a process act as one.
+    `broadcast`, `reduce` and `collect`, for which all stations of a process act as one.
 
     Attributes:
-        sent: the symbols a draw that those two have sent. Each goes over B − 1 hops: BS 0 needs no copy of its own.
+        sent: the symbols a draw that those have sent. The first two take B − 1 hops: BS 0 needs no copy of its own.
     """
 
     def __init__(self, size: int) -> None:
@@ -67,6 +67,11 @@ class Ring:
 
     def total(self, terms: T) -> T:
         return self.reduce(terms)[0]
+
+    def collect(self, parts: T) -> T:
+        """For BS 0, all processes' `parts` (S,B,…) side by side. Each goes over as many hops as it is away."""
+        self.sent += (self.size - 1) * _symbols(parts) // 2
+        return parts
 
     def pooled(self, term: Tensor) -> Tensor:
         """The sum of all processes' `term`, at each. It scores a result and is no part of a method, so not counted."""

@@ -1,5 +1,6 @@
 """What the two solvers on the dual uplink share."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,6 +10,7 @@ from torchcf.model.links import Links
 from torchcf.model.objectives import EnergyEfficiency, LeastPower
 from torchcf.model.surfaces import Active, Passive
 from torchcf.solvers.base import Solver
+from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink.constraints.amplifier import AmplifierLimit
 from torchcf.solvers.uplink.constraints.base import Constraint
 from torchcf.solvers.uplink.constraints.efficiency import PowerCost
@@ -37,6 +39,14 @@ class UplinkSolver(Solver):
         if not channels.sizes.elements:
             raise InputError(f"the surface {self.surface.name} needs channels with an IRS: add one, or use --no-irs")
         self.surface.check(channels)
+
+    def _simplified(self, channels: Channels, ring: Ring) -> Channels:
+        """A mask of all ones is no mask."""
+        if channels.served is None or not channels.served.is_cpu or ring.pooled((~channels.served).sum()[None]).item():
+            return channels
+        unmasked = copy.copy(channels)
+        unmasked.served = None
+        return unmasked
 
     def _footprint(self, channels: Channels) -> int:
         _, stations, users, antennas, elements = channels.sizes

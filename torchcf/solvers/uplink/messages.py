@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcf.model.links import Links
 from torchcf.solvers.ring import Ring
+from torchcf.solvers.uplink.noise import Noise, gram_by_cluster
 from torchcf.solvers.uplink.problem import DualProblem, added
 from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Multipliers, Precoder, Round
 from torchcf.tensors import multiply
@@ -39,8 +40,18 @@ def first_pass(problem: DualProblem, links: Links, x: Tensor, multipliers: Multi
 def sum_gram(
     problem: DualProblem, links: Links, x: Tensor, channel: EffectiveChannel, multipliers: Multipliers, ring: Ring
 ) -> Evaluation:
-    gram = problem.station_noise(links, channel, multipliers.states).gram(links, channel.h)
-    return problem.evaluate(links, x, channel, ring.total(gram), multipliers)
+    gram = total_gram(problem.station_noise(links, channel, multipliers.states), links, channel.h, ring)
+    return problem.evaluate(links, x, channel, gram, multipliers)
+
+
+def total_gram(noise: Noise, links: Links, h: Tensor, ring: Ring) -> Tensor:
+    """Γ at BS 0. With a mask it is K matrices, and passing on each BS's own rows is mostly shorter than their sum."""
+    if links.served is not None and noise.dense is None:
+        _, subcarriers, rows, _ = h.shape
+        if ring.size * (subcarriers * rows * links.antennas + links.users) < 2 * subcarriers * links.users * rows**2:
+            own, served = ring.collect((noise.whitened(links, h), links.served))
+            return gram_by_cluster(own, served, links.clusters if links.stations == ring.size else None)
+    return ring.total(noise.gram(links, h))
 
 
 def second_pass(
@@ -68,9 +79,9 @@ def second_pass(
     precoder, terms = _candidate_terms(problem, links, channel, w)
     steps = [each.step(state, order, precoder, now, ring) for (each, state), order in zip(pairs, orders, strict=True)]
     states, reports = zip(*steps, strict=True)
-    gram = problem.station_noise(links, channel, states).gram(links, channel.h)
-    sums = half_gradient(links, channel, steepest, steep_w), terms, reports, gram
-    (half, (filled, usages), reports, gram), peak = ring.reduce(sums, precoder.loads.amax(1))
+    gram = total_gram(problem.station_noise(links, channel, states), links, channel.h, ring)
+    sums = half_gradient(links, channel, steepest, steep_w), terms, reports
+    (half, (filled, usages), reports), peak = ring.reduce(sums, precoder.loads.amax(1))
 
     # At BS 0.
     finishing = zip(problem.constraints, states, orders, reports, usages, strict=True)

@@ -19,14 +19,13 @@ class Noise(NamedTuple):
         """These BSs' term of Γ = H N^-1 H^H. With a mask there is one for each user, from the BSs that serve it."""
         if self.dense is not None:
             return (h if links.served is None else h.unsqueeze(2)) @ self._solved(links, h, self.dense)
-        shares = self.diagonal.reciprocal().view(h.shape[0], 1, 1, -1, 1)
-        cheap = (h.view(*h.shape[:3], shares.shape[3], -1) * shares).flatten(3)
         if links.served is None:
-            return multiply(cheap, h.mH)
-        own = links.by_station(cheap) @ links.by_station(h).mH
-        # The mask is real, so a real product with the parts side by side takes a quarter of the work.
-        summed = links.served.mT[:, None].double() @ torch.view_as_real(own).flatten(3)
-        return torch.view_as_complex(summed.unflatten(3, (*own.shape[3:], 2)))
+            return multiply(_scaled(h, self.diagonal.reciprocal()), h.mH)
+        return gram_by_cluster(self.whitened(links, h), links.served, links.clusters)
+
+    def whitened(self, links: Links, h: Tensor) -> Tensor:
+        """H N^-½ of each BS, (S,B,F,R,Nt)."""
+        return links.by_station(_scaled(h, self.diagonal.rsqrt())).transpose(1, 2)
 
     def precoder(self, links: Links, h: Tensor, beams: Tensor) -> Tensor:
         """W = N^-1 H^H X."""
@@ -41,3 +40,31 @@ class Noise(NamedTuple):
             on = links.masked(heard.new_ones(*heard.shape[:3], links.users)).mT.unsqueeze(4)
             dense, base, heard = dense.unsqueeze(2) * on * on.mT, base.unsqueeze(2), heard.unsqueeze(2) * on
         return torch.linalg.solve_ex(dense + base, heard).result
+
+
+def _scaled(h: Tensor, factors: Tensor) -> Tensor:
+    """H with its columns under each limit multiplied by a factor (S,P)."""
+    return (h.view(*h.shape[:3], factors.shape[1], -1) * factors.view(h.shape[0], 1, 1, -1, 1)).flatten(3)
+
+
+def gram_by_cluster(rows: Tensor, served: Tensor, clusters: Tensor | None) -> Tensor:
+    """Each user's Γ (S,F,K,R,R), from the `whitened` rows of all BSs and the mask (S,B,K)."""
+    if clusters is not None:
+        draws = torch.arange(len(rows), device=rows.device).view(-1, 1, 1)
+        own = rows.mT.contiguous()[draws, clusters] * served.mT.gather(2, clusters)[..., None, None, None]
+        own = own.permute(0, 3, 1, 2, 4, 5).flatten(3, 4)
+        return own.mT @ own.conj()
+    # The mask is real, so a real product with the parts side by side takes a quarter of the work.
+    terms = torch.view_as_real(rows @ rows.mH)
+    summed = (served.mT.double() @ terms.flatten(2)).unflatten(2, terms.shape[2:])
+    return torch.view_as_complex(summed).transpose(1, 2)
+
+
+def with_clusters(links: Links) -> Links:
+    """With the list of each user's BSs, if sums over those are cheaper. Off the CPU the host would wait for it."""
+    if links.served is None or not links.served.is_cpu:
+        return links
+    size = max(int(links.served.sum(1).max()), 1)
+    if size * links.antennas > links.stations:
+        return links
+    return links._replace(clusters=links.served.mT.argsort(dim=2, descending=True, stable=True)[..., :size])

@@ -13,6 +13,7 @@ from torchcf.model.targets import as_sinr
 from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring, strongest_directions
 from torchcf.solvers.solution import Dual
+from torchcf.solvers.uplink.noise import with_clusters
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.state import EffectiveChannel
 from torchcf.steps.local import START_STEPS
@@ -158,6 +159,7 @@ def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Du
 
 def counted(problem: DualProblem, links: Links, ring: Ring) -> Links:
     """The links with weights in double precision, and with no weight or target where a user cannot be reached."""
+    links = with_clusters(links)
     weights, targets = to_double(links.weights), links.targets
     if not problem.objective.leaves_out and targets is None:
         return links._replace(weights=weights)
