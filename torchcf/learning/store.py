@@ -87,7 +87,9 @@ class Snapshot(NamedTuple):
             for name in kind.fixed:
                 if options.get(name, stored := settings.get(name, False)) != stored:
                     raise InputError(f"{name} is {stored} in this model, and only training can change it")
-            model = from_mapping(kind, settings | options | {"rounds": layers}, f"{kind.name} option")
+            model = from_mapping(
+                kind, kind.unless_stored | settings | options | {"rounds": layers}, f"{kind.name} option"
+            )
             if any(x.dtype == torch.float64 for x in self.tensors.values()):
                 model.double()
             own = tuple(f"{name}." for name in options if name.endswith("_step"))  # A user's step keeps its weights.

@@ -87,7 +87,9 @@ def _first_model(recipe: Recipe) -> Any:
     if recipe.method == OWN_MODULE:
         raise InputError("this recipe trains a module of your own: give it in Python, as train(recipe, model=...)")
     if recipe.model is not None:
-        return load_model(recipe.model, recipe.method, **recipe.solver).requires_grad_()
+        kind = UNROLLED[recipe.method]
+        defaults = {name: getattr(kind, name) for name in kind.unless_stored}
+        return load_model(recipe.model, recipe.method, **defaults | recipe.solver).requires_grad_()
     return from_mapping(UNROLLED[recipe.method], {"seed": recipe.seed} | recipe.solver, f"{recipe.method} option")
 
 
@@ -158,7 +160,9 @@ def _test(learner: Learner, out: Path, device: torch.device) -> None:
     counts = (
         {"rounds": model.rounds, "mm_steps": model._recount()[: model.rounds]} if isinstance(model, Learnable) else {}
     )
-    solvers = {"before-training": _first_model(recipe).to(device)} if recipe.model else {}
+    solvers = (
+        {"before-training": load_model(recipe.model, recipe.method, **recipe.solver).to(device)} if recipe.model else {}
+    )
     solvers["classical"] = trainee.classical()
     problem: dict[str, Any] = {
         "irs": getattr(model, "irs", True),

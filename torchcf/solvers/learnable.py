@@ -12,10 +12,12 @@ class Learnable:
         layers: how many rounds have weights. `rounds` may be lower.
         fixed: the options that only training can change.
         by_round: how the names of the weights end that have a row for each layer.
+        unless_stored: the options of a model whose file is older than they are. Further training drops them.
     """
 
     fixed: ClassVar[tuple[str, ...]]
     by_round: ClassVar[tuple[str, ...]] = ("network.rounds",)
+    unless_stored: ClassVar[dict[str, Any]] = {}
     layers: int
     rounds: int
 

@@ -1,4 +1,4 @@
-"""A layer of the unrolled uplink: two passes of the ring, with no trial to accept and no best design to keep."""
+"""A layer of the unrolled uplink: two passes of the ring, with no trial to accept."""
 
 import math
 from typing import NamedTuple
@@ -10,18 +10,20 @@ from torchcf.model.links import Links
 from torchcf.model.surfaces.base import nearest_level
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual
-from torchcf.solvers.uplink.constraints.power import Prices
+from torchcf.solvers.uplink.constraints.power import Pace, Prices
 from torchcf.solvers.uplink.duality import Uplink, inner
-from torchcf.solvers.uplink.messages import half_gradient, send_surface, share_precoder
+from torchcf.solvers.uplink.messages import half_gradient, send_surface, share_precoder, total_gram
 from torchcf.solvers.uplink.noise import Noise
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.recovery import aligned, repaired
 from torchcf.solvers.uplink.selection import selected, worth_a_search
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
-from torchcf.solvers.uplink.unrolled.updates import CLOSING, PowerView, PriceView, SurfaceView, at_full_power
+from torchcf.solvers.uplink.unrolled.updates import CLOSING, PowerView, PriceView, SurfaceView, at_full_power, bounded
 from torchcf.steps.own import is_ours, stepped
 from torchcf.tensors import NEGLIGIBLE, choose, tree_map
 
+_RAMP = 0.1
+"""What each layer adds to the length of the step in ln λ. Full steps drop users before the surface turns to them."""
 _MEASURED = 3
 """The numbers of a scene that BS 0 measures in each layer, and sends with X."""
 _SELECTING_LAYER = 2
@@ -32,6 +34,14 @@ class Steps(NamedTuple):
     power: nn.Module
     price: nn.Module
     surface: nn.Module
+
+
+class Best(NamedTuple):
+    """The best feasible design of the layers so far."""
+
+    merit: Tensor
+    w: Tensor
+    phi: Tensor
 
 
 class Carry(NamedTuple):
@@ -47,13 +57,14 @@ class Carry(NamedTuple):
     move: Tensor
     value: Tensor  # of the objective in the uplink
     sizes: Tensor  # the part of the scene that never changes
+    best: Best | None = None
 
     @property
     def limits(self) -> Prices:
         return self.multipliers.states[0]
 
-    def priced(self, prices: Tensor) -> "Carry":
-        states = self.limits._replace(prices=prices), *self.multipliers.states[1:]
+    def priced(self, prices: Tensor, **more: Pace | None) -> "Carry":
+        states = self.limits._replace(prices=prices, **more), *self.multipliers.states[1:]
         return self._replace(multipliers=self.multipliers._replace(states=states))
 
 
@@ -73,11 +84,14 @@ class Layers:
         self.problem, self.steps, self.bits, self.sent_before = problem, steps, bits, ring.sent
         streams, antennas = links.users * links.streams, ring.size * links.antennas
         masked = links.served is not None
+        # Among many users in clusters, the prices are what is slow, and no user is dropped by a full step in T.
+        self.clustered = in_large_clusters(links, ring.size)
         # Streams are selected where they compete: at the end and, if some must go, once the surface has begun to turn.
         self.selecting: set[int] = set()
         if problem.objective.linear and worth_a_search(links, ring.size) and (masked or 2 * streams > antennas):
             self.selecting = {-CLOSING, *[_SELECTING_LAYER if links.elements else 0] * (streams > antennas)}
-        self.power_steps = 2 if 2 * streams > antennas else 1  # With antennas to spare, a second adds under 0.01 %.
+        # With antennas to spare, a second step in T adds under 0.01 %.
+        self.power_steps = 2 if 2 * streams > antennas or self.clustered else 1
         # Where φ and its gradient are small beside Γ and X, the closing layers move the surface too.
         rows = links.direct.shape[2]
         matrices = links.direct.shape[1] * rows * (rows * (links.users if masked else 1) + streams)
@@ -114,6 +128,8 @@ class Layers:
     def step(self, carry: Carry, index: int, ring: Ring) -> Carry:
         """Layer `index`, in the order of docs/uplink.md."""
         carry, beams = self._beams(carry, index, ring)
+        if carry.links.served is not None and not (self.bits and self.problem.size and index >= 0):
+            carry = carry._replace(best=self._better(carry, beams, ring))  # Under a mask, a layer may well lose.
         carry = self._move_prices(carry, beams, index)
         if not self.problem.size or (index < 0 and not self.keeps_moving):
             return carry
@@ -132,9 +148,9 @@ class Layers:
             carry = carry._replace(free=free, channel=send_surface(problem, links, free, ring))
         for index in range(-CLOSING, -1):
             carry = self.step(carry, index, ring)
-        (carry, beams), phi = self._beams(carry, -1, ring), carry.channel.phi
-        candidate = share_precoder(problem, links, carry.channel, beams.w, ring, beams.a)
-        w = aligned(links, repaired(problem, links, carry.channel, candidate, ring)[1].to(phi.dtype), phi, ring)
+        carry, beams = self._beams(carry, -1, ring)
+        _, w, phi = self._better(carry, beams, ring)
+        w = aligned(links, w.to(phi.dtype), phi, ring)
 
         dual = tree_map(Tensor.detach, Dual(carry.free, as_parts(carry.sent), carry.limits.prices, 0 * links.weights))
         design = Design.of(w, phi.conj_physical())
@@ -142,10 +158,16 @@ class Layers:
         ring.sent = sent  # A trace closes every layer, and shows what a run of that depth would send.
         return design
 
+    def _better(self, carry: Carry, beams: Beams, ring: Ring) -> Best:
+        """This layer's design, made feasible, unless an earlier one was better."""
+        candidate = share_precoder(self.problem, carry.links, carry.channel, beams.w, ring, beams.a)
+        new = Best(*repaired(self.problem, carry.links, carry.channel, candidate, ring), carry.channel.phi)
+        return new if carry.best is None else choose(ring.broadcast(new.merit > carry.best.merit), new, carry.best)
+
     def _beams(self, carry: Carry, index: int, ring: Ring) -> tuple[Carry, Beams]:
         """Summed: Γ and Σμ. BS 0 takes its steps in T. Out: X, from which each BS makes its W."""
         links, h = carry.links, carry.channel.h
-        gram, total = ring.total((self._noise(carry).gram(links, h), carry.limits.prices.sum(1)))
+        gram, total = total_gram(self._noise(carry), links, h, ring), ring.total(carry.limits.prices.sum(1))
         at, scene = self._move_powers(carry, gram * total.view(-1, *[1] * (gram.ndim - 1)), index)
         x, a, _ = at.uplink.spending(at.uplink.beams(at.slopes)[0], torch.ones_like(total))
         x, total, measured = ring.broadcast((x, total, scene[:, :_MEASURED]))
@@ -168,10 +190,11 @@ class Layers:
             return Evaluation(carry.free, carry.channel, multipliers, gram, ones, uplink, ones, *climbed)
 
         at, scene = evaluated(carry.sent), None
+        length = min(_RAMP * (1 + index), 1) if index >= 0 and not self.clustered else 1
         for _ in range(self.power_steps if index >= 0 or index == -CLOSING else 1):
             goal, worth = at.uplink.fixed_point(at.slopes)
             scene = torch.cat([_measured(at, worth), carry.sizes], 1) if scene is None else scene
-            sent = stepped(self.steps.power, at.uplink.sent, PowerView(index, goal, scene))
+            sent = stepped(self.steps.power, at.uplink.sent, PowerView(index, goal, scene, length))
             at = evaluated(sent if index >= 0 or is_ours(self.steps.power) else at_full_power(sent))
         if index in self.selecting:
             spent = inner(at.uplink.sent, at.uplink.sent)  # A learned step may spend less than all.
@@ -185,7 +208,11 @@ class Layers:
         loads, log_prices = carry.links.loads(beams.w), carry.limits.prices.log()
         view = PriceView(index, (loads + NEGLIGIBLE).log(), carry.price_move, beams.scene)
         moved = stepped(self.steps.price, log_prices, view)
-        return carry.priced(moved.exp().maximum(carry.limits.floor))._replace(price_move=moved - log_prices)
+        carry, pace = carry._replace(price_move=moved - log_prices), carry.limits.pace
+        if pace is not None and self.clustered:
+            longer, pace = pace.applied(plain := bounded(view.excess / 2))
+            moved = moved + (longer - plain)
+        return carry.priced(moved.exp().maximum(carry.limits.floor), pace=pace)
 
     def _move_surface(self, carry: Carry, by_phi: Tensor, scene: Tensor, index: int) -> Carry:
         surface, free, phi = self.problem.surface, self.problem.free(carry.free), carry.channel.phi
@@ -198,6 +225,10 @@ class Layers:
         view = SurfaceView(index, slope, bend.flatten(1), carry.slope, carry.move, leverage, scene)
         moved = stepped(self.steps.surface, carry.free, view)
         return carry._replace(free=moved, slope=slope, move=moved - carry.free)
+
+
+def in_large_clusters(links: Links, stations: int) -> bool:
+    return links.served is not None and links.users * links.streams > 1 and not worth_a_search(links, stations)
 
 
 def _measured(at: Evaluation, worth: Tensor) -> Tensor:

@@ -13,9 +13,9 @@ from torchcf.solvers.solution import Design
 from torchcf.solvers.uplink import start
 from torchcf.solvers.uplink.base import UplinkSolver
 from torchcf.solvers.uplink.messages import send_surface
-from torchcf.solvers.uplink.unrolled.layers import Layers, Steps
+from torchcf.solvers.uplink.unrolled.layers import Layers, Steps, in_large_clusters
 from torchcf.solvers.uplink.unrolled.updates import PowerStep, PriceStep, SurfaceStep
-from torchcf.steps.own import step_or
+from torchcf.steps.own import is_ours, step_or
 
 
 @dataclass(eq=False, kw_only=True)
@@ -33,6 +33,8 @@ class UnrolledUplink(UplinkSolver, Learnable):
         surface_step: a module in place of `SurfaceStep`.
         power_step: likewise, of `PowerStep`.
         price_step: likewise, of `PriceStep`.
+        large_clusters: false takes the untrained steps under a mask with over 16 streams and antennas to spare. The
+            shipped models have seen no such network, and would lose 1 % there.
 
     Example:
         >>> from torchcf import Scenario
@@ -42,6 +44,7 @@ class UnrolledUplink(UplinkSolver, Learnable):
 
     name: ClassVar[str] = "uplink"
     fixed: ClassVar[tuple[str, ...]] = ("hidden",)
+    unless_stored: ClassVar[dict[str, Any]] = {"large_clusters": False}
 
     rounds: Count = 6
     tolerance: NonNegative = 0.0
@@ -50,6 +53,7 @@ class UnrolledUplink(UplinkSolver, Learnable):
     surface_step: Any = Registered(None)
     power_step: Any = Registered(None)
     price_step: Any = Registered(None)
+    large_clusters: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,7 +84,10 @@ class UnrolledUplink(UplinkSolver, Learnable):
 
     def _design(self, links: Links, run: Run) -> Design:
         problem, ring = self._problem(links), run.ring
-        layers = Layers(problem, links, Steps(self.power_step, self.price_step, self.surface_step), self.bits, ring)
+        steps = Steps(self.power_step, self.price_step, self.surface_step)
+        if not self.large_clusters and in_large_clusters(links, ring.size):
+            steps = Steps(*(type(step)() if is_ours(step) else step for step in steps))
+        layers = Layers(problem, links, steps, self.bits, ring)
         links = start.counted(problem, links, ring)
         if run.warm is None:
             point, channel = start.plain_point(problem, links)

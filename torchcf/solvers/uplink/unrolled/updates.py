@@ -19,8 +19,6 @@ SCENE = 9
 
 _LONGEST = 3.0
 """Of a step in ln λ or ln μ. A factor of 20 is quick enough, and cannot switch a user off by one wrong guess."""
-_RAMP = 0.1
-"""What each layer adds to the length of the step in ln λ. Full steps drop users before the surface turns to them."""
 _LONGEST_SHARE = 1.5
 """Of the plain step in ln λ. At twice that, the step would only swing."""
 _SILENT = 1e-100
@@ -35,6 +33,7 @@ class PowerView(NamedTuple):
     round: int  # from 0; the closing layers count from −3
     goal: Tensor  # the T that the conditions for an optimum ask for
     scene: Tensor  # (S,9): the mean rate, the worth of power and the sizes, each about 0 ± 1
+    length: float = 1  # the part of the way to the goal that the untrained step goes
 
 
 class PriceView(NamedTuple):
@@ -88,7 +87,7 @@ class PowerStep(nn.Module):
         self.network = Network((SCENE, 0, 2), (rounds, CLOSING), hidden, seed, 0) if hidden else None
 
     def forward(self, sent: Tensor, view: PowerView) -> Tensor:
-        length = 1 if view.round < 0 else min(_RAMP * (1 + view.round), 1)
+        length = view.length
         if self.network is None:
             return at_full_power(towards(sent, view.goal, length))
         amplitude, longer = self.network(view.round, view.scene).view(-1, 2, 1, 1, 1, 1).unbind(1)
