@@ -4,6 +4,8 @@ import itertools
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
+import torch
 
 PASSIVE = {"kind": "passive"}
 
@@ -25,8 +27,8 @@ def _matrix(channels, phi, s, k):
     return np.diag(own if own.ndim == 1 else own[int(channels.side[s, k])])
 
 
-def rates(channels, w, phi, surface=PASSIVE):
-    """(S,K) in bit/s/Hz."""
+def rates(channels, w, phi, surface=PASSIVE, error=None):
+    """(S,K) in bit/s/Hz. What leaks through an `error`, as variances or covariances, counts as noise."""
     h, G, v, w = _wide(channels, w)
     S, F, B, K, Nr, _ = h.shape
     result = np.zeros((S, K))
@@ -38,6 +40,12 @@ def rates(channels, w, phi, surface=PASSIVE):
         if surface["kind"] == "active":
             heard = v[s, f, 0, k].conj() @ Phi
             noise = noise + surface["noise"] * heard @ heard.conj().T
+        for b in range(B) if error is not None else ():
+            C = error[s, b, k].numpy(force=True)
+            beams = w[s, f, b].reshape(-1, w.shape[-1])
+            noise = (
+                noise + np.eye(Nr) * np.trace(beams.conj() @ (C if C.ndim else C * np.eye(w.shape[-1])) @ beams.T).real
+            )
         gain = streams[k].conj().T @ np.linalg.solve(noise, streams[k])
         result[s, k] += np.log2(1 + np.linalg.eigvalsh(gain)).sum() / F
     return result
@@ -71,3 +79,23 @@ def excesses(channels, w, phi, surface=PASSIVE):
         own_noise = G.shape[1] * surface["noise"] * (abs(phi) ** 2).sum(1)
         found["surface"] = (((abs(out) ** 2).sum((1, 2, 3, 4)) + own_noise) / surface["power"]).max() - 1
     return found
+
+
+def local_optimum(channels, solution, value, limits=None):
+    """What SciPy's SLSQP makes of the first draw's design. `value` and `limits` ≥ 0 are functions of w and phi."""
+    w, phi, count = solution.w[:1].detach(), solution.phi, solution.w[0].numel()
+    free = np.ones(w.shape) if channels.served is None else channels.served[:1, :, :, None].numpy()
+
+    def design(x):
+        precoder = torch.tensor((x[:count] + 1j * x[count : 2 * count]).reshape(w.shape) * free)
+        return precoder, None if phi is None else torch.tensor(np.exp(1j * x[2 * count :])[None])
+
+    def slack(x):
+        sent = design(x)[0].abs().square().sum((0, 2, 3)).numpy()
+        return np.r_[1 - sent / channels.power.numpy(), limits(*design(x)) if limits else []]
+
+    start = np.r_[w.real.flatten(), w.imag.flatten(), [] if phi is None else phi[0].angle()]
+    options = {"constraints": {"type": "ineq", "fun": slack}, "options": {"maxiter": 15, "ftol": 1e-10}}
+    found = scipy.optimize.minimize(lambda x: -value(*design(x)), start, method="SLSQP", **options)
+    assert slack(found.x).min() > -1e-5
+    return -found.fun

@@ -57,6 +57,14 @@ def wide(draws=2, subcarriers=3, stations=2, users=3, user_antennas=2, antennas=
     )
 
 
+def doubted(channels, covariances=False, level=0.1, seed=0):
+    """With an estimate that is the truth, and an error that is said to go with it."""
+    draws, stations, users, antennas, _ = channels.sizes
+    roots = gaussian(draws, stations, users, antennas, 1, seed=seed + 8)
+    error = level * (roots @ roots.mH if covariances else roots.abs().square().mean((3, 4)))
+    return channels.replace(estimate=channels, estimate_error=error)
+
+
 def literal_rates(channels, w, theta):
     return scorer.rates(channels, w, None if theta is None else theta.conj())
 

@@ -81,6 +81,11 @@ def uniform(*shape: int, source: torch.Generator) -> Tensor:
     return torch.rand(shape, generator=source, dtype=torch.float32, device="cpu")
 
 
+def gaussian(shape: tuple[int, ...], source: torch.Generator) -> Tensor:
+    """Likewise, circular complex numbers of power 1, in double precision."""
+    return torch.randn(shape, generator=source, dtype=torch.complex64, device="cpu").to(torch.complex128)
+
+
 def normal(*shape: int, source: torch.Generator) -> Tensor:
     """Like `uniform`, but standard normal, and for weights: they take torch's default device and dtype."""
     drawn = torch.randn(shape, generator=source, dtype=torch.float32, device="cpu")

@@ -28,6 +28,8 @@ def run(options: Namespace) -> None:
         rows["served"] = f"{channels.served.float().mean():.0%} of BS-user pairs"
     if channels.estimate is not None:
         rows["estimates"] = "present: solvers see them, and are scored on the truth"
+    if channels.estimate_error is not None:
+        rows["their error"] = f"known, as {'variances' if channels.estimate_error.ndim == 3 else 'covariances'}"
     rows |= {f"{name} gain": _levels(gains, "dB") for name, gains in link_gains(channels).items()}
     snrs = user_snrs(channels)
     rows["direct SNR"] = _levels(snrs["direct"].flatten(), "dB")

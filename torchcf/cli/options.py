@@ -82,6 +82,8 @@ def solver_options(options: Namespace) -> dict[str, Any]:
     values = given(options, *SOLVER_FLAGS)
     if options.no_irs:
         values["irs"] = False
+    if options.robust or options.no_robust:
+        values["robust"] = not options.no_robust
     if "," in values.get("rho", ""):
         values["rho"] = values["rho"].split(",")
     if "-" in values.get("graph", ""):

@@ -209,6 +209,8 @@ def _precision(parser: argparse.ArgumentParser) -> None:
 def _solver(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("solver options")
     group.add_argument("--no-irs", action="store_true", help="leave the IRS out")
+    group.add_argument("--no-robust", action="store_true", help="take an estimate as true, though its error is known")
+    group.add_argument("--robust", action="store_true", help="count a known error as interference (the default)")
     for name, (metavar, summary) in SOLVER_FLAGS.items():
         group.add_argument(f"--{name.replace('_', '-')}", metavar=metavar, help=summary)
 

@@ -96,11 +96,15 @@ class ProcessRing(Ring):
         return (own,), message if self.rank else self._receive(message)
 
     def _send(self, message: Any) -> None:
+        if not leaves(message):
+            return
         dtype, successor = _common_type(message), (self.rank + 1) % self.size
         buffer = torch.cat([leaf.to("cpu", dtype).flatten() for leaf in leaves(message)]).resolve_conj()
         self.finish(lambda: dist.isend(buffer, successor), f"BS {successor}")
 
     def _receive(self, like: Any) -> Any:
+        if not leaves(like):
+            return like
         sizes, predecessor = [leaf.numel() for leaf in leaves(like)], (self.rank - 1) % self.size
         buffer = torch.empty(sum(sizes), dtype=_common_type(like))
         self.finish(lambda: dist.irecv(buffer, predecessor), f"BS {predecessor}, or one before it,")

@@ -86,6 +86,7 @@ def _check_agreement(ring: ProcessRing, solver: Solver, own: Channels, given: Gi
         "sizes": (own.irs_ue.shape, own.streams),
         "noise or weights": listed(own.noise, own.weights),
         "sides, kind of power limit, or having a mask": (listed(own.side), own.power is None, own.served is None),
+        "having an estimate_error": own.estimate_error is None,
         "given phases or warm start": (listed(given.phi), given.warm and (listed(given.warm.phi), not given.warm.dual)),
     }
     for name, fact in facts.items():

@@ -23,8 +23,9 @@ from torchcf.files.paths import existing, replacing
 from torchcf.learning.store import find_solver
 from torchcf.model.audit import broken_constraints
 from torchcf.model.channels import Channels
+from torchcf.model.estimates import with_estimate
 from torchcf.model.objectives import find_objective
-from torchcf.model.scenario import Scenario, with_estimate
+from torchcf.model.scenario import Scenario
 from torchcf.model.scores import score_design
 from torchcf.model.surfaces import Surface
 from torchcf.model.targets import Targets
@@ -55,8 +56,8 @@ class Source(NamedTuple):
         how = json.loads(self.read)
         channels = load_channels(self.files, dtype=dtype, device=device, memory_limit=self.memory_limit, **how)
         changes = json.loads(self.changes)
-        error = changes.pop("csi_error", 0)
-        return with_estimate(channels[: self.draws].replace(**changes), error, self.seed)
+        error, known = changes.pop("csi_error", 0), changes.pop("csi_error_known", False)
+        return with_estimate(channels[: self.draws].replace(**changes), error, self.seed, known=known)
 
 
 class Job(NamedTuple):
@@ -125,8 +126,13 @@ def solved(solver: Solver, channels: Channels, job: Job) -> Outcome:
         started = time.perf_counter()
         solution = solver(channels, trace=job.traced, theta=theta, warm=warm)
         counts = _arrays(
-            {name: getattr(solution, name) for name in ("rounds", "residual", "symbols", "proved_infeasible")}
+            {
+                name: getattr(solution, name)
+                for name in ("rounds", "converged", "residual", "symbols", "proved_infeasible")
+            }
         )
+        if not getattr(solver, "tolerance", 1):  # A run of fixed length does not ask whether it has converged.
+            del counts["converged"]
         counts["seconds"] = np.array((time.perf_counter() - started) / len(channels))
         if solution.trace:
             counts |= _arrays({f"trace_{name}": x for name, x in vars(solution.trace).items()})

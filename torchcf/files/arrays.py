@@ -24,7 +24,7 @@ from torchcf.files.paths import PathLike, existing, replacing, writable
 from torchcf.limits import check_memory
 from torchcf.settings import plain
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 WRITABLE = (".npz", ".mat")
 
 Paths = PathLike | Sequence[PathLike]

@@ -18,6 +18,7 @@ from torchcf.files.formula import Factor, Formula, assumed_formula, parse_formul
 from torchcf.files.layout import AXES, Order, Reading, arranged, locate, missing, orders, parse_order, unstacked
 from torchcf.files.levels import arranged_level, layouts
 from torchcf.files.paths import PathLike
+from torchcf.files.uncertainty import arranged_error
 from torchcf.limits import check_memory, find_device
 from torchcf.model.channels import LEVELS, LINKS, Channels
 from torchcf.settings import Count, checked
@@ -37,6 +38,7 @@ _WIDE = _NARROW | {
 }
 _ARRAYS = [*_NARROW, *(f"{name}_estimate" for name in LINKS)]
 _OTHERS = ["power", "antenna_power", "noise", "weights", "streams", "side"]
+_ERROR = "estimate_error"
 _VECTOR_AXES = {"power": "B", "noise": "K", "weights": "K"}
 
 
@@ -92,6 +94,7 @@ def read_channels(
     found, given = _variables(file, keys, axes, formula), [n for n in ("power", "noise") if how.get(n) is not None]
     others = _others(file, found, {name: how[name] for name in given})
     stored = {name: axes.pop(name, None) for name in LEVELS if name in others and name not in given}
+    error_axes = axes.pop(_ERROR, None)
     axes = {name: order for name, order in axes.items() if name not in given}
 
     def suits(reading: Reading) -> bool:
@@ -129,9 +132,14 @@ def read_channels(
     arrays["direct"] = arrays["direct"].astype(np.complex64 if dtype == torch.complex64 else np.complex128)
     estimates = {name: arrays.pop(f"{name}_estimate") for name in LINKS if f"{name}_estimate" in arrays}
     channels = Channels(**arrays, **others)
+    sources = {name: f"{found[name]} ({','.join(layout.order)})" for name, layout in reading.items()}
     if estimates:
         channels.estimate = channels.replace(**estimates)
-    sources = {name: f"{found[name]} ({','.join(layout.order)})" for name, layout in reading.items()}
+    if _ERROR in found:
+        error, order = arranged_error(found[_ERROR], file.read(found[_ERROR]), _sizes(reading), error_axes)
+        if formula and "direct" in formula.links:
+            error = (error.conj() if formula.needs_conjugate("direct") else error) * abs(formula.scale("direct")) ** 2
+        channels, sources[_ERROR] = channels.replace(estimate_error=error), f"{found[_ERROR]} ({order})"
     sources |= {
         name: f"--{name}" if name in given else f"the variable {found[name]}" for name in LEVELS if name in others
     }
@@ -161,13 +169,13 @@ def check_reading(read: Mapping[str, Any]) -> None:
 def save_channels(path: PathLike, channels: Channels, settings: Mapping[str, Any] | None = None) -> None:
     """Write channels as .npz or .mat, with any `settings` that say where they came from."""
     links = LINKS if channels.sizes.elements else LINKS[:1]
-    arrays: dict[str, Any] = {name: getattr(channels, name) for name in (*links, "served", *_OTHERS)}
+    arrays: dict[str, Any] = {name: getattr(channels, name) for name in (*links, "served", _ERROR, *_OTHERS)}
     arrays["streams"] = channels._streams
     if (estimate := channels.estimate) is not None:
         arrays |= {f"{name}_estimate": getattr(estimate, name) for name in links}
     by_draw = any(arrays[name] is not None and arrays[name].ndim > len(axes) for name, axes in LEVELS.items())
     narrow = not (channels.wide or by_draw) and channels.antenna_power is None and channels.side is None
-    write_arrays(path, arrays, settings or {}, 1 if narrow else 2)
+    write_arrays(path, arrays, settings or {}, 3 if channels.estimate_error is not None else 1 if narrow else 2)
 
 
 def _variables(file: ArrayFile, keys: dict[str, str], axes: dict[str, Any], formula: Formula | None) -> dict[str, str]:
@@ -178,7 +186,7 @@ def _variables(file: ArrayFile, keys: dict[str, str], axes: dict[str, Any], form
         keys = dict.fromkeys(LINKS, "none") | {link: factor.name for link, factor in formula.links.items()} | keys
     elif len(file.variables) == len(file.bare) == 1 and not keys:
         keys = {"direct": file.bare[0]}
-    found = locate(file, [*_ARRAYS, *_OTHERS], keys)
+    found = locate(file, [*_ARRAYS, *_OTHERS, _ERROR], keys)
     if "cascaded" in found and found.keys() & LINKS[1:]:
         if "cascaded" in keys:
             raise InputError("give the cascaded channel or the two hops bs_irs and irs_ue, not both")
@@ -225,7 +233,7 @@ def _options(
 ) -> tuple[dict[str, list[Order]], bool]:
     """The orders that each array may have, and whether the network is wide."""
     for name in axes.keys() - _ARRAYS:
-        raise unknown("array in --axes", name, [*_ARRAYS, *LEVELS])
+        raise unknown("array in --axes", name, [*_ARRAYS, _ERROR, *LEVELS])
     said: dict[str, list[Order]] = {}
     for name in (name for name in _ARRAYS if name in found):
         link, variable = name.removesuffix("_estimate"), file.variables[found[name]]

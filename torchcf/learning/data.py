@@ -8,7 +8,8 @@ from torchcf.files.config import find_scenario
 from torchcf.learning.recipe import Recipe
 from torchcf.limits import check_memory
 from torchcf.model.channels import Channels
-from torchcf.model.scenario import Scenario, with_estimate
+from torchcf.model.estimates import with_estimate
+from torchcf.model.scenario import Scenario
 from torchcf.tensors import DTYPES, generator
 
 _TRAINING, _VALIDATION, _TEST, _SPLIT = range(4)
@@ -59,7 +60,8 @@ class Draws:
         return self.scenario.replace(**picks)
 
     def _draw(self, scenario: Scenario, draws: int, seed: int) -> Channels:
-        return with_estimate(scenario.draw(draws, seed, dtype=self.dtype), self.recipe.csi_error, seed)
+        channels = scenario.draw(draws, seed, dtype=self.dtype)
+        return with_estimate(channels, self.recipe.csi_error, seed, known=scenario.csi_error_known)
 
     def _seed(self, *keys: int) -> int:
         """Above 2^62, so that it is never a seed that someone picks for an experiment."""

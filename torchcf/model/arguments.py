@@ -10,6 +10,9 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.settings import POWER_EXAMPLE, watts
 
+_ROUNDING = 1e-3
+"""Of its largest entry: what a covariance that was a difference in single precision may be off by."""
+
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """A tensor of finite numbers, from anything like an array."""
@@ -87,3 +90,24 @@ def levels(name: str, value: Any, shape: tuple[int, ...], owner: str, like: Tens
         if name != "weights" and (x <= 0).any():
             raise InputError(f"{name} must be above 0 watts, but is {x.min():g}: if that is dBm, convert it")
     return x.to(like.device).expand(shape)
+
+
+def error_moments(value: Any, known: dict[str, int], like: Tensor) -> Tensor:
+    """`estimate_error` with a draw axis: real variances, or Hermitian covariances with no negative eigenvalue."""
+    x = as_tensor("estimate_error", value)
+    if x.ndim <= 3:
+        x = with_draws("estimate_error", x, "B,K", known)
+        if not x.is_meta and ((x.is_complex() and (x.imag != 0).any()) or (x.real < 0).any()):
+            raise InputError("estimate_error holds variances, which must be real and not negative: are they in dB?")
+        return x.real.to(like.device, like.dtype.to_real())
+    x = with_draws("estimate_error", x, "B,K,Nt,Nt", known).to(like)
+    if not x.is_meta:
+        given = x.detach().to(torch.complex128)
+        slack = _ROUNDING * given.abs().amax((3, 4), keepdim=True)
+        lifted = given + (slack + (slack == 0)) * torch.eye(known["Nt"], device=x.device)
+        if ((given - given.mH).abs() > slack).any() or torch.linalg.cholesky_ex(lifted).info.any():
+            raise InputError(
+                "estimate_error holds covariances E[e e^H], which must be Hermitian with no negative eigenvalue: "
+                "are its last two axes the antennas?"
+            )
+    return (x + x.mH) / 2

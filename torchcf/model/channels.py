@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchcf.errors import InputError, unknown
-from torchcf.model.arguments import as_tensor, common_draws, flags, levels, with_draws
+from torchcf.model.arguments import as_tensor, common_draws, error_moments, flags, levels, with_draws
 from torchcf.settings import Count, checked
 
 LINKS = ("direct", "bs_irs", "irs_ue")
 
-_BY_DRAW = (*LINKS, "served", "side")
+_BY_DRAW = (*LINKS, "served", "side", "estimate_error")
 LEVELS = {"power": ("B",), "antenna_power": ("B", "Nt"), "noise": ("K",), "weights": ("K",)}
 """The axes of each, unless it differs by draw, and has S in front."""
 
@@ -57,6 +57,8 @@ class Channels:
         antenna_power: a limit for each antenna instead of `power`, scalar or (B,Nt).
         streams: D for each user. Default min(Nr, B·Nt).
         side: (S,K), for a STAR surface: 0 where it reflects to the user, and 1 where it transmits.
+        estimate_error: of e = h − ĥ, for each user's whole channel from each BS: the variance of an entry, (S,B,K), or
+            E[e e^H], (S,B,K,Nt,Nt). On a wide network it is that of each subcarrier and user antenna.
 
     Example:
         >>> channels = Channels(torch.ones(10, 2, 3, 4), power="20 dBm", noise="-90 dBm")
@@ -78,6 +80,7 @@ class Channels:
         antenna_power: Any = None,
         streams: int | None = None,
         side: Any = None,
+        estimate_error: Any = None,
     ) -> None:
         h, g, v, known = _links(direct, bs_irs, irs_ue)
         stations, users, antennas = known["B"], known["K"], known["Nt"]
@@ -85,7 +88,14 @@ class Channels:
             served = flags("served", served, "B,K", known, "true and false, or 1 and 0").to(h.device)
         if side is not None:
             side = flags("side", side, "K", known, "0, to reflect, and 1, to transmit").to(h.device).long()
-        draws = common_draws(direct=h, bs_irs=g, irs_ue=v, served=served, side=side)
+        if estimate_error is not None:
+            if estimate is None:
+                raise InputError("estimate_error is the error of an estimate, but there is none: give the estimate too")
+            estimate_error = error_moments(estimate_error, known, h)
+        draws = common_draws(direct=h, bs_irs=g, irs_ue=v, served=served, side=side, estimate_error=estimate_error)
+        self.estimate_error: Tensor | None = None
+        if estimate_error is not None:
+            self.estimate_error = estimate_error.expand(draws, *estimate_error.shape[1:])
         self.direct, self.bs_irs, self.irs_ue = (x.expand(draws, *x.shape[1:]) for x in (h, g, v))
         self.served: Tensor | None = None if served is None else served.expand(draws, -1, -1)
         self.side: Tensor | None = None if side is None else side.expand(draws, -1)
@@ -110,7 +120,7 @@ class Channels:
         if self._estimated is None:
             return None
         seen = copy.copy(self)
-        vars(seen).update(self._estimated, _estimated=None)
+        vars(seen).update(self._estimated, _estimated=None, estimate_error=None)
         return seen
 
     @estimate.setter
@@ -119,6 +129,7 @@ class Channels:
             raise InputError(f"the estimate must be Channels, not {type(seen).__name__}")
         if seen is not None and (seen.sizes, seen.direct.shape) != (self.sizes, self.direct.shape):
             raise InputError(f"the estimate has {seen.describe()}, but the channels have {self.describe()}")
+        self.estimate_error = None if seen is None else self.estimate_error
         self._estimated = None if seen is None else {name: getattr(seen, name).to(self.direct) for name in LINKS}
 
     @property
@@ -178,8 +189,11 @@ class Channels:
         dtype = dtype or self.direct.dtype
         if dtype not in (torch.complex64, torch.complex128):
             raise InputError(f"dtype is {dtype}, but must be torch.complex64 or torch.complex128")
-        kinds = dict.fromkeys(LINKS, dtype) | dict.fromkeys(LEVELS, dtype.to_real())
-        return self._map(lambda name, x: x.to(device=device, dtype=kinds.get(name, x.dtype)))
+
+        def moved(_: str, x: Tensor) -> Tensor:
+            return x.to(device, dtype if x.is_complex() else dtype.to_real() if x.is_floating_point() else x.dtype)
+
+        return self._map(moved)
 
     def replace(self, **changes: Any) -> Channels:
         """A copy with some arguments changed, as in `replace(power="10 dBm")`. A new kind of limit ends the old."""
@@ -189,12 +203,14 @@ class Channels:
             raise unknown("argument of Channels", name, kept)
         if any(changes.get(name) is not None for name in ("power", "antenna_power")):
             kept |= {"power": None, "antenna_power": None}
+        if changes.get("estimate", self) is None:
+            kept["estimate_error"] = None
         return Channels(**kept | changes)
 
     def station(self, index: int) -> Channels:
         """A copy of what one BS knows, as a network with B = 1."""
         links = dict.fromkeys(LINKS if self.irs_ue.ndim == self.direct.ndim else LINKS[:2], 2 if self.wide else 1)
-        axes = links | {"served": 1, "power": -1, "antenna_power": -2}
+        axes = links | {"served": 1, "estimate_error": 1, "power": -1, "antenna_power": -2}
         return self._map(lambda name, x: x.narrow(axes[name], index, 1).clone() if name in axes else x)
 
     def _map(self, change: Callable[..., Tensor], *others: Channels) -> Channels:

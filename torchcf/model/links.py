@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchcf.model.channels import Channels
-from torchcf.tensors import multiply
+from torchcf.tensors import eigh, multiply, to_double
 
 
 class Links(NamedTuple):
@@ -30,6 +30,7 @@ class Links(NamedTuple):
     antenna_limits: bool
     budgets: Tensor  # each power limit in watts, shaped as `loads`
     targets: Tensor | None = None  # the least rates that a solver is to give, (S,K)
+    error: Tensor | None = None  # of these links, if a solver is to count it: (S,K,P), or (S,B,K,Nt,Nt)
     clusters: Tensor | None = None  # where they are small: each user's BSs, and others to fill the row, (S,K,n)
 
     @classmethod
@@ -114,9 +115,9 @@ class Links(NamedTuple):
         return (loads * self.budgets).sum(1)
 
     def scaled(self, w: Tensor, factors: Tensor) -> Tensor:
-        """W with its part under each limit multiplied by a factor, shaped as `loads`."""
-        shape = w.shape
-        return (w.reshape(shape[0], shape[1], factors.shape[1], -1) * factors.view(shape[0], 1, -1, 1)).reshape(*shape)
+        """W with its part under each limit multiplied by a factor, (S,P) or (S,F,P)."""
+        shape, limits = w.shape, factors.shape[-1]
+        return (w.reshape(shape[0], shape[1], limits, -1) * factors.view(shape[0], -1, limits, 1)).reshape(*shape)
 
     def within_limits(self, w: Tensor) -> Tensor:
         """W without the users who are not served, and scaled down where it breaks a limit."""
@@ -154,6 +155,20 @@ class Links(NamedTuple):
         assert self.side is not None  # `Surface.check` has seen to it.
         rows = self.side[:, :, None].expand(-1, -1, self.direct.shape[2] // self.users).flatten(1)
         return torch.stack([1 - rows, rows], 2)
+
+
+def scaled_error(channels: Channels) -> Tensor | None:
+    """`estimate_error` in the units of `Links`, in double precision."""
+    if (error := channels.estimate_error) is None:
+        return None
+    limits = _limits(channels).double()
+    limits, noise = limits.reshape(-1, *limits.shape[-2:]), channels.noise.double().reshape(-1, 1, channels.sizes.users)
+    if error.ndim == 3:
+        return ((error / noise).mT.unsqueeze(3) * limits.unsqueeze(1)).flatten(2)
+    amplitudes = limits.sqrt()[:, :, None, None]
+    error = to_double(error) * (amplitudes * amplitudes.mT) / noise[..., None, None]
+    rounding = eigh(error.detach())[0][..., :1].clamp_max(0)  # Beside a price at its floor, that would matter.
+    return error - torch.diag_embed(rounding.expand(*error.shape[:-1]))
 
 
 def stream_count(channels: Channels, stations: int | None) -> int:

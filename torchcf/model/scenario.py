@@ -12,7 +12,8 @@ from torch import Tensor
 from torchcf.errors import InputError, unknown
 from torchcf.limits import check_device
 from torchcf.model.arguments import as_tensor
-from torchcf.model.channels import LINKS, Channels
+from torchcf.model.channels import Channels
+from torchcf.model.estimates import with_estimate
 from torchcf.model.geometry import Area, Sites, in_box, in_disc, on_square, points, steering, wrapped
 from torchcf.model.presets import PRESETS
 from torchcf.settings import (
@@ -28,7 +29,7 @@ from torchcf.settings import (
     from_mapping,
     ratio,
 )
-from torchcf.tensors import abs2, generator
+from torchcf.tensors import gaussian, generator
 
 Taps = Annotated[tuple[tuple[NonNegative, Finite], ...], Field(min_length=1)]
 
@@ -91,6 +92,7 @@ class Scenario:
     user_area: Area | None = None
     surface_area: Area | None = None
     wrap_around: bool = False
+    csi_error_known: bool = False
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -179,7 +181,7 @@ class Scenario:
         if self.subcarriers == self.user_antennas == 1 and not self.antenna_limits:
             direct, bs_irs, irs_ue = direct[:, 0, ..., 0, :], bs_irs[:, 0], irs_ue[:, 0, ..., 0, :]
         channels = Channels(direct, bs_irs, irs_ue.contiguous(), served=served, **self._terms(draws, seed))
-        return with_estimate(channels, self.csi_error, seed, self.elements)
+        return with_estimate(channels, self.csi_error, seed, self.elements, self.csi_error_known)
 
     def _terms(self, draws: int, seed: int) -> dict[str, Any]:
         """The arguments of `Channels` beside the links and the mask."""
@@ -236,33 +238,9 @@ class Scenario:
     def _fading(self, shape: tuple[int, ...], source: torch.Generator, sign: int) -> Tensor:
         """Rayleigh fading of power 1, with F after the draw axis. `sign` is −1, or 1 for a link stored conjugated."""
         if self.subcarriers == 1:
-            return _gaussian(shape, source)[:, None]
+            return gaussian(shape, source)[:, None]
         delays, levels = torch.tensor(self.delay_profile, dtype=torch.float64).T
         offsets = torch.arange(self.subcarriers, dtype=torch.float64) - (self.subcarriers - 1) / 2
         turns = sign * 2 * math.pi * self.bandwidth / self.subcarriers * offsets[:, None] * delays
         response = torch.polar((levels * math.log(10) / 10).softmax(0).sqrt().expand_as(turns), turns)
-        return torch.einsum("ft,ts...->sf...", response, _gaussian((len(delays), *shape), source))
-
-
-def with_estimate(channels: Channels, error: float, seed: int, elements: int | None = None) -> Channels:
-    """Attach ĥ = √(1−ε) h + √ε e, where e is Gaussian with the mean power of the same link in the same draw.
-
-    `elements` is the size of one surface; by default all M elements count as one.
-    """
-    if not error:
-        return channels
-    estimates = {}
-    for stream, (name, link_axes) in enumerate(zip(LINKS, (1, 2, 1), strict=True)):
-        truth = getattr(channels, name)
-        links = truth
-        if name != "direct" and elements and channels.sizes.elements:
-            links = truth.unflatten(-link_axes, (-1, elements))
-        power = abs2(links).mean(tuple(range(-link_axes, 0)), keepdim=True)
-        spread = power.where(power > 0, 1).sqrt() * (power > 0)  # A dead link has a finite gradient too.
-        noise = spread * _gaussian(links.shape, generator(seed, 5, stream)).to(truth)
-        estimates[name] = (math.sqrt(1 - error) * links + math.sqrt(error) * noise).reshape(truth.shape)
-    return channels.replace(estimate=channels.replace(estimate=None, **estimates))
-
-
-def _gaussian(shape: tuple[int, ...], source: torch.Generator) -> Tensor:
-    return torch.randn(shape, generator=source, dtype=torch.complex64, device="cpu").to(torch.complex128)
+        return torch.einsum("ft,ts...->sf...", response, gaussian((len(delays), *shape), source))

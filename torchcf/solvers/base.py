@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torchcf.errors import InputError
 from torchcf.limits import check_device, check_memory
 from torchcf.model.channels import Channels
-from torchcf.model.links import Links, precoder_shape, stream_count, to_physical
+from torchcf.model.links import Links, precoder_shape, scaled_error, stream_count, to_physical
 from torchcf.model.objectives import SumRate, find_objective
 from torchcf.model.problem import Problem
 from torchcf.model.scores import Scores, score
@@ -291,7 +291,9 @@ def _links(solver: Solver, channels: Channels, stations: int) -> tuple[Links, Li
     if estimate is None:
         return truth, truth
     seen = Links.of(estimate, stations)
-    return truth, seen if solver.irs else seen.without_irs()
+    if not solver.irs and seen.elements:  # The error is that of the whole channel, and the direct part's is not known.
+        return truth, seen.without_irs()
+    return truth, seen._replace(error=scaled_error(channels)) if getattr(solver, "robust", False) else seen
 
 
 def _is_constant(solver: Solver, *inputs: Any) -> bool:

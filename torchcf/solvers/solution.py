@@ -18,6 +18,7 @@ class Dual(NamedTuple):
     emphasis: Tensor  # the multipliers of the objective
     targets: Tensor | None = None  # those of the rate targets, if there are any
     share: Tensor | None = None  # Σλ over Σμ, where the solver chooses it, (S,1)
+    errors: Tensor | None = None  # the multipliers of an estimate's error
 
 
 class Design(NamedTuple):

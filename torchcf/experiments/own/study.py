@@ -128,10 +128,11 @@ class Comparison:
         if self.scenario is not None:
             scenario = find_scenario(self.scenario).replace(**changes)
             return Source(scenario, self.draws or _DRAWS, self.seed, self.precision)
-        for key in changes.keys() - (known := [*_OF_FILES, "csi_error"]):
+        for key in changes.keys() - (known := [*_OF_FILES, "csi_error", "csi_error_known"]):
             raise unknown("field of the scenario of a file's curve,", key, known)
         read = self.reading(False) | {name: changes.pop(name) for name in ("power", "noise") if name in changes}
-        changes |= {name: checked(name, x, Fraction) for name, x in changes.items() if name == "csi_error"}
+        hints = {"csi_error": Fraction, "csi_error_known": bool}
+        changes |= {name: checked(name, x, hints[name]) for name, x in changes.items() if name in hints}
         how = json.dumps(read), json.dumps(changes)
         return Source(None, self.draws, self.seed, self.precision, tuple(self.channels), *how, self.memory_limit)
 

@@ -14,6 +14,7 @@ from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink.constraints.amplifier import AmplifierLimit
 from torchcf.solvers.uplink.constraints.base import Constraint
 from torchcf.solvers.uplink.constraints.efficiency import PowerCost
+from torchcf.solvers.uplink.constraints.errors import EstimateError
 from torchcf.solvers.uplink.constraints.power import PowerLimits
 from torchcf.solvers.uplink.constraints.targets import RateTargets
 from torchcf.solvers.uplink.least_power import LeastPowerProblem
@@ -22,7 +23,15 @@ from torchcf.solvers.uplink.problem import DualProblem
 
 @dataclass(eq=False, kw_only=True)
 class UplinkSolver(Solver):
+    """The base of `QuasiNewton` and `UnrolledUplink`.
+
+    Args:
+        robust: count the channels' `estimate_error` as interference. False takes the estimate as true.
+    """
+
     takes_wide: ClassVar[bool] = True
+
+    robust: bool = True
 
     @property
     def decentralized(self) -> bool:  # type: ignore[override]
@@ -49,19 +58,15 @@ class UplinkSolver(Solver):
         return unmasked
 
     def _footprint(self, channels: Channels) -> int:
-        _, stations, users, antennas, elements = channels.sizes
-        rows, columns = users * channels.user_antennas, stations * antennas
-        heard = rows * (stations if channels.irs_ue.ndim == channels.direct.ndim else 1)
-        grams = 1 if channels.served is None else users + stations
-        coupled = 0 if self.decentralized else grams * columns**2
-        links = elements * (columns + 3 * heard) + 8 * rows * columns + 8 * grams * rows**2 + 3 * coupled
-        return channels.subcarriers * links
+        return footprint(channels, coupled=not self.decentralized)
 
     def _constraints(self, links: Links) -> list[Constraint[Any]]:
         """Those beside the power limits."""
         found: list[Constraint[Any]] = []
         if links.elements and isinstance(self.surface, Active):
             found.append(AmplifierLimit(self.surface))
+        if links.error is not None:
+            found.append(EstimateError())
         if links.targets is not None:
             found.append(RateTargets())
         return found
@@ -72,3 +77,16 @@ class UplinkSolver(Solver):
             return LeastPowerProblem(links, surface, objective, self._constraints(links))
         power = PowerCost(links, objective) if isinstance(objective, EnergyEfficiency) else PowerLimits(links)
         return DualProblem(links, surface, objective, power, self._constraints(links))
+
+
+def footprint(channels: Channels, coupled: bool) -> int:
+    """Roughly how many complex numbers one draw keeps in use, also where the noise is `coupled` among the BSs."""
+    _, stations, users, antennas, elements = channels.sizes
+    rows, columns = users * channels.user_antennas, stations * antennas
+    heard = rows * (stations if channels.irs_ue.ndim == channels.direct.ndim else 1)
+    grams = 1 if channels.served is None else users + stations // 4
+    links = (
+        elements * (columns + 3 * heard) + 8 * rows * columns + 8 * grams * rows**2 + 3 * coupled * grams * columns**2
+    )
+    errors = 0 if channels.estimate_error is None else 4 * channels.estimate_error[0].numel()
+    return channels.subcarriers * links + errors

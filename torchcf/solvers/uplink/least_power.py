@@ -22,7 +22,7 @@ from torchcf.solvers.uplink.constraints.base import Constraint
 from torchcf.solvers.uplink.constraints.efficiency import PowerCost
 from torchcf.solvers.uplink.constraints.least_power import PowerForTargets
 from torchcf.solvers.uplink.constraints.targets import RateTargets
-from torchcf.solvers.uplink.duality import Uplink, inner
+from torchcf.solvers.uplink.duality import Uplink
 from torchcf.solvers.uplink.problem import SLACK, DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
 from torchcf.tensors import NEGLIGIBLE, abs2, may_stop
@@ -53,15 +53,21 @@ class LeastPowerProblem(DualProblem):
         shape, gains = as_uplink(links, x[:, self.size :]), multipliers.states[0].gains
         if gains is None:
             gains = _alone(gram, shape, links.targets, multipliers.budget)
-        gains, uplink, value, slopes = _on_target(gram, shape, gains, links.targets, multipliers.budget)
-        spent = inner(uplink.sent, uplink.sent) + NEGLIGIBLE**2
+        costs = (shape.conj() * self.cost(channel, multipliers, shape)).real.sum((1, 3, 4))
+        gains, uplink, value, slopes = _on_target(gram, shape, costs, gains, links.targets, multipliers.budget)
+        spent = (gains.square() * costs).sum(1) + NEGLIGIBLE**2
         return Evaluation(x, channel, multipliers, gram, gains, uplink, spent, value, slopes)
 
     def as_lagrangian(self, links: Links, at: Evaluation) -> tuple[DualProblem, Dual, Tensor]:
         """The targets become multipliers, and the share of the power one more variable, as for energy efficiency."""
-        saving, dual = at.multipliers.states[0], self.dual(at)
+        saving, budget = at.multipliers.states[0], at.multipliers.budget
+        states = tuple(each.rescaled(state, 1 / saving.unit) for each, state in self.each(at.multipliers))
+        dual = self.dual(at._replace(multipliers=at.multipliers._replace(states=states)))
         targets = at.slopes * at.uplink.rates * (saving.most_watts * at.spent / saving.unit).unsqueeze(1)
-        share, prices = (at.spent / saving.limits.total).unsqueeze(1), dual.prices / saving.unit.unsqueeze(1)
+        share, prices = (
+            ((at.spent - (budget - saving.limits.total)) / saving.limits.total).unsqueeze(1),
+            dual.prices / saving.unit.unsqueeze(1),
+        )
         dual = dual._replace(uplink=as_parts(at.uplink.sent), prices=prices, targets=targets, share=share)
         others = [*self.constraints[1:], RateTargets()]
         problem = DualProblem(links, self.surface, self.objective, PowerCost(links, self.objective), others)
@@ -119,14 +125,14 @@ def _alone(gram: Tensor, shape: Tensor, targets: Tensor, total: Tensor) -> Tenso
 
 
 def _on_target(
-    gram: Tensor, shape: Tensor, gains: Tensor, targets: Tensor, total: Tensor
+    gram: Tensor, shape: Tensor, costs: Tensor, gains: Tensor, targets: Tensor, total: Tensor
 ) -> tuple[Tensor, Uplink, Tensor, Tensor]:
     """Newton's method on ln SINR in ln λ, with the level as one more unknown: (gains, uplink, value, slopes)."""
     wanted, goal = targets > 0, as_sinr(targets).clamp_min(NEGLIGIBLE**2).log()
-    powers, idle = abs2(shape).sum((1, 3, 4)), torch.diag_embed((~wanted).to(goal.dtype))
+    idle = torch.diag_embed((~wanted).to(goal.dtype))
     for step in range(_NEWTON_STEPS):
         uplink = Uplink.of(gram, shape * gains[:, None, :, None, None])
-        sinrs, spent = as_sinr(uplink.rates).clamp_min(NEGLIGIBLE**2), gains.square() * powers + NEGLIGIBLE**4
+        sinrs, spent = as_sinr(uplink.rates).clamp_min(NEGLIGIBLE**2), gains.square() * costs + NEGLIGIBLE**4
         by_rate = wanted * (1 + 1 / sinrs)  # d ln SINR / dr, in nats
         jacobian, whole = by_rate.unsqueeze(2) * uplink.rate_jacobian() + idle, spent.sum(1, keepdim=True)
         # The adjoint says what each user's ln SINR costs in ln Σλ, and so at which level the power runs out.

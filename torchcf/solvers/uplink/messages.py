@@ -65,7 +65,9 @@ def second_pass(
     """Out: X, and each constraint's order. Summed: the gradient in φ, the candidate, the reports, and the new Γ."""
     channel, uplink, pairs = at.channel, at.uplink, list(problem.each(at.multipliers))
     steepest, a, worth = uplink.spending(uplink.beams(at.slopes)[0], at.spent)
-    now = Round(links, at, worth, exponent, predicted)
+    now = Round(
+        links, at, worth, problem.user_noise(channel, at.multipliers), problem.power.divisor(at), exponent, predicted
+    )
     steepest, orders = ring.broadcast((steepest, tuple([each.order(state, now) for each, state in pairs])))
 
     # At each BS.

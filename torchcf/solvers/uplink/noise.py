@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcf.model.blocks import identity
 from torchcf.model.links import Links
 from torchcf.solvers.uplink.duality import by_user
 from torchcf.tensors import multiply
@@ -13,38 +12,68 @@ from torchcf.tensors import multiply
 
 class Noise(NamedTuple):
     diagonal: Tensor  # for each power limit, (S,P): at first the prices μ
+    error: Tensor | None = None  # what the errors of estimates add at each BS: (S,F,P), or (S,F,B,Nt,Nt)
     dense: Tensor | None = None  # a further part that couples the BSs, (S,F,N,N)
 
     def gram(self, links: Links, h: Tensor) -> Tensor:
         """These BSs' term of Γ = H N^-1 H^H. With a mask there is one for each user, from the BSs that serve it."""
         if self.dense is not None:
             return (h if links.served is None else h.unsqueeze(2)) @ self._solved(links, h, self.dense)
-        if links.served is None:
-            return multiply(_scaled(h, self.diagonal.reciprocal()), h.mH)
-        return gram_by_cluster(self.whitened(links, h), links.served, links.clusters)
+        if links.served is not None:
+            return gram_by_cluster(self.whitened(links, h), links.served, links.clusters)
+        if self._in_blocks:
+            rows = self.whitened(links, h)
+            return torch.einsum("sbfrn,sbfqn->sfrq", rows, rows.conj())
+        return multiply(_scaled(h, self._diagonal().reciprocal()), h.mH)
 
     def whitened(self, links: Links, h: Tensor) -> Tensor:
         """H N^-½ of each BS, (S,B,F,R,Nt)."""
-        return links.by_station(_scaled(h, self.diagonal.rsqrt())).transpose(1, 2)
+        if not self._in_blocks:
+            return links.by_station(_scaled(h, self._diagonal().rsqrt())).transpose(1, 2)
+        root = torch.linalg.cholesky_ex(self._blocks(links), upper=True).L
+        return torch.linalg.solve_triangular(root, links.by_station(h), upper=True, left=False).transpose(1, 2)
 
     def precoder(self, links: Links, h: Tensor, beams: Tensor) -> Tensor:
         """W = N^-1 H^H X."""
         if self.dense is not None:
             return by_user(self._solved(links, h, self.dense), beams)
-        return links.masked(links.scaled(multiply(h.mH, beams), self.diagonal.reciprocal()))
+        w = multiply(h.mH, beams)
+        if not self._in_blocks:
+            return links.masked(links.scaled(w, self._diagonal().reciprocal()))
+        return links.masked(
+            torch.linalg.solve_ex(self._blocks(links), w.unflatten(2, (links.stations, -1))).result.flatten(2, 3)
+        )
+
+    @property
+    def _in_blocks(self) -> bool:
+        return self.error is not None and self.error.ndim == 5
+
+    def _diagonal(self) -> Tensor:
+        return self.diagonal if self.error is None or self._in_blocks else self.diagonal.unsqueeze(1) + self.error
+
+    def _blocks(self, links: Links) -> Tensor:
+        """Each BS's own N_b, (S,F,B,Nt,Nt)."""
+        diagonal = self._diagonal()
+        diagonal = diagonal.view(len(diagonal), -1, links.stations, diagonal.shape[-1] // links.stations)
+        blocks = torch.diag_embed(diagonal.expand(-1, -1, -1, links.antennas))
+        return blocks + self.error if self.error is not None and self._in_blocks else blocks
 
     def _solved(self, links: Links, h: Tensor, dense: Tensor) -> Tensor:
         """N^-1 H^H. With a mask, for each user on the antennas that serve it."""
-        heard, base = h.mH, links.scaled(identity(dense).expand_as(dense), self.diagonal)
-        if links.served is not None:
-            on = links.masked(heard.new_ones(*heard.shape[:3], links.users)).mT.unsqueeze(4)
-            dense, base, heard = dense.unsqueeze(2) * on * on.mT, base.unsqueeze(2), heard.unsqueeze(2) * on
-        return torch.linalg.solve_ex(dense + base, heard).result
+        heard, apart = h.mH, torch.eye(links.stations, device=h.device)[:, None, :, None]
+        base = (self._blocks(links).unsqueeze(4) * apart).flatten(4).flatten(2, 3)
+        if links.served is None:
+            return torch.linalg.solve_ex(dense + base, heard).result
+        on = links.masked(heard.new_ones(*heard.shape[:3], links.users)).mT.unsqueeze(4)
+        return torch.linalg.solve_ex(
+            dense.unsqueeze(2) * on * on.mT + base.unsqueeze(2), heard.unsqueeze(2) * on
+        ).result
 
 
 def _scaled(h: Tensor, factors: Tensor) -> Tensor:
-    """H with its columns under each limit multiplied by a factor (S,P)."""
-    return (h.view(*h.shape[:3], factors.shape[1], -1) * factors.view(h.shape[0], 1, 1, -1, 1)).flatten(3)
+    """H with its columns under each limit multiplied by a factor, (S,P) or (S,F,P)."""
+    limits = factors.shape[-1]
+    return (h.view(*h.shape[:3], limits, -1) * factors.view(h.shape[0], -1, 1, limits, 1)).flatten(3)
 
 
 def gram_by_cluster(rows: Tensor, served: Tensor, clusters: Tensor | None) -> Tensor:

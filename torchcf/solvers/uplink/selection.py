@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcf.model.blocks import blocks_times, identity, orthonormal, times_blocks
 from torchcf.model.links import Links
+from torchcf.solvers.uplink.duality import inner
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation
 from torchcf.solvers.uplink.unrolled.updates import towards
@@ -83,7 +84,7 @@ def best_set(links: Links, at: Evaluation) -> Tensor:
     draws, subcarriers, _, rows, streams = sent.shape
     directions = torch.ones_like(sent) if rows == 1 else _orthonormal(sent)
     blocks, gram = directions.unsqueeze(2), gram.unsqueeze(2) if gram.ndim == 4 else gram
-    gains = blocks_times(blocks.mH, times_blocks(gram, blocks)) * (at.spent / subcarriers).view(-1, 1, 1, 1, 1)
+    gains = blocks_times(blocks.mH, times_blocks(gram, blocks)) * (inner(sent, sent) / subcarriers).view(-1, 1, 1, 1, 1)
     gains = gains.flatten(0, 1)
     weights = links.weights[:, None, :, None].expand(-1, subcarriers, -1, streams).reshape(len(gains), -1)
     with torch.no_grad():

@@ -120,7 +120,7 @@ def with_random_points(problem: DualProblem, links: Links, own: Dual, starts: in
         chance = links.weights.new_empty(sum(sizes)).copy_(drawn, non_blocking=True)
         turns, tilts = chance.expand(len(links.direct), -1).split(sizes, 1)
         points.append(first_point(problem, links, first_free(problem, links, phasor(2 * math.pi * turns)), ring, tilts))
-    extras = {name: x for name in ("targets", "share") if (x := getattr(own, name)) is not None}
+    extras = {name: x for name in Dual._field_defaults if (x := getattr(own, name)) is not None}
     points = [point._replace(**extras) for point in points]
     return tree_map(lambda *parts: torch.stack(parts, 1).flatten(0, 1), *points)
 

@@ -70,5 +70,7 @@ class Round(NamedTuple):
     links: Links
     at: Evaluation
     worth: Tensor  # ∂U/∂budget, (S)
+    user_noise: Tensor | None  # that all constraints add, (S,F,K,Nr,Nr)
+    divisor: Tensor | float  # of all prices in this step, since only their ratios matter, (S)
     exponent: Tensor | float  # of the loads in the step of a price: ½, or less (S,1) to shorten it
     predicted: Tensor | None  # the increase that the last trial predicted, if there was one, (S)

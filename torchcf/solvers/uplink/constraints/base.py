@@ -54,6 +54,10 @@ class Constraint(Generic[State]):
     def stored(self, state: State, dual: Dual) -> Dual:
         return dual
 
+    def rescaled(self, state: State, factor: Tensor) -> State:
+        """When all prices are multiplied by a factor (S) outside a round."""
+        return state
+
     # What it adds to the uplink.
 
     def channel(self, links: Links, channel: EffectiveChannel) -> EffectiveChannel:

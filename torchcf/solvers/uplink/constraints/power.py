@@ -86,6 +86,10 @@ class PowerConstraint(Constraint[State]):
     def prices(self, state: State) -> Tensor:
         raise NotImplementedError
 
+    def divisor(self, at: Evaluation) -> Tensor | float:
+        """What keeps the budget near 1."""
+        return at.multipliers.budget
+
     def filling(self, links: Links, loads: Tensor) -> Tensor:
         """The factors that take each BS to its limit. In clusters many are best below it, so none is turned up."""
         return loads.clamp_min(NEGLIGIBLE**2 if links.served is None else 1).rsqrt()
@@ -105,9 +109,8 @@ class PriceState(Constraint[Prices]):
     def budget(self, state: Prices) -> Tensor:
         return state.total
 
-    def order(self, state: Prices, now: Round) -> Tensor:
-        """Only ratios of prices matter, so all are divided by the budget, which keeps it near 1."""
-        return now.at.multipliers.budget
+    def order(self, state: Prices, now: Round) -> Any:
+        return now.divisor
 
     def step(self, state: Prices, order: Tensor, precoder: Precoder, now: Round, ring: Ring) -> tuple[Prices, Tensor]:
         state = state.stepped(precoder.loads, order, now.exponent)
@@ -140,6 +143,9 @@ class PowerLimits(PowerConstraint[Prices], PriceState):
 
 class CostlyPower(PowerConstraint[State]):
     """Power has a cost. With c_b = P_b / ΣP the prices have the floor μ ≥ c, and a repair only turns a BS down."""
+
+    def divisor(self, at: Evaluation) -> float:
+        return 1
 
     def filling(self, links: Links, loads: Tensor) -> Tensor:
         return loads.clamp_min(1).rsqrt()

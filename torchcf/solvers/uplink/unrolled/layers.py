@@ -17,7 +17,7 @@ from torchcf.solvers.uplink.noise import Noise
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.recovery import aligned, repaired
 from torchcf.solvers.uplink.selection import selected, worth_a_search
-from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
+from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Multipliers, Round
 from torchcf.solvers.uplink.unrolled.updates import CLOSING, PowerView, PriceView, SurfaceView, at_full_power, bounded
 from torchcf.steps.own import is_ours, stepped
 from torchcf.tensors import NEGLIGIBLE, choose, tree_map
@@ -72,6 +72,7 @@ class Beams(NamedTuple):
     x: Tensor  # X, scaled so that Σ μ‖W‖² = Σμ = 1
     w: Tensor
     a: Tensor  # H W, at BS 0
+    at: Evaluation
     scene: Tensor
 
 
@@ -107,6 +108,7 @@ class Layers:
         self.sizes = torch.stack([*(x * ones for x in features), 4 * (1 - served).sqrt() - 0.5], 1)
 
     def begin(self, links: Links, dual: Dual, channel: EffectiveChannel) -> Carry:
+        dual = dual._replace(emphasis=torch.zeros_like(dual.emphasis))
         still, multipliers = (
             torch.zeros_like(dual.surface),
             self.problem.first_multipliers(links, channel, dual, Ring(1)),
@@ -128,8 +130,11 @@ class Layers:
     def step(self, carry: Carry, index: int, ring: Ring) -> Carry:
         """Layer `index`, in the order of docs/uplink.md."""
         carry, beams = self._beams(carry, index, ring)
-        if carry.links.served is not None and not (self.bits and self.problem.size and index >= 0):
-            carry = carry._replace(best=self._better(carry, beams, ring))  # Under a mask, a layer may well lose.
+        if carry.links.served is not None or len(self.problem.constraints) > 1:  # A layer may then well lose.
+            candidate = share_precoder(self.problem, carry.links, carry.channel, beams.w, ring, beams.a)
+            if index < 0 or not (self.bits and self.problem.size):
+                carry = carry._replace(best=self._better(carry, candidate, ring))
+            carry = self._move_others(carry, beams.at, candidate, ring)
         carry = self._move_prices(carry, beams, index)
         if not self.problem.size or (index < 0 and not self.keeps_moving):
             return carry
@@ -149,18 +154,18 @@ class Layers:
         for index in range(-CLOSING, -1):
             carry = self.step(carry, index, ring)
         carry, beams = self._beams(carry, -1, ring)
-        _, w, phi = self._better(carry, beams, ring)
+        _, w, phi = self._better(carry, share_precoder(problem, links, carry.channel, beams.w, ring, beams.a), ring)
         w = aligned(links, w.to(phi.dtype), phi, ring)
 
-        dual = tree_map(Tensor.detach, Dual(carry.free, as_parts(carry.sent), carry.limits.prices, 0 * links.weights))
+        point = torch.cat([carry.free, as_parts(carry.sent)], 1)
+        dual = tree_map(Tensor.detach, problem.dual(beams.at._replace(x=point, multipliers=carry.multipliers)))
         design = Design.of(w, phi.conj_physical())
         design = design._replace(symbols=design.symbols + (ring.sent - self.sent_before), dual=dual)
         ring.sent = sent  # A trace closes every layer, and shows what a run of that depth would send.
         return design
 
-    def _better(self, carry: Carry, beams: Beams, ring: Ring) -> Best:
+    def _better(self, carry: Carry, candidate: Candidate, ring: Ring) -> Best:
         """This layer's design, made feasible, unless an earlier one was better."""
-        candidate = share_precoder(self.problem, carry.links, carry.channel, beams.w, ring, beams.a)
         new = Best(*repaired(self.problem, carry.links, carry.channel, candidate, ring), carry.channel.phi)
         return new if carry.best is None else choose(ring.broadcast(new.merit > carry.best.merit), new, carry.best)
 
@@ -168,13 +173,32 @@ class Layers:
         """Summed: Γ and Σμ. BS 0 takes its steps in T. Out: X, from which each BS makes its W."""
         links, h = carry.links, carry.channel.h
         gram, total = total_gram(self._noise(carry), links, h, ring), ring.total(carry.limits.prices.sum(1))
+        before, carry = carry, self._rescaled(carry, 1 / total)  # Only BS 0 knows that total yet.
         at, scene = self._move_powers(carry, gram * total.view(-1, *[1] * (gram.ndim - 1)), index)
-        x, a, _ = at.uplink.spending(at.uplink.beams(at.slopes)[0], torch.ones_like(total))
+        x, a, _ = at.uplink.spending(at.uplink.beams(at.slopes)[0], at.spent)
         x, total, measured = ring.broadcast((x, total, scene[:, :_MEASURED]))
-        carry = carry.priced((carry.limits.prices / total.unsqueeze(1)).clamp_min(NEGLIGIBLE**2))
+        carry = self._rescaled(before, 1 / total).priced(
+            (carry.limits.prices / total.unsqueeze(1)).clamp_min(NEGLIGIBLE**2)
+        )
         scene = torch.cat([measured, carry.sizes], 1)
         w = self._noise(carry).precoder(links, h, x)
-        return carry._replace(sent=at.uplink.sent, value=at.value), Beams(x, w, a, scene)
+        return carry._replace(sent=at.uplink.sent, value=at.value), Beams(x, w, a, at, scene)
+
+    def _rescaled(self, carry: Carry, factor: Tensor) -> Carry:
+        """With the multipliers beside the prices as they are at Σμ = 1."""
+        states = [each.rescaled(state, factor) for each, state in self.problem.each(carry.multipliers)]
+        states[0] = carry.limits._replace(total=torch.ones_like(factor))
+        return carry._replace(multipliers=self.problem.multipliers(states, carry.multipliers.emphasis))
+
+    def _move_others(self, carry: Carry, at: Evaluation, candidate: Candidate, ring: Ring) -> Carry:
+        """The constraints beside the power limits take the step of a round."""
+        noise, states = self.problem.user_noise(carry.channel, at.multipliers), [carry.limits]
+        now = Round(carry.links, at, at.spent, noise, divisor=1, exponent=0.5, predicted=None)
+        for (each, state), usage in list(zip(self.problem.each(carry.multipliers), candidate.usages, strict=True))[1:]:
+            order = ring.broadcast(each.order(state, now))
+            state, report = each.step(state, order, candidate.precoder, now, ring)
+            states.append(each.finish(state, order, ring.total(report), usage, now))
+        return carry._replace(multipliers=carry.multipliers._replace(states=tuple(states)))
 
     def _noise(self, carry: Carry) -> Noise:
         return self.problem.station_noise(carry.links, carry.channel, carry.multipliers.states)
@@ -182,24 +206,26 @@ class Layers:
     def _move_powers(self, carry: Carry, gram: Tensor, index: int) -> tuple[Evaluation, Tensor]:
         """The uplink after this layer's steps in T, for a Γ at which Σμ = 1, and the scene that BS 0 sees."""
         problem, links, ones = self.problem, carry.links, torch.ones_like(carry.value)
-        multipliers = carry.multipliers._replace(budget=ones)
+        multipliers, noise = carry.multipliers, problem.user_noise(carry.channel, carry.multipliers)
 
         def evaluated(sent: Tensor) -> Evaluation:
             uplink = Uplink.of(gram, sent)
             climbed = problem.climb(links, uplink.rates, multipliers)
-            return Evaluation(carry.free, carry.channel, multipliers, gram, ones, uplink, ones, *climbed)
+            return Evaluation(carry.free, carry.channel, multipliers, gram, ones, uplink, multipliers.budget, *climbed)
 
         at, scene = evaluated(carry.sent), None
         length = min(_RAMP * (1 + index), 1) if index >= 0 and not self.clustered else 1
         for _ in range(self.power_steps if index >= 0 or index == -CLOSING else 1):
-            goal, worth = at.uplink.fixed_point(at.slopes)
+            goal, worth = at.uplink.fixed_point(at.slopes, noise)
             scene = torch.cat([_measured(at, worth), carry.sizes], 1) if scene is None else scene
             sent = stepped(self.steps.power, at.uplink.sent, PowerView(index, goal, scene, length))
             at = evaluated(sent if index >= 0 or is_ours(self.steps.power) else at_full_power(sent))
         if index in self.selecting:
-            spent = inner(at.uplink.sent, at.uplink.sent)  # A learned step may spend less than all.
-            at = at._replace(multipliers=multipliers._replace(budget=spent), spent=spent)
-            chosen = selected(problem, links, at)._replace(x=at.x)
+            spent = inner(
+                at.uplink.sent, problem.cost(at.channel, multipliers, at.uplink.sent)
+            )  # It may be less than all.
+            chosen = selected(problem, links, at._replace(multipliers=multipliers._replace(budget=spent)))
+            chosen = chosen._replace(x=at.x, multipliers=multipliers, spent=at.spent)
             at = choose(chosen.value > at.value, chosen, at)
         assert scene is not None
         return at, scene

@@ -20,7 +20,7 @@ from torchcf.steps.own import is_ours, step_or
 
 @dataclass(eq=False, kw_only=True)
 class UnrolledUplink(UplinkSolver, Learnable):
-    """Nearly the highest rate in a few layers, for less backhaul than the channels take.
+    """Nearly the highest rate in a fixed, small number of layers.
 
     A layer takes a step in the uplink's powers, in the prices and in the surface. Three more layers then settle the
     prices. It is differentiated through all of them. Untrained, it is a classical solver of any depth.
