@@ -41,6 +41,7 @@ from .solvers.local import RZF as RZF
 from .solvers.local import ZF as ZF
 from .solvers.registry import solve as solve
 from .solvers.solution import Solution as Solution
+from .solvers.uplink.mmse import MMSE as MMSE
 from .solvers.uplink.search.quasi_newton import QuasiNewton as QuasiNewton
 from .solvers.uplink.unrolled.solver import UnrolledUplink as UnrolledUplink
 from .solvers.uplink.unrolled.updates import PowerStep as PowerStep

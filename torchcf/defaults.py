@@ -6,4 +6,4 @@ MEMORY_LIMIT = 8.0
 STATION_TIMEOUT = 60.0
 """Seconds that one process of a ring waits for another: long enough for a slow one to load torch."""
 
-METHODS = ("quasi-newton", "relay", "admm", "centralized", "mrt", "zf", "rzf", "uplink")
+METHODS = ("quasi-newton", "relay", "admm", "centralized", "mrt", "zf", "rzf", "uplink", "mmse")

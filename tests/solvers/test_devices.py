@@ -34,7 +34,7 @@ class Watch(TorchDispatchMode):
 def fixed_length(method, **options):
     if isinstance(method, type):
         return method(rounds=1, mm_steps=1, **options)
-    stops = {} if method in ("mrt", "zf", "rzf") else {"tolerance": 0}
+    stops = {} if method in ("mrt", "zf", "rzf", "mmse") else {"tolerance": 0}
     return make_solver(method, rounds=10 if method == "quasi-newton" else 2, **stops, **options)
 
 

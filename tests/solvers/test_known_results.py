@@ -101,6 +101,23 @@ def test_power_problems_reach_the_best_known_on_the_draws_that_the_peer_solved(n
     assert solution.feasible.tolist() == peer["feasible"].astype(bool).tolist()
 
 
+@pytest.mark.parametrize(
+    ("name", "least", "mmse"),
+    [
+        ("four", 431.65, 395.06),
+        ("single", 471.45, 444.01),
+        ("sparse", 139.12, 130.09),
+        ("book", 354.2, 347.23),
+        ("reuse", 62.85, 61.29),
+    ],
+)
+def test_clusters_reach_their_rates(name, least, mmse):
+    channels = load_channels(FOLDER / f"clusters/{name}.npz", dtype=torch.complex128)
+    best, layers, textbook = (solve(channels, method).sum_rate for method in ("quasi-newton", "uplink", "mmse"))
+    assert best.mean() >= least and textbook.mean().item() == pytest.approx(mmse, abs=0.01)
+    assert layers.mean() >= 0.99 * best.mean() and (layers >= 0.97 * best).all()
+
+
 def test_admm_agrees_with_centralized_on_the_papers_setting():
     admm, centralized = (solved("paper", method, rounds=30) for method in ("admm", "centralized"))
     assert admm.sum_rate.mean() == pytest.approx(centralized.sum_rate.mean().item(), rel=1e-3)

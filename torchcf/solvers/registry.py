@@ -13,11 +13,12 @@ from torchcf.solvers.fractional.relay import Relay
 from torchcf.solvers.fractional.unrolled import UnrolledADMM, UnrolledRelay
 from torchcf.solvers.local import MRT, RZF, ZF
 from torchcf.solvers.solution import Solution
+from torchcf.solvers.uplink.mmse import MMSE
 from torchcf.solvers.uplink.search.quasi_newton import QuasiNewton
 from torchcf.solvers.uplink.unrolled.solver import UnrolledUplink
 
 SOLVERS: dict[str, type[Solver]] = {
-    solver.name: solver for solver in (QuasiNewton, Relay, ADMM, Centralized, MRT, ZF, RZF, UnrolledUplink)
+    solver.name: solver for solver in (QuasiNewton, Relay, ADMM, Centralized, MRT, ZF, RZF, UnrolledUplink, MMSE)
 }
 UNROLLED: dict[str, type[Any]] = {solver.name: solver for solver in (UnrolledADMM, UnrolledRelay, UnrolledUplink)}
 
