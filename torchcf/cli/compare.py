@@ -55,6 +55,7 @@ def _lines(results: Results) -> list[str]:
         if row["infeasible"]:
             proved = "" if row["proved_infeasible"] is None else f" ({row['proved_infeasible']} proved)"
             remarks.append(f"without {row['infeasible']} of {row['draws']} draws, which are infeasible{proved}")
+        remarks += [f"{row['not_converged']} of {row['draws']} draws did not converge"] * bool(row["not_converged"])
         remarks += [f"breaks a constraint: {row['broken']}"] * bool(row["broken"])
         rows.append(
             [

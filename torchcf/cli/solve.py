@@ -28,6 +28,7 @@ from torchcf.model.targets import Targets
 from torchcf.settings import Natural, checked
 from torchcf.solvers.base import OVERFLOW, Solver, check_solve_size, checked_input
 from torchcf.solvers.given import random_phases
+from torchcf.solvers.ring import relayed_symbols
 from torchcf.solvers.solution import Solution
 
 
@@ -65,7 +66,8 @@ def run(options: Namespace) -> None:
         untrained = model and solver.name == "admm" and not getattr(solver, "general", True)
         if untrained and (solution.phi is None or options.theta):
             print("warning: with no phases to find, this model runs the classical steps: --model general has its own")
-        print(*_summary(solution, solver), f"Wrote {out}", sep="\n")
+        relayed = relayed_symbols(channels, solver.irs, size if size > 1 else None)
+        print(*_summary(solution, solver, relayed), f"Wrote {out}", sep="\n")
 
 
 def _solver(options: Namespace) -> tuple[Solver, dict[str, Any]]:
@@ -107,7 +109,7 @@ def _stop(*_: object) -> NoReturn:
     raise StationError("this BS was told to stop, as torchrun does when another fails, so there is no result")
 
 
-def _summary(solution: Solution, solver: Solver) -> list[str]:
+def _summary(solution: Solution, solver: Solver, relayed: int) -> list[str]:
     draws, rate = len(solution.w), mean_of(solution.sum_rate, solution.feasible)  # type: ignore[arg-type]
     interval = " (95 % confidence interval)" if draws > 1 else ""
     converged, rounds = solution.converged.sum(), solution.rounds.float().mean()
@@ -118,5 +120,8 @@ def _summary(solution: Solution, solver: Solver) -> list[str]:
     lines += objective_lines(solver.objective, Targets.among(solution.settings), solution, solution.proved_infeasible)
     if solution.symbols is not None and solution.residual is not None:
         symbols, residual = solution.symbols.double().mean(), solution.residual.mean()
-        lines.append(f"{symbols:.0f} backhaul symbols a draw; residual {residual:.2g}")
+        lines.append(
+            f"{symbols:.0f} backhaul symbols a draw, where relaying all channels takes {relayed}; "
+            f"residual {residual:.2g}"
+        )
     return lines

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcf.model.blocks import leading_directions
+from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.model.problem import Problem
 from torchcf.solvers.solution import Design
@@ -94,6 +95,21 @@ class Ring:
             station, message = visit(b, station, message)
             visited.append(station)
         return tuple(visited), message
+
+
+def relayed_symbols(channels: Channels, irs: bool = True, stations: int | None = None) -> int:
+    """What a draw costs if every BS passes its own channels round the ring to BS 0, which then solves alone.
+
+    On a ring of processes, `channels` are those of one BS, and B is `stations`.
+    """
+    own = (channels.estimate or channels)[0].station(0)
+    private = [
+        own.direct,
+        *([own.bs_irs] if irs else []),
+        *([own.irs_ue] if irs and own.irs_ue.ndim == own.direct.ndim else []),
+    ]
+    count = stations or channels.sizes.stations
+    return sum(x.numel() for x in private) * count * (count - 1) // 2
 
 
 def _symbols(message: Any) -> int:

@@ -56,6 +56,7 @@ class Results(NamedTuple):
                 row |= {
                     "proved_infeasible": int(own["proved_infeasible"].sum()) if "proved_infeasible" in own else None
                 }
+                row |= {"not_converged": int((own["converged"] == 0).sum()) if "converged" in own else None}
                 rows.append(row | ({"mean_dbm": float(dbm(row["mean"]))} if study.measured.minimised else {}))
         return rows
 
