@@ -65,6 +65,17 @@ def doubted(channels, covariances=False, level=0.1, seed=0):
     return channels.replace(estimate=channels, estimate_error=error)
 
 
+def cascaded_form(channels):
+    """The same network with diag(v^H) G in place of its two hops."""
+    v = (
+        channels.irs_ue
+        if channels.irs_ue.ndim == channels.direct.ndim
+        else channels.irs_ue.unsqueeze(1 + channels.wide)
+    )
+    g = channels.bs_irs[:, :, :, None, None] if channels.wide else channels.bs_irs[:, :, None]
+    return channels.replace(cascaded=v.conj()[..., None] * g)
+
+
 def literal_rates(channels, w, theta):
     return scorer.rates(channels, w, None if theta is None else theta.conj())
 

@@ -3,7 +3,7 @@
 import torch
 import torch.distributed as dist
 
-from tests.support import doubted, drawn, gaussian, uneven, wide
+from tests.support import cascaded_form, doubted, drawn, gaussian, uneven, wide
 from torchcf import ADMM, RZF, QuasiNewton, Relay, UnrolledUplink, load_model, solve_station
 
 
@@ -29,6 +29,8 @@ def cases():
         (QuasiNewton(rounds=8), doubted(odd, covariances=True)),
         (QuasiNewton(rounds=6, objective="least-power", min_rates=0.3), doubted(broad)),
         (UnrolledUplink(hidden=0), doubted(odd)),
+        (QuasiNewton(rounds=4), odd.replace(estimate=cascaded_form(odd))),
+        (RZF(), cascaded_form(odd)),
         (QuasiNewton(rounds=2), plain, {"warm": earlier}),
         (QuasiNewton(rounds=5), plain, {"theta": theta}),
         (ADMM(rounds=3), plain, {"warm": earlier}),

@@ -207,7 +207,7 @@ def test_real_and_imaginary_parts_load_as_one_array(real, imaginary):
         assert_close(load_channels("c.npz", keys={"direct": real}, **UNITS).direct, torch.tensor(H))
 
 
-def test_a_cascaded_channel_loads_if_it_factors():
+def test_a_cascaded_channel_is_split_if_it_factors_and_kept_if_not():
     cascaded = np.einsum("skm,smn->mnks", HR, G)
     how = {"keys": {"cascaded": "Hc"}, "axes": {"direct": "Nt,K,S", "cascaded": "M,Nt,K,S"}} | UNITS
     with pytest.warns(UserWarning, match="split is arbitrary"):
@@ -215,8 +215,8 @@ def test_a_cascaded_channel_loads_if_it_factors():
     assert_close(solve(channels, rounds=5).sum_rate, solve(ONE_BS, rounds=5).sum_rate)
     with pytest.warns(UserWarning, match="looks like a cascaded channel"):
         load_channels("c.mat", axes={"direct": "Nt,K,S"}, **UNITS)
-    with pytest.raises(InputError, match="cascaded channel that does not factor"):
-        load_channels(saved("c.mat", direct=ROWS.T, Hc=cascaded + 0.01), **how)
+    noisy = load_channels(saved("c.mat", direct=ROWS.T, Hc=cascaded + 0.01), **how)
+    assert_close(noisy.cascaded[:, 0], torch.tensor(cascaded + 0.01).permute(3, 2, 0, 1))
 
 
 def test_a_sparse_array_of_v73():

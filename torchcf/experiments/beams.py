@@ -55,8 +55,15 @@ def beam_pattern(
     own = w[:, _index("station", station, w.shape[1])]
     panels = [_panel(f"BS {station}", own, scenario.antenna_rows, scenario.spacing)]
     if channels is not None and solution.phi is not None:
-        if channels.wide or solution.phi.ndim > 2 or channels.direct.shape != solution.w.shape:
-            raise InputError("a surface's pattern needs a diagonal surface, and the narrow channels of this result")
+        if (
+            channels.wide
+            or channels.cascaded is not None
+            or solution.phi.ndim > 2
+            or channels.direct.shape != solution.w.shape
+        ):
+            raise InputError(
+                "a surface's pattern needs a diagonal surface, and this result's narrow channels, in two hops"
+            )
         if channels.sizes.elements % scenario.elements:
             raise InputError(f"M = {channels.sizes.elements} is no number of surfaces of {scenario.elements} elements")
         lit = torch.einsum("bmn,bkn->km", channels.bs_irs[draw].detach().cpu().to(w), w[0, :, :, 0])

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchcf.errors import InputError
 from torchcf.model.arguments import as_tensor
 from torchcf.model.audit import TOLERANCE
 
 
-def two_hops(name: str, cascaded: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """G (S,F,B,M,Nt) and v (S,F,K,Nr,M), or a v for each BS if one does not fit, from (S,F,B,K,Nr,M,Nt)."""
+def two_hops(name: str, cascaded: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]] | None:
+    """G (S,F,B,M,Nt) and v (S,F,K,Nr,M), or a v for each BS if one does not fit, from (S,F,B,K,Nr,M,Nt).
+
+    None if it does not factor, as an estimate with noise does not.
+    """
     as_tensor(name, cascaded)  # It names a NaN.
     draws, subcarriers, stations, users, user_antennas, elements, antennas = cascaded.shape
     by_station = cascaded.astype(complex).reshape(draws, subcarriers, stations, -1, elements, antennas).swapaxes(3, 4)
@@ -22,10 +24,7 @@ def two_hops(name: str, cascaded: NDArray[Any]) -> tuple[NDArray[Any], NDArray[A
         if (values[..., 1:] <= TOLERANCE * values[..., :1]).all():
             break
     else:
-        raise InputError(
-            f"{name} is a cascaded channel that does not factor as diag(v_k^H) G, as an estimate with noise does not: "
-            "give the two hops as bs_irs and irs_ue"
-        )
+        return None
     doubt = "the split is arbitrary, so it is wrong for an active or a beyond-diagonal surface"
     warnings.warn(f"{name} is a cascaded channel, and is split into two hops: {doubt}", stacklevel=4)
     g, v = values[..., :1] * right[..., 0, :], left[..., 0].conj().swapaxes(-1, -2)

@@ -20,7 +20,7 @@ from torchcf.files.levels import arranged_level, layouts
 from torchcf.files.paths import PathLike
 from torchcf.files.uncertainty import arranged_error
 from torchcf.limits import check_memory, find_device
-from torchcf.model.channels import LEVELS, LINKS, Channels
+from torchcf.model.channels import LEVELS, LINKS, Channels, named_links
 from torchcf.settings import Count, checked
 
 _NARROW = {
@@ -36,7 +36,7 @@ _WIDE = _NARROW | {
     "irs_ue": "S,F,K,Nr,M | S,F,B,K,Nr,M | F,K,Nr,M",
     "cascaded": "S,F,B,K,Nr,M,Nt",
 }
-_ARRAYS = [*_NARROW, *(f"{name}_estimate" for name in LINKS)]
+_ARRAYS = [*_NARROW, *(f"{name}_estimate" for name in (*LINKS, "cascaded"))]
 _OTHERS = ["power", "antenna_power", "noise", "weights", "streams", "side"]
 _ERROR = "estimate_error"
 _VECTOR_AXES = {"power": "B", "noise": "K", "weights": "K"}
@@ -127,10 +127,12 @@ def read_channels(
             warnings.warn(doubt, stacklevel=3) if named or formula else slight.append(doubt)
 
     if dtype is None:
-        single = all(arrays[name].dtype.char in "efF" for name in LINKS if name in arrays)
+        single = all(arrays[name].dtype.char in "efF" for name in (*LINKS, "cascaded") if name in arrays)
         dtype = torch.complex64 if single else torch.complex128
     arrays["direct"] = arrays["direct"].astype(np.complex64 if dtype == torch.complex64 else np.complex128)
-    estimates = {name: arrays.pop(f"{name}_estimate") for name in LINKS if f"{name}_estimate" in arrays}
+    estimates = {
+        name.removesuffix("_estimate"): arrays.pop(name) for name in list(arrays) if name.endswith("_estimate")
+    }
     channels = Channels(**arrays, **others)
     sources = {name: f"{found[name]} ({','.join(layout.order)})" for name, layout in reading.items()}
     if estimates:
@@ -168,14 +170,16 @@ def check_reading(read: Mapping[str, Any]) -> None:
 
 def save_channels(path: PathLike, channels: Channels, settings: Mapping[str, Any] | None = None) -> None:
     """Write channels as .npz or .mat, with any `settings` that say where they came from."""
-    links = LINKS if channels.sizes.elements else LINKS[:1]
-    arrays: dict[str, Any] = {name: getattr(channels, name) for name in (*links, "served", _ERROR, *_OTHERS)}
+    arrays: dict[str, Any] = named_links(channels) | {
+        name: getattr(channels, name) for name in ("served", _ERROR, *_OTHERS)
+    }
     arrays["streams"] = channels._streams
     if (estimate := channels.estimate) is not None:
-        arrays |= {f"{name}_estimate": getattr(estimate, name) for name in links}
+        arrays |= {f"{name}_estimate": x for name, x in named_links(estimate).items()}
     by_draw = any(arrays[name] is not None and arrays[name].ndim > len(axes) for name, axes in LEVELS.items())
     narrow = not (channels.wide or by_draw) and channels.antenna_power is None and channels.side is None
-    write_arrays(path, arrays, settings or {}, 3 if channels.estimate_error is not None else 1 if narrow else 2)
+    newest = any(arrays.get(name) is not None for name in (_ERROR, "cascaded", "cascaded_estimate"))
+    write_arrays(path, arrays, settings or {}, 3 if newest else 1 if narrow else 2)
 
 
 def _variables(file: ArrayFile, keys: dict[str, str], axes: dict[str, Any], formula: Formula | None) -> dict[str, str]:
@@ -201,7 +205,11 @@ def _variables(file: ArrayFile, keys: dict[str, str], axes: dict[str, Any], form
             raise missing(file, "direct", "write your channel as --formula, or ")
         if "direct" not in keys and (file.version or doubts.unused_matrices(file, found)):
             raise missing(file, "direct", "if there is no direct link, say --key direct=none; otherwise ")
-    return {name: key for name, key in found.items() if name.removesuffix("_estimate") in found}
+    if "cascaded_estimate" in found and found.keys() & {f"{name}_estimate" for name in LINKS[1:]}:
+        raise InputError("give cascaded_estimate or the estimates of the two hops, not both")
+    # An estimate goes with its link, and those of the reflected path with either form of it.
+    present = found.keys() | ({*LINKS[1:], "cascaded"} if found.keys() & {"bs_irs", "cascaded"} else set())
+    return {name: key for name, key in found.items() if name.removesuffix("_estimate") in present}
 
 
 def _others(file: ArrayFile, found: Mapping[str, str], given: dict[str, Any]) -> dict[str, Any]:
@@ -273,12 +281,14 @@ def _arrays(
             array = array.conj() if formula.needs_conjugate(link) else array
             array = array if formula.scale(link) == 1 else array * formula.scale(link)
         arrays[name] = array
-    if "cascaded" in arrays:
-        g, v = two_hops(found["cascaded"], arrays.pop("cascaded"))
+    if "cascaded" in arrays and file.version < 3 and (hops := two_hops(found["cascaded"], arrays["cascaded"])):
+        g, v = hops
         arrays["bs_irs"], arrays["irs_ue"] = (g, v) if wide else (g[:, 0], v[:, 0, ..., 0, :])
+        del arrays["cascaded"]
+    arrays |= {name: x[:, 0, :, :, 0] for name, x in arrays.items() if name.startswith("cascaded") and not wide}
     if "direct" not in arrays:
         shape = [size for axis, size in sizes.items() if wide or axis not in ("F", "Nr")]
-        arrays["direct"] = np.zeros(shape, arrays["bs_irs"].dtype)
+        arrays["direct"] = np.zeros(shape, arrays["bs_irs" if "bs_irs" in arrays else "cascaded"].dtype)
     check_memory(file.path, sum(array.size for array in arrays.values()), file.memory_limit)
     return arrays
 

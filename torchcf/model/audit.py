@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchcf.model.channels import LINKS, Channels
+from torchcf.model.channels import LINKS, Channels, named_links
 from torchcf.model.links import Links, from_physical
 from torchcf.model.surfaces import Surface
 from torchcf.model.surfaces.base import nearest_level
@@ -24,8 +24,8 @@ def station_powers(channels: Channels) -> Tensor:
 def link_gains(channels: Channels) -> dict[str, Tensor]:
     """For each kind of link, the mean power gain of every one, flattened."""
     axes = dict(zip(LINKS, ([-1], [-2, -1], [-1]), strict=True))
-    names = LINKS if channels.sizes.elements else LINKS[:1]
-    return {name: abs2(getattr(channels, name)).mean(axes[name]).flatten() for name in names}
+    axes["cascaded"] = [-2, -1]
+    return {name: abs2(x).mean(axes[name]).flatten() for name, x in named_links(channels).items()}
 
 
 def user_snrs(channels: Channels) -> dict[str, Tensor]:
@@ -34,7 +34,7 @@ def user_snrs(channels: Channels) -> dict[str, Tensor]:
     On a wide network it is that of one user antenna, with the power spread evenly over the subcarriers.
     """
     links = Links.of(channels)
-    powers = links._replace(direct=0 * links.direct.real, bs_irs=abs2(links.bs_irs), irs_ue=abs2(links.irs_ue))
+    powers = links._replace(direct=0 * links.direct).mapped(abs2)
     reflected = powers.channel(links.weights.new_ones(len(channels), links.elements))
     return {"direct": _by_user(links, abs2(links.direct)), "reflected": _by_user(links, reflected)}
 
@@ -69,8 +69,7 @@ def unit_warnings(channels: Channels) -> list[str]:
         notes.append(f"a BS has {most:g} W: is the power in watts?")
     if 0 < reflected.sum() < 1e-6 * direct.sum():
         notes.append("the IRS is over 60 dB below the direct paths: is a path loss applied twice?")
-    for name in LINKS:
-        links = getattr(channels, name)
+    for name, links in named_links(channels).items():
         if links.numel() > 8 and not links.imag.any() and links.real.max() <= 0 and links.real.median() < -10:
             notes.append(f"{name} is real and negative, like decibels: channels are complex amplitudes")
     return notes

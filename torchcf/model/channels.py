@@ -16,7 +16,8 @@ from torchcf.settings import Count, checked
 
 LINKS = ("direct", "bs_irs", "irs_ue")
 
-_BY_DRAW = (*LINKS, "served", "side", "estimate_error")
+_ESTIMATED = (*LINKS, "cascaded")
+_BY_DRAW = (*_ESTIMATED, "served", "side", "estimate_error")
 LEVELS = {"power": ("B",), "antenna_power": ("B", "Nt"), "noise": ("K",), "weights": ("K",)}
 """The axes of each, unless it differs by draw, and has S in front."""
 
@@ -57,6 +58,8 @@ class Channels:
         antenna_power: a limit for each antenna instead of `power`, scalar or (B,Nt).
         streams: D for each user. Default min(Nr, B·Nt).
         side: (S,K), for a STAR surface: 0 where it reflects to the user, and 1 where it transmits.
+        cascaded: diag(v_k^H) G_b in place of the two hops, (S,B,K,M,Nt) or (S,F,B,K,Nr,M,Nt). It need not factor.
+        cascaded_estimate: the same for the estimate, whose direct link is that of `estimate`, or else the true one.
         estimate_error: of e = h − ĥ, for each user's whole channel from each BS: the variance of an entry, (S,B,K), or
             E[e e^H], (S,B,K,Nt,Nt). On a wide network it is that of each subcarrier and user antenna.
 
@@ -81,18 +84,28 @@ class Channels:
         streams: int | None = None,
         side: Any = None,
         estimate_error: Any = None,
+        cascaded: Any = None,
+        cascaded_estimate: Any = None,
     ) -> None:
         h, g, v, known = _links(direct, bs_irs, irs_ue)
         stations, users, antennas = known["B"], known["K"], known["Nt"]
+        if cascaded is not None:
+            if g.shape[-2]:
+                raise InputError("give the cascaded channel or the two hops bs_irs and irs_ue, not both")
+            axes = "F,B,K,Nr,M,Nt" if h.ndim == 6 else "B,K,M,Nt"
+            cascaded = with_draws("cascaded", as_tensor("cascaded", cascaded).to(h), axes, known)
         if served is not None:
             served = flags("served", served, "B,K", known, "true and false, or 1 and 0").to(h.device)
         if side is not None:
             side = flags("side", side, "K", known, "0, to reflect, and 1, to transmit").to(h.device).long()
         if estimate_error is not None:
-            if estimate is None:
+            if estimate is None and cascaded_estimate is None:
                 raise InputError("estimate_error is the error of an estimate, but there is none: give the estimate too")
             estimate_error = error_moments(estimate_error, known, h)
-        draws = common_draws(direct=h, bs_irs=g, irs_ue=v, served=served, side=side, estimate_error=estimate_error)
+        draws = common_draws(
+            direct=h, bs_irs=g, irs_ue=v, served=served, side=side, estimate_error=estimate_error, cascaded=cascaded
+        )
+        self.cascaded: Tensor | None = None if cascaded is None else cascaded.expand(draws, *cascaded.shape[1:])
         self.estimate_error: Tensor | None = None
         if estimate_error is not None:
             self.estimate_error = estimate_error.expand(draws, *estimate_error.shape[1:])
@@ -112,6 +125,9 @@ class Channels:
         if self.streams > min(self.user_antennas, stations * antennas):
             most = f"Nr = {self.user_antennas} and B·Nt = {stations * antennas}"
             raise InputError(f"streams is {streams}, more than there are antennas to carry them: {most}")
+        if cascaded_estimate is not None:
+            seen = self.direct if estimate is None else estimate.direct
+            estimate = Channels(seen, cascaded=cascaded_estimate, power=1, noise=1)
         self.estimate = estimate
 
     @property
@@ -130,7 +146,8 @@ class Channels:
         if seen is not None and (seen.sizes, seen.direct.shape) != (self.sizes, self.direct.shape):
             raise InputError(f"the estimate has {seen.describe()}, but the channels have {self.describe()}")
         self.estimate_error = None if seen is None else self.estimate_error
-        self._estimated = None if seen is None else {name: getattr(seen, name).to(self.direct) for name in LINKS}
+        links = {} if seen is None else {name: getattr(seen, name) for name in _ESTIMATED}
+        self._estimated = {name: x if x is None else x.to(self.direct) for name, x in links.items()} or None
 
     @property
     def wide(self) -> bool:
@@ -141,7 +158,8 @@ class Channels:
     def sizes(self) -> Sizes:
         """(draws, stations, users, antennas, elements). With no IRS, elements is 0."""
         stations, users = self.direct.shape[2:4] if self.wide else self.direct.shape[1:3]
-        return Sizes(len(self.direct), stations, users, self.direct.shape[-1], self.bs_irs.shape[-2])
+        elements = (self.bs_irs if self.cascaded is None else self.cascaded).shape[-2]
+        return Sizes(len(self.direct), stations, users, self.direct.shape[-1], elements)
 
     @property
     def subcarriers(self) -> int:
@@ -199,30 +217,45 @@ class Channels:
         """A copy with some arguments changed, as in `replace(power="10 dBm")`. A new kind of limit ends the old."""
         kept: dict[str, Any] = {name: getattr(self, name) for name in (*_BY_DRAW, *LEVELS, "estimate")}
         kept["streams"] = self._streams
-        for name in changes.keys() - kept:
+        for name in changes.keys() - kept - {"cascaded_estimate"}:
             raise unknown("argument of Channels", name, kept)
         if any(changes.get(name) is not None for name in ("power", "antenna_power")):
             kept |= {"power": None, "antenna_power": None}
+        if changes.keys() & LINKS[1:]:  # Either form of the reflected link ends the other.
+            kept["cascaded"] = None
+        if changes.get("cascaded") is not None:
+            kept |= dict.fromkeys(LINKS[1:])
         if changes.get("estimate", self) is None:
             kept["estimate_error"] = None
         return Channels(**kept | changes)
 
     def station(self, index: int) -> Channels:
         """A copy of what one BS knows, as a network with B = 1."""
-        links = dict.fromkeys(LINKS if self.irs_ue.ndim == self.direct.ndim else LINKS[:2], 2 if self.wide else 1)
-        axes = links | {"served": 1, "estimate_error": 1, "power": -1, "antenna_power": -2}
-        return self._map(lambda name, x: x.narrow(axes[name], index, 1).clone() if name in axes else x)
+        axes = dict.fromkeys(_ESTIMATED, 2 if self.wide else 1)
+        axes |= {"served": 1, "estimate_error": 1, "power": -1, "antenna_power": -2}
+
+        def own(name: str, x: Tensor) -> Tensor:
+            shared = name not in axes or (name == "irs_ue" and x.ndim < self.direct.ndim)
+            return x if shared else x.narrow(axes[name], index, 1).clone()
+
+        return self._map(own)
 
     def _map(self, change: Callable[..., Tensor], *others: Channels) -> Channels:
         """Channels with `change(name, own tensor, those of the others)` in place of each tensor."""
 
-        def mapped(names: Sequence[str], sources: list[Any]) -> dict[str, Tensor]:
+        def mapped(names: Sequence[str], sources: list[Any]) -> dict[str, Any]:
             return {n: change(n, *(source[n] for source in sources)) for n in names if sources[0][n] is not None}
 
         changed, every = copy.copy(self), [self, *others]
         vars(changed).update(mapped((*_BY_DRAW, *LEVELS), list(map(vars, every))))
-        changed._estimated = self._estimated and mapped(LINKS, [part._estimated for part in every])
+        changed._estimated = self._estimated and {"cascaded": None} | mapped(_ESTIMATED, [x._estimated for x in every])
         return changed
+
+
+def named_links(channels: Channels) -> dict[str, Tensor]:
+    """The links that there are: the direct one, and the two hops or the cascaded channel."""
+    links = {name: getattr(channels, name) for name in _ESTIMATED}
+    return {name: x for name, x in links.items() if name == "direct" or (x is not None and x.numel())}
 
 
 def _by_draw(name: str, x: Tensor) -> bool:

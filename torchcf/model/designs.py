@@ -38,6 +38,8 @@ def effective_channel(channels: Channels, phi: Tensor | None) -> Tensor:
         if not phi.ndim or len(phi) != draws or phi.shape[1:] not in shapes or elements % max(group, 1):
             wanted = f"(S,M), (S,2,M) or (S,M/g,g,g) with S = {draws} and M = {elements}"
             raise InputError(f"phi has shape {tuple(phi.shape)}, but must be {wanted}")
+        if phi.ndim == 4 and channels.cascaded is not None:
+            raise InputError("phi has blocks, which need the two hops bs_irs and irs_ue, not a cascaded channel")
         if phi.ndim == 3 and channels.side is None:
             raise InputError("phi has two sides, so the channels need `side`: 0 where it reflects to a user, else 1")
     rows = Links.of(channels, scaled=False).channel(phi)

@@ -4,6 +4,7 @@ import math
 
 from torch import Tensor
 
+from torchcf.errors import InputError
 from torchcf.model.channels import LINKS, Channels
 from torchcf.tensors import abs2, gaussian, generator
 
@@ -18,6 +19,8 @@ def with_estimate(
     """
     if not error:
         return channels
+    if channels.cascaded is not None:
+        raise InputError("csi_error adds noise to each hop, and a cascaded channel has none: see `torchcf estimate`")
     estimates, powers = {}, []
     for stream, (name, link_axes) in enumerate(zip(LINKS, (1, 2, 1), strict=True)):
         truth = getattr(channels, name)

@@ -7,13 +7,14 @@ The shape of the coefficients φ says how the surface is wired: (S,M) is diagona
 side, and (S,M/g,g,g) has blocks of g elements.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcf.model.channels import Channels
-from torchcf.tensors import eigh, multiply, to_double
+from torchcf.tensors import eigh, multiply, to_double, tree_map
 
 
 class Links(NamedTuple):
@@ -29,6 +30,7 @@ class Links(NamedTuple):
     streams: int  # D
     antenna_limits: bool
     budgets: Tensor  # each power limit in watts, shaped as `loads`
+    cascaded: Tensor | None = None  # diag(v^H) G of each row, (S,F,M,R,N), where there is no G and no v
     targets: Tensor | None = None  # the least rates that a solver is to give, (S,K)
     error: Tensor | None = None  # of these links, if a solver is to count it: (S,K,P), or (S,B,K,Nt,Nt)
     clusters: Tensor | None = None  # where they are small: each user's BSs, and others to fill the row, (S,K,n)
@@ -46,7 +48,13 @@ class Links(NamedTuple):
         if not scaled:
             amplitude, sensitivity = torch.ones_like(amplitude), torch.ones_like(sensitivity)
         direct = (h.conj() * (amplitude.unsqueeze(3) * sensitivity.unsqueeze(2))).permute(0, 1, 3, 4, 2, 5)
+        cascaded = channels.cascaded
+        if cascaded is not None:
+            cascaded = cascaded if channels.wide else cascaded[:, None, :, :, None]
+            cascaded = cascaded * (amplitude.unsqueeze(3) * sensitivity.unsqueeze(2)).unsqueeze(5)
+            cascaded = cascaded.permute(0, 1, 5, 3, 4, 2, 6).flatten(5).flatten(3, 4).contiguous()
         return cls(
+            cascaded=cascaded,
             direct=direct.flatten(4).flatten(2, 3).contiguous(),
             bs_irs=(g * amplitude).transpose(2, 3).flatten(3).contiguous(),
             irs_ue=(v.conj() * (sensitivity if v.ndim == 5 else sensitivity.unsqueeze(2))).flatten(-3, -2),
@@ -70,12 +78,18 @@ class Links(NamedTuple):
 
     @property
     def elements(self) -> int:
-        return self.bs_irs.shape[2]
+        return (self.bs_irs if self.cascaded is None else self.cascaded).shape[2]
 
     def channel(self, phi: Tensor | None) -> Tensor:
         """H = h^H + v^H Φ G, (S,F,R,N). With None, the IRS is absent."""
         if phi is None or not self.elements:
             return self.direct
+        if self.cascaded is not None:
+            rows = phi.reshape(len(phi), 1, -1, self.elements) @ self.cascaded.flatten(3)
+            rows = rows.view(*rows.shape[:3], *self.direct.shape[2:])
+            return self.direct + (
+                rows[:, :, 0] if phi.ndim == 2 else (rows * self._sides().mT[:, None, ..., None]).sum(2)
+            )
         if self.irs_ue.ndim == 4:
             return multiply(self.steered(phi), self.bs_irs).add_(self.direct)
         return self.direct + (self.steered(phi) @ self.by_station(self.bs_irs)).transpose(2, 3).flatten(3)
@@ -91,8 +105,10 @@ class Links(NamedTuple):
 
     def gradient(self, back: Tensor, like: Tensor) -> Tensor:
         """The c, shaped as the coefficients `like`, for which tr(dH back^T) = Σ c dφ. `back` is (S,F,R,N)."""
-        v = self.irs_ue
-        g = self.bs_irs
+        if self.cascaded is not None:
+            sides = back.unsqueeze(2) if like.ndim == 2 else back.unsqueeze(2) * self._sides().mT[:, None, ..., None]
+            return (sides.flatten(3) @ self.cascaded.flatten(3).mT).sum(1).view(like.shape)
+        v, g = self.irs_ue, self.bs_irs
         lit = multiply(back, g.mT) if v.ndim == 4 else self.by_station(back) @ self.by_station(g).mT
         if like.ndim == 4:
             rows, columns = (x.flatten(1, -2).unflatten(-1, like.shape[1:3]) for x in (v, lit))
@@ -139,12 +155,16 @@ class Links(NamedTuple):
         """(S,K): 0 for a user that no serving BS can reach, whatever the coefficients wired as `phi` are."""
         paths = (self.direct != 0).float()
         if phi is not None and self.elements:
-            marks = {name: (getattr(self, name) != 0).float() for name in ("bs_irs", "irs_ue")}
-            paths = self._replace(direct=paths, **marks).channel(torch.ones_like(phi, dtype=paths.dtype))
+            paths = self.mapped(lambda x: (x != 0).float()).channel(torch.ones_like(phi, dtype=paths.dtype))
         return self.masked(paths.mT).unflatten(3, (self.users, -1)).sum((1, 2, 4))
 
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Links":
+        """With a function applied to every link."""
+        direct, bs_irs, irs_ue, cascaded = tree_map(change, (self.direct, self.bs_irs, self.irs_ue, self.cascaded))
+        return self._replace(direct=direct, bs_irs=bs_irs, irs_ue=irs_ue, cascaded=cascaded)
+
     def without_irs(self) -> "Links":
-        return self._replace(bs_irs=self.bs_irs[:, :, :0], irs_ue=self.irs_ue[..., :0])
+        return self._replace(bs_irs=self.bs_irs[:, :, :0], irs_ue=self.irs_ue[..., :0], cascaded=None)
 
     def frozen(self, phi: Tensor) -> "Links":
         """The problem in W alone that is left when the surface is set."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
-from torchcf.tensors import product
+from torchcf.tensors import product, tree_map
 
 
 class Problem(NamedTuple):
@@ -23,6 +23,7 @@ class Problem(NamedTuple):
     weights: Tensor  # (S,K)
     served: Tensor | None  # 0 or 1, (S,B,1,K)
     irs_ue_per_station: bool
+    cascaded: Tensor | None = None  # diag(v_k^H) G_b, (S,B,K,M,Nt), in place of the two hops
 
     @classmethod
     def of(cls, links: Links) -> "Problem":
@@ -44,11 +45,14 @@ class Problem(NamedTuple):
             weights=by_row(links.weights),
             served=None if links.served is None else by_row(links.served)[:, :, None],
             irs_ue_per_station=links.irs_ue.ndim == 5,
+            cascaded=tree_map(
+                lambda x: x.unflatten(4, (links.stations, -1)).transpose(2, 4).flatten(0, 1), links.cascaded
+            ),
         )
 
     @property
     def elements(self) -> int:
-        return self.bs_irs.shape[-2]
+        return (self.bs_irs if self.cascaded is None else self.cascaded).shape[-2]
 
     def channel(self, theta: Tensor) -> Tensor:
         """H_b[k,:] = h_bk^H + θ^H diag(v_k^H) G_b, (S,B,K,Nt), for θ (S,M) or one θ per BS (S,B,M)."""
@@ -57,6 +61,9 @@ class Problem(NamedTuple):
     def reflection(self, theta: Tensor) -> Tensor:
         """The part of `channel` that comes through the IRS."""
         turn = theta.conj().unsqueeze(-2)
+        if self.cascaded is not None:
+            turn = turn if turn.ndim == self.direct.ndim else turn.unsqueeze(1)
+            return (turn.unsqueeze(-2) @ self.cascaded).squeeze(-2)
         if self.direct.ndim == 3:
             return product(self.irs_ue * turn, self.bs_irs)
         if theta.ndim == 2 and not self.irs_ue_per_station:
@@ -73,13 +80,14 @@ class Problem(NamedTuple):
 
         direct, bs_irs = split(self.direct), split(self.bs_irs)
         irs_ue = split(self.irs_ue) if self.irs_ue_per_station else [self.irs_ue] * count
-        served = [None] * count if self.served is None else split(self.served)
+        served, cascaded = ([None] * count if x is None else split(x) for x in (self.served, self.cascaded))
         return tuple(
-            self._replace(direct=direct[b], bs_irs=bs_irs[b], irs_ue=irs_ue[b], served=served[b]) for b in range(count)
+            self._replace(direct=direct[b], bs_irs=bs_irs[b], irs_ue=irs_ue[b], served=served[b], cascaded=cascaded[b])
+            for b in range(count)
         )
 
     def without_irs(self) -> "Problem":
-        return self._replace(bs_irs=self.bs_irs[..., :0, :], irs_ue=self.irs_ue[..., :0])
+        return self._replace(bs_irs=self.bs_irs[..., :0, :], irs_ue=self.irs_ue[..., :0], cascaded=None)
 
     def frozen(self, theta: Tensor) -> "Problem":
         """The problem in W alone that is left when θ is fixed."""

@@ -150,6 +150,7 @@ class Solver(nn.Module):
             "subcarriers": channels.subcarriers > 1,
             "users of several antennas": channels.user_antennas > 1,
             "antenna limits": channels.antenna_power is not None,
+            "cascaded channel": self.irs and (channels.estimate or channels).cascaded is not None,
         }
         if not self.takes_wide and (found := [trait for trait, present in traits.items() if present]):
             raise InputError(f"{self.name} takes no {' and no '.join(found)}: use quasi-newton")
@@ -162,7 +163,7 @@ class Solver(nn.Module):
         """Roughly how many complex numbers one draw keeps in use."""
         _, stations, users, antennas, elements = channels.sizes
         rows = users * channels.user_antennas
-        return channels.subcarriers * stations * (elements + rows) * (antennas + rows)
+        return channels.subcarriers * stations * (elements + rows) * (antennas + rows) + cascaded_size(channels)
 
     def _chunk(self, channels: Channels, size: int | None) -> int:
         if size is None:
@@ -198,6 +199,11 @@ def checked_input(
             f"{solver.name} does not iterate, so it takes no warm start: leave it out, or use quasi-newton"
         )
     return Given(phi, earlier_result(channels, warm, bool(elements) and phi is None, stream_count(channels, stations)))
+
+
+def cascaded_size(channels: Channels) -> int:
+    """The numbers of one draw's cascaded channels, true and estimated."""
+    return sum(x.cascaded[0].numel() for x in (channels, channels.estimate) if x is not None and x.cascaded is not None)
 
 
 def check_solve_size(solver: Solver, channels: Channels, memory_limit: float, draws: int | None = None) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcf.model.blocks import leading_directions
-from torchcf.model.channels import Channels
+from torchcf.model.channels import Channels, named_links
 from torchcf.model.links import Links
 from torchcf.model.problem import Problem
 from torchcf.solvers.solution import Design
@@ -103,11 +103,10 @@ def relayed_symbols(channels: Channels, irs: bool = True, stations: int | None =
     On a ring of processes, `channels` are those of one BS, and B is `stations`.
     """
     own = (channels.estimate or channels)[0].station(0)
+    links = named_links(own) if irs else {"direct": own.direct}
     private = [
-        own.direct,
-        *([own.bs_irs] if irs else []),
-        *([own.irs_ue] if irs and own.irs_ue.ndim == own.direct.ndim else []),
-    ]
+        x for name, x in links.items() if name != "irs_ue" or x.ndim == own.direct.ndim
+    ]  # All BSs know a common v.
     count = stations or channels.sizes.stations
     return sum(x.numel() for x in private) * count * (count - 1) // 2
 

@@ -14,7 +14,10 @@ START_STEPS = 10
 
 def gain_direction(links: Problem, theta: Tensor) -> Tensor:
     """Σ_k conj(v_k) ⊙ (G_b ĥ_bk), (S,M). The phases of its sum over BSs raise the total channel gain."""
-    cascade = own_cascade(links, links.wanted(links.channel(theta).mH))
+    beams = links.wanted(links.channel(theta).mH)
+    if links.cascaded is not None:
+        return torch.einsum("skmn,snk->sm", links.cascaded, beams)
+    cascade = own_cascade(links, beams)
     return (cascade.users * cascade.beams).sum(1)
 
 

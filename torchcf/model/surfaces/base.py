@@ -109,6 +109,9 @@ class Surface:
     def check(self, channels: Channels) -> None:
         """Refuse channels that this surface cannot stand in."""
         check_tensors(self)
+        cascaded = any(x is not None and x.cascaded is not None for x in (channels, channels.estimate))
+        if cascaded and (self.amplifies or len(self.shape(channels)) == 3):
+            raise InputError(f"the surface {self.name} needs the two hops bs_irs and irs_ue, not a cascaded channel")
         if self.shape(channels)[:-1] == (2,) and channels.side is None:
             raise InputError(
                 f"the surface {self.name} needs `side` in the channels: 0 where it reflects to a user, else 1"

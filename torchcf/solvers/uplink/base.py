@@ -9,7 +9,7 @@ from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.model.objectives import EnergyEfficiency, LeastPower
 from torchcf.model.surfaces import Active, Passive
-from torchcf.solvers.base import Solver
+from torchcf.solvers.base import Solver, cascaded_size
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink.constraints.amplifier import AmplifierLimit
 from torchcf.solvers.uplink.constraints.base import Constraint
@@ -89,4 +89,4 @@ def footprint(channels: Channels, coupled: bool) -> int:
         elements * (columns + 3 * heard) + 8 * rows * columns + 8 * grams * rows**2 + 3 * coupled * grams * columns**2
     )
     errors = 0 if channels.estimate_error is None else 4 * channels.estimate_error[0].numel()
-    return channels.subcarriers * links + errors
+    return channels.subcarriers * links + errors + cascaded_size(channels)
