@@ -26,7 +26,7 @@ def test_draw_and_solve_keep_the_contract(cli, stored, method):
     with np.load("r.npz") as result:
         shapes = {"w": (3, 4, 4, 8), "theta": (3, 48), "sum_rate": (3,), "rates": (3, 4), "rounds": (3,)}
         assert {key: result[key].shape for key in shapes} == shapes
-        assert ("residual" in result) == ("symbols" in result) == (method != "centralized")
+        assert ("residual" in result) == ("symbols" in result) == (method not in ("centralized", "mmse"))
         assert (result["format_version"], json.loads(result["settings"].item())["method"]) == (1, method)
         np.testing.assert_allclose(result["sum_rate"], expected)
     assert f"{expected.mean():.4f} ± {4.302653 * expected.std() / 3**0.5:.4f}" in printed

@@ -30,7 +30,13 @@ def test_four_processes_match_the_batched_solver_and_send_what_they_report(tmp_p
         assert sum(result["sent"] for result in results) == batched.symbols.sum()
         for result in results:
             for name in ("w", "phi", "objective", "sum_rate", "rates", "rounds", "converged", "residual", "symbols"):
-                assert_close(result[name], getattr(batched, name), atol=1e-9, rtol=0, msg=lambda m, s=solver: f"{s.settings}: {m}")
+                assert_close(
+                    result[name],
+                    getattr(batched, name),
+                    atol=1e-9,
+                    rtol=0,
+                    msg=lambda m, s=solver: f"{s.settings}: {m}",
+                )
 
 
 @pytest.mark.parametrize(("method", "changes"), [("relay", {}), ("quasi-newton", {"antennas": 1, "user_antennas": 2})])

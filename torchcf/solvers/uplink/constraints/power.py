@@ -18,6 +18,7 @@ _FLOORS = 1e-9, 1e-3
 """A price at its floor wastes that share of the power. The higher one is met only at SNRs where that is nothing."""
 _QUICKER, _SLOWER, _MOST_PACE = 1.5, 3.0, 300
 """A pace grows while its steps agree, and falls faster once one overshoots. The most turns 1 % into `_LONGEST`."""
+_MANY_STATIONS = 8
 _LONGEST = 2.0
 """What a pace may add to a step in ln μ."""
 
@@ -29,9 +30,11 @@ class Pace(NamedTuple):
     last_move: Tensor
 
     @classmethod
-    def of(cls, links: Links, prices: Tensor) -> "Pace | None":
-        """With no mask it saves no rounds."""
-        return None if links.served is None else cls(torch.ones_like(prices), torch.zeros_like(prices))
+    def of(cls, links: Links, prices: Tensor, stations: int) -> "Pace | None":
+        """With no mask it saves no rounds. Among few BSs each price moves the others' loads, and they would circle."""
+        if links.served is None or stations < _MANY_STATIONS:
+            return None
+        return cls(torch.ones_like(prices), torch.zeros_like(prices))
 
     def applied(self, move: Tensor) -> tuple[Tensor, "Pace"]:
         """A plain step in ln μ at this pace, and the pace that goes on."""
@@ -134,7 +137,7 @@ class PowerLimits(PowerConstraint[Prices], PriceState):
             dual.prices,
             floor_under(first_prices(links, channel.h)),
             ring.total(dual.prices.sum(1)),
-            Pace.of(links, dual.prices),
+            Pace.of(links, dual.prices, ring.size),
         )
 
     def prices(self, state: Prices) -> Tensor:

@@ -131,7 +131,7 @@ class QuasiNewton(UplinkSolver):
         with _outside_autograd():
             links, point = take((links, design.dual), draws)
             assert point is not None
-            method = Iteration(problem, ring := Ring(1), None, _SETTLING)
+            method = Iteration(problem, ring := Ring(links.stations), None, _SETTLING)
             state = method.begin(links, point, ring, None if held is None else _uplink_alone(point))
             later = iterate(method, state, max(self.rounds, QuasiNewton.rounds), _SETTLING, Run(ring)).dual
         assert later is not None

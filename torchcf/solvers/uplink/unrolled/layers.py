@@ -83,6 +83,7 @@ class Layers:
 
     def __init__(self, problem: DualProblem, links: Links, steps: Steps, bits: int | None, ring: Ring) -> None:
         self.problem, self.steps, self.bits, self.sent_before = problem, steps, bits, ring.sent
+        self.stations = ring.size
         streams, antennas = links.users * links.streams, ring.size * links.antennas
         masked = links.served is not None
         # Among many users in clusters, the prices are what is slow, and no user is dropped by a full step in T.
@@ -111,7 +112,7 @@ class Layers:
         dual = dual._replace(emphasis=torch.zeros_like(dual.emphasis))
         still, multipliers = (
             torch.zeros_like(dual.surface),
-            self.problem.first_multipliers(links, channel, dual, Ring(1)),
+            self.problem.first_multipliers(links, channel, dual, Ring(self.stations)),
         )
         sent = at_full_power(as_uplink(links, dual.uplink))
         return Carry(
@@ -215,7 +216,7 @@ class Layers:
 
         at, scene = evaluated(carry.sent), None
         length = min(_RAMP * (1 + index), 1) if index >= 0 and not self.clustered else 1
-        for _ in range(self.power_steps if index >= 0 or index == -CLOSING else 1):
+        for _ in range(self.power_steps if index >= 0 or index == -CLOSING or self.clustered else 1):
             goal, worth = at.uplink.fixed_point(at.slopes, noise)
             scene = torch.cat([_measured(at, worth), carry.sizes], 1) if scene is None else scene
             sent = stepped(self.steps.power, at.uplink.sent, PowerView(index, goal, scene, length))
