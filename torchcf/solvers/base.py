@@ -22,7 +22,7 @@ from torchcf.model.scores import Scores, score
 from torchcf.model.surfaces import Passive, find_surface
 from torchcf.model.targets import NO_TARGETS, Targets
 from torchcf.settings import Bits, Count, Registered, check_fields, check_tensors, checked
-from torchcf.solvers.derivatives import first_order, forward_mode_error, noticed, refused
+from torchcf.solvers.derivatives import first_order, forward_mode_error, noticed, refused, with_gradient_of
 from torchcf.solvers.given import Given, earlier_result, kept_coefficients, random_phases
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
@@ -253,11 +253,15 @@ def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: b
     with torch.inference_mode() if constant else nullcontext():
         design = _designed(solver, seen, given, run._replace(record=record if trace else None))
     design = ring.settled(tree_map(torch.clone, design))  # Autograd cannot save a tensor of inference mode.
+    scored = scores(design)
+    if design.optimum:
+        exact = scores(design._replace(w=design.optimum[0], theta=design.optimum[1]))
+        scored = tree_map(lambda x, twin: with_gradient_of(x, twin) if twin.requires_grad else x, scored, exact)
     solution = Solution(
         w=to_physical(design.w, channels),
         theta=design.theta if truth.elements and design.theta.ndim == 2 else None,
         phi=design.theta.conj_physical() if truth.elements else None,
-        **scores(design)._asdict(),
+        **scored._asdict(),
         rounds=design.rounds,
         converged=design.converged,
         residual=design.residual if solver.decentralized else None,
@@ -323,7 +327,10 @@ def _designed(solver: Solver, seen: Links, given: Given, run: Run) -> Design:
 
     def whole(design: Design) -> Design:
         w = design.w.reshape(*seen.direct.shape[:2], seen.direct.shape[3], -1)
-        return design._replace(w=w, theta=design.theta if given.phi is None else given.phi.conj_physical())
+        if given.phi is None:
+            return design._replace(w=w)
+        theta = given.phi.conj_physical()
+        return design._replace(w=w, theta=theta, optimum=design.optimum and (design.optimum[0], theta))
 
     warm = given.warm and given.warm._replace(w=seen.within_limits(given.warm.w))
     links = seen

@@ -33,6 +33,7 @@ class Design(NamedTuple):
     dual: Dual | None = None
     value: Tensor | None = None  # of the objective, as the solver sees it
     impossible: Tensor | None = None  # where the rate targets are proved out of reach
+    optimum: tuple[Tensor, Tensor] | None = None  # the w and theta nearby at which gradients are to be taken
 
     @classmethod
     def of(cls, w: Tensor, theta: Tensor, residual: Tensor | None = None, symbols: Tensor | None = None) -> "Design":

@@ -147,4 +147,4 @@ def differentiable(
     short = ~feasible | (here.gain > _GAIN_LEFT) | (gap > torch.where(finished, _OTHER_OPTIMUM, _GAP_LEFT))
     twins = noticed((aligned(links, here.w, here.phi, Ring(1)), here.phi.conj_physical(), value), short, _STOPPED_SHORT)
     w, theta, value = map(with_gradient_of, (design.w, design.theta, design.value), twins)
-    return design._replace(w=w, theta=theta, value=value)
+    return design._replace(w=w, theta=theta, value=value, optimum=(twins[0].to(w.dtype), twins[1].to(w.dtype)))
