@@ -20,6 +20,8 @@ from .model.channels import Channels as Channels
 from .model.designs import effective_channel as effective_channel
 from .model.designs import project_power as project_power
 from .model.objectives import Objective as Objective
+from .model.pilots.pilots import Pilots as Pilots
+from .model.pilots.priors import MixturePrior as MixturePrior
 from .model.rates import SINR as SINR
 from .model.rates import WeightedSumRate as WeightedSumRate
 from .model.scenario import Scenario as Scenario

@@ -1,8 +1,9 @@
 """Small tensor helpers, and maps over nested records of tensors that share a leading draw axis."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch.autograd import forward_ad
 from torchcf.errors import InputError
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 DTYPES = {"single": torch.complex64, "double": torch.complex128}
 
@@ -74,6 +76,17 @@ def on_device(values: Any, like: Tensor) -> Tensor:
     """Numbers or a tensor, in double precision on the device of `like`. The host does not wait for the copy."""
     tensor = values.double() if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64, device="cpu")
     return tensor.to(like.device, non_blocking=not like.is_cpu)
+
+
+def on_the_cpu(function: Callable[P, T]) -> Callable[P, T]:
+    """The function, with the CPU as torch's default device while it runs."""
+
+    @functools.wraps(function)
+    def there(*arguments: P.args, **options: P.kwargs) -> T:
+        with torch.device("cpu"):
+            return function(*arguments, **options)
+
+    return there
 
 
 def uniform(*shape: int, source: torch.Generator) -> Tensor:
@@ -155,6 +168,11 @@ def generator(*keys: int) -> torch.Generator:
     """A CPU generator whose stream is independent of that of any other tuple of keys."""
     seed = np.random.SeedSequence(keys[0], spawn_key=keys[1:]).generate_state(1)[0]
     return torch.Generator().manual_seed(int(seed))
+
+
+def unheard_of_seed(*keys: int) -> int:
+    """For training draws. It is above 2^62, so that it is never a seed that someone picks for an experiment."""
+    return 2**62 + int(torch.randint(2**62, (), generator=generator(*keys), device="cpu"))
 
 
 def tree_map(function: Callable[..., Tensor], tree: T, *others: T) -> T:

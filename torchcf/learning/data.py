@@ -10,7 +10,7 @@ from torchcf.limits import check_memory
 from torchcf.model.channels import Channels
 from torchcf.model.estimates import with_estimate
 from torchcf.model.scenario import Scenario
-from torchcf.tensors import DTYPES, generator
+from torchcf.tensors import DTYPES, generator, unheard_of_seed
 
 _TRAINING, _VALIDATION, _TEST, _SPLIT = range(4)
 
@@ -64,8 +64,7 @@ class Draws:
         return with_estimate(channels, self.recipe.csi_error, seed, known=scenario.csi_error_known)
 
     def _seed(self, *keys: int) -> int:
-        """Above 2^62, so that it is never a seed that someone picks for an experiment."""
-        return 2**62 + int(torch.randint(2**62, (), generator=generator(self.recipe.seed, *keys), device="cpu"))
+        return unheard_of_seed(self.recipe.seed, *keys)
 
     def _split(self, path: str | list[str]) -> list[Channels]:
         recipe = self.recipe

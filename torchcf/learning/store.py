@@ -15,6 +15,7 @@ from torchcf.files.formats.torch_files import load_tensors
 from torchcf.files.formats.variable import readable
 from torchcf.files.paths import PathLike, existing
 from torchcf.files.weights import read_tensors, write_tensors
+from torchcf.model.pilots.pilots import Pilots
 from torchcf.settings import Count, checked, from_mapping
 from torchcf.solvers.base import LENT, Solver
 from torchcf.solvers.learnable import Learnable
@@ -26,6 +27,7 @@ MODEL_VERSION = 2
 """Only a model with complex128 weights needs version 2."""
 SHIPPED = Path(__file__).with_name("models")
 
+_PILOTS = "pilots"
 _OWN = "module"
 """The method in the settings of a file that holds a user's own module, or a solver with a step of theirs."""
 
@@ -49,6 +51,8 @@ class Snapshot(NamedTuple):
                 snapshot = cls._of(model.settings | rounds, stored, notes)
                 if _alike(snapshot._built(Path()), model):
                     return snapshot
+        if type(model) is Pilots and all(map(runs_our_code, model.modules())):
+            return cls._of({"method": _PILOTS} | model.settings, state, notes)
         return cls._of({"method": _OWN, "class": type(model).__name__} | rounds, state, notes)
 
     @classmethod
@@ -64,7 +68,11 @@ class Snapshot(NamedTuple):
         """Those of the model, once it is seen that this release can use it. Errors name `path`."""
         with readable(path, "a torchcf model"):
             header = json.loads(self.header)
-            if header["format_version"] > MODEL_VERSION or header["settings"]["method"] not in (*UNROLLED, _OWN):
+            if header["format_version"] > MODEL_VERSION or header["settings"]["method"] not in (
+                *UNROLLED,
+                _OWN,
+                _PILOTS,
+            ):
                 raise InputError(f"{path} holds a model of a newer release: upgrade torchcf")
         return header["settings"]
 
@@ -80,6 +88,8 @@ class Snapshot(NamedTuple):
             raise InputError(
                 f"{path} holds the weights of your own {settings['class']}: use load_model(path, into=...)"
             )
+        if settings["method"] == _PILOTS:
+            return self._pilots(path, settings, options)
         with readable(path, "a torchcf model"):
             kind, layers = UNROLLED[settings.pop("method")], settings["rounds"]
             if method not in (None, kind.name):
@@ -97,6 +107,21 @@ class Snapshot(NamedTuple):
             model._stored().load_state_dict({n: x for n, x in self.tensors.items() if not n.startswith(own)} | state)
         model.rounds = min(checked("rounds", options.get("rounds", layers), Count), layers)
         return model.requires_grad_(False)
+
+    def _pilots(self, path: Path, stored: dict[str, Any], options: dict[str, Any]) -> Pilots:
+        """A prior serves any pilots. Learned patterns stay, unless other ones are asked for."""
+        del stored["method"]
+        if options.get("estimator", stored["estimator"]) != stored["estimator"]:
+            raise InputError(f"{path} holds the estimator {stored['estimator']}, not {options['estimator']}")
+        for name in options.keys() - stored.keys():
+            raise unknown("key of pilots", name, stored)
+        pilots, renewed = (
+            Pilots(**stored | options),
+            any(options.get(x, stored[x]) != stored[x] for x in ("patterns", "seed")),
+        )
+        with readable(path, "a torchcf model"):
+            pilots.load_state_dict(self.tensors | ({"angles": pilots.angles} if renewed else {}))
+        return pilots.requires_grad_(False).eval()
 
     def load_into(self, model: Any, path: Path) -> Any:
         """`model`, with these weights. One of our solvers may have more layers than they fill."""
@@ -146,13 +171,13 @@ def _check_finite(model: nn.Module, what: str) -> None:
 
 
 def save_model(path: PathLike, model: nn.Module) -> None:
-    """Write an unrolled solver, or the weights of any module, as .safetensors."""
+    """Write an unrolled solver, fitted `Pilots`, or the weights of any module, as .safetensors."""
     _check_finite(model, "the model")
     Snapshot.of(model, {}).write(path)
 
 
 def load_model(source: PathLike, method: str | None = None, *, into: nn.Module | None = None, **options: Any) -> Any:
-    """A trained solver, with gradients to its parameters switched off. It moves to the device of its input.
+    """A trained solver or fitted `Pilots`, with its parameters frozen. It follows the device of its input.
 
     Args:
         source: a shipped model ("general", "paper" or "strong-irs"), a .safetensors file, or a checkpoint of `train`.
@@ -175,7 +200,9 @@ def load_model(source: PathLike, method: str | None = None, *, into: nn.Module |
 def find_solver(method: str | None = None, model: Any = None, **options: Any) -> Solver:
     """The solver that the keys of a config name: a model if there is one, and otherwise a classical method."""
     if model is not None:
-        return load_model(str(model), method, **options)
+        if isinstance(solver := load_model(str(model), method, **options), Pilots):
+            raise InputError(f"{model} holds pilots, and no solver: give it to `torchcf estimate --model`")
+        return solver
     return make_solver(METHODS[0] if method is None else method, **options)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -12,9 +13,14 @@ from torch import Tensor
 from torchcf.errors import InputError, unknown
 from torchcf.limits import check_device
 from torchcf.model.arguments import as_tensor
-from torchcf.model.channels import Channels
+from torchcf.model.channels import Channels, Sizes
 from torchcf.model.estimates import with_estimate
 from torchcf.model.geometry import Area, Sites, in_box, in_disc, on_square, points, steering, wrapped
+from torchcf.model.pilots.estimators import Known
+from torchcf.model.pilots.observation import Statistics
+from torchcf.model.pilots.pilots import Pilots
+from torchcf.model.pilots.settings import PilotSettings, as_mapping
+from torchcf.model.pilots.shelf import pilots_of
 from torchcf.model.presets import PRESETS
 from torchcf.settings import (
     Count,
@@ -29,7 +35,7 @@ from torchcf.settings import (
     from_mapping,
     ratio,
 )
-from torchcf.tensors import gaussian, generator
+from torchcf.tensors import gaussian, generator, on_the_cpu
 
 Taps = Annotated[tuple[tuple[NonNegative, Finite], ...], Field(min_length=1)]
 
@@ -93,6 +99,7 @@ class Scenario:
     surface_area: Area | None = None
     wrap_around: bool = False
     csi_error_known: bool = False
+    pilots: Any = None
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -109,6 +116,18 @@ class Scenario:
             raise InputError(f"streams is {self.streams}, more than user_antennas or than all BSs' antennas")
         if self.wrap_around and not self._areas:
             raise InputError("wrap_around takes the size of its torus from the areas: give station_area or user_area")
+        if self.pilots is not None:
+            object.__setattr__(self, "pilots", PilotSettings.of(self.pilots))
+            if self.csi_error or self._wide:
+                other = "csi_error, which is another way to an estimate" if self.csi_error else "a wide network"
+                raise InputError(f"pilots do not go with {other}: remove one of the two")
+            Pilots(**dataclasses.asdict(self.pilots))._prepare(
+                Sizes(1, self.stations, self.users, self.antennas, self.surfaces * self.elements)
+            )
+
+    @property
+    def _wide(self) -> bool:
+        return self.subcarriers > 1 or self.user_antennas > 1 or self.antenna_limits
 
     @property
     def _areas(self) -> list[Area]:
@@ -119,18 +138,19 @@ class Scenario:
         """A preset such as `paper`, `strong-irs` or `cell-free`, with any fields changed."""
         if name not in PRESETS:
             raise unknown("preset", name, PRESETS)
-        return from_mapping(cls, PRESETS[name] | changes, "scenario key")
+        return from_mapping(cls, _merged(PRESETS[name], changes), "scenario key")
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some fields changed."""
-        return from_mapping(type(self), dataclasses.asdict(self) | changes, "scenario key")
+        """A copy with some fields changed. Of `pilots`, only the keys that are given change."""
+        return from_mapping(type(self), _merged(dataclasses.asdict(self), changes), "scenario key")
 
     def footprint(self, draws: int) -> int:
         """Roughly how many complex numbers `draw` holds at its peak."""
         elements, rows = self.surfaces * self.elements, self.users * self.user_antennas
         heard = rows * elements * (self.stations if self.irs_ue_per_station else 1)
         layers = self.subcarriers + (len(self.delay_profile) if self.subcarriers > 1 else 0)
-        return 4 * draws * layers * (self.stations * self.antennas * (rows + elements) + heard)
+        cascaded = 0 if self.pilots is None else self.stations * self.antennas * rows * (elements + self.pilots.length)
+        return 4 * draws * (layers * (self.stations * self.antennas * (rows + elements) + heard) + cascaded)
 
     def draw(
         self,
@@ -142,19 +162,36 @@ class Scenario:
         surface_sites: Tensor | None = None,
         user_sites: Tensor | None = None,
         station_sites: Tensor | None = None,
+        pilots: Pilots | None = None,
     ) -> Channels:
         """Draw channels. A seed gives the same ones on every device and in both precisions.
 
         Sites and each link have streams of their own, so a sweep over Nt, N or power keeps its geometry.
         The sites take the place of the fields of those names, and gradients reach them. Each is (count,2) or
-        (count,3), or has a draw axis in front.
+        (count,3), or has a draw axis in front. `pilots` takes the place of that field likewise. The field's own prior
+        and patterns are fitted at the first draw, and kept for the process.
         """
         draws, seed = checked("draws", draws, Count), checked("seed", seed, Natural)
         check_device(torch.device(device))
-        with torch.device("cpu"):
-            return self._drawn(draws, seed, station_sites, user_sites, surface_sites).to(device, dtype)
+        if pilots is None and self.pilots is not None:
+            pilots = pilots_of(self)
+        known = pilots is not None and type(pilots.estimator) is Known
+        channels, statistics = self._truth(draws, seed, station_sites, user_sites, surface_sites, statistics=known)
+        if pilots is None:
+            return with_estimate(channels, self.csi_error, seed, self.elements, self.csi_error_known).to(device, dtype)
+        return pilots._estimated(channels, statistics, seed).to(device, dtype)
 
-    def _drawn(self, draws: int, seed: int, station_sites: Any, user_sites: Any, surface_sites: Any) -> Channels:
+    @on_the_cpu
+    def _truth(
+        self,
+        draws: int,
+        seed: int,
+        station_sites: Any = None,
+        user_sites: Any = None,
+        surface_sites: Any = None,
+        statistics: bool = False,
+    ) -> tuple[Channels, Statistics | None]:
+        """In double precision, with the `statistics` of a narrow network if they are wanted."""
         stations = self._place("station", station_sites, draws, generator(seed))
         users = self._place("user", user_sites, draws, generator(seed, 0))
         surfaces = self._place("surface", surface_sites, draws, generator(seed, 1))
@@ -162,7 +199,7 @@ class Scenario:
         # Every link is drawn wide, as (S,F,…). A narrow network loses the axes F and Nr at the end.
         gain, _ = self._path(stations, users, self.direct_gain_db, self.direct_exponent, generator(seed, 6))
         fading = self._fading((*gain.shape, self.user_antennas, self.antennas), generator(seed, 2), 1)
-        direct = gain[:, None, :, :, None, None] * fading
+        direct, direct_gain = gain[:, None, :, :, None, None] * fading, gain
         served = None
         if self.serving is not None:
             served = gain.argsort(dim=1, descending=True, stable=True).argsort(dim=1) < self.serving
@@ -170,6 +207,7 @@ class Scenario:
         gain, way = self._path(stations, surfaces, self.bs_irs_gain_db, self.bs_irs_exponent, generator(seed, 7))
         sight = self._sight(way, self.antennas, self.antenna_rows)
         bs_irs = self._rician(gain, sight, generator(seed, 3), -1).flatten(3, 4)
+        first_hop = gain, sight
 
         gain_db = self.irs_ue_gain_db + self.reflection_db
         gain, way = self._path(users, surfaces, gain_db, self.irs_ue_exponent, generator(seed, 8))
@@ -178,10 +216,25 @@ class Scenario:
             gain, sight = gain[:, None], sight[:, None].expand(-1, self.stations, *sight.shape[1:])
         irs_ue = self._rician(gain, sight, generator(seed, 4), 1).flatten(-3, -2).mT
 
-        if self.subcarriers == self.user_antennas == 1 and not self.antenna_limits:
+        if not self._wide:
             direct, bs_irs, irs_ue = direct[:, 0, ..., 0, :], bs_irs[:, 0], irs_ue[:, 0, ..., 0, :]
         channels = Channels(direct, bs_irs, irs_ue.contiguous(), served=served, **self._terms(draws, seed))
-        return with_estimate(channels, self.csi_error, seed, self.elements, self.csi_error_known)
+        return channels, self._statistics(
+            direct_gain, first_hop, (gain, sight)
+        ) if statistics and not self._wide else None
+
+    def _statistics(self, direct: Tensor, *hops: tuple[Tensor, Tensor]) -> Statistics:
+        """From the mean amplitude of each direct link, and that of each hop with its line of sight."""
+        steady = self.rician_factor / (1 + self.rician_factor)  # The share of a hop's power that is in sight.
+        (g, g_size), (v, v_size) = (
+            ((gain[..., None, None] * sight).flatten(-3, -2), gain.repeat_interleave(self.elements, -1))
+            for gain, sight in hops
+        )
+        v, v_size = (v, v_size) if self.irs_ue_per_station else (v.unsqueeze(1), v_size.unsqueeze(1))
+        mean, variance = steady * v.conj() * g.unsqueeze(2), (1 - steady**2) * (v_size * g_size.unsqueeze(2)).square()
+        return Statistics(
+            torch.nn.functional.pad(mean, (0, 0, 1, 0)), torch.cat([direct.square().unsqueeze(3), variance], 3)
+        )
 
     def _terms(self, draws: int, seed: int) -> dict[str, Any]:
         """The arguments of `Channels` beside the links and the mask."""
@@ -244,3 +297,14 @@ class Scenario:
         turns = sign * 2 * math.pi * self.bandwidth / self.subcarriers * offsets[:, None] * delays
         response = torch.polar((levels * math.log(10) / 10).softmax(0).sqrt().expand_as(turns), turns)
         return torch.einsum("ft,ts...->sf...", response, gaussian((len(delays), *shape), source))
+
+
+def _merged(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Keys of `pilots` change one by one, given as a mapping or as "pilots.length"."""
+    merged = dict(fields)
+    for key, value in changes.items():
+        name, _, part = key.partition(".")
+        if name == "pilots" and (part or value is not None):
+            key, value = name, as_mapping(merged.get(name) or {}) | ({part: value} if part else as_mapping(value))
+        merged[key] = value
+    return merged

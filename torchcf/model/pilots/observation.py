@@ -1,0 +1,79 @@
+"""What the BSs hear of the pilots.
+
+A passive surface sends none, so a BS can learn of a user only the (1+M)×Nt matrix A, whose first row is h^H and whose
+other rows are the cascaded channel diag(v^H) G. In subframe t the surface holds the pattern ψ_t, and after despreading
+the BS has y_t = Σ [1, ψ_t] A + n, summed over the users who share a sequence.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcf.errors import InputError
+from torchcf.model.channels import Channels
+from torchcf.tensors import abs2
+
+
+class Statistics(NamedTuple):
+    """Of each entry of A, given the positions."""
+
+    mean: Tensor  # (S,B,K,1+M,Nt)
+    variance: Tensor  # the same for all antennas, (S,B,K,1+M)
+
+
+class Observation(NamedTuple):
+    """All that an estimator is given, in the channels' own units."""
+
+    received: Tensor  # y of each user's sequence, (S,B,K,T,Nt)
+    probes: Tensor  # the rows [1, ψ_t], (T,1+M)
+    noise: float  # the variance of an entry of n
+    sharing: Tensor  # true where two users have one sequence, and on the diagonal, (S,K,K)
+    statistics: Statistics | None = None  # for the estimator `known` alone
+
+
+def check_narrow(channels: Channels) -> None:
+    if channels.wide:
+        raise InputError("pilots take narrow networks: one subcarrier, one antenna a user, and a limit for each BS")
+
+
+def stacked(channels: Channels) -> Tensor:
+    """A, (S,B,K,1+M,Nt)."""
+    check_narrow(channels)
+    cascaded = channels.cascaded
+    if cascaded is None:
+        v = channels.irs_ue if channels.irs_ue.ndim == 4 else channels.irs_ue.unsqueeze(1)
+        cascaded = v.conj().unsqueeze(4) * channels.bs_irs.unsqueeze(2)
+    return torch.cat([channels.direct.conj().unsqueeze(3), cascaded], 3)
+
+
+def with_stacked_estimate(channels: Channels, estimate: Tensor, error: Tensor | None) -> Channels:
+    """The channels with an estimate of A, and with the variance (S,B,K) of an entry of its error [1, φ] ΔA."""
+    cascaded = estimate[:, :, :, 1:] if channels.sizes.elements else None
+    seen = Channels(estimate[:, :, :, 0].conj_physical(), cascaded=cascaded, power=1, noise=1)
+    return channels.replace(estimate=seen, estimate_error=error)
+
+
+def assigned(matrices: Tensor, statistics: Statistics | None, sequences: int) -> Tensor:
+    """Each user's sequence (S,K): in turn, the one that is least heard at its strongest BS.
+
+    That goes by the links' mean gains or, where those are not known, by the gains of the draw itself.
+    """
+    draws, _, users = matrices.shape[:3]
+    if sequences >= users:
+        return torch.arange(users, device=matrices.device).expand(draws, -1)
+    if statistics is None:
+        gains = abs2(matrices.detach()).mean(4).sum(3)
+    else:
+        gains = (statistics.variance + abs2(statistics.mean).mean(4)).sum(3).detach()
+    heard = gains.gather(1, gains.argmax(1).unsqueeze(2).expand(-1, -1, users))  # [k,j]: user j at the BS of user k
+    chosen = torch.arange(sequences, device=gains.device).expand(draws, -1)
+    for user in range(sequences, users):
+        levels = gains.new_zeros(draws, sequences).scatter_add(1, chosen, heard[:, user, :user])
+        chosen = torch.cat([chosen, levels.argmin(1, keepdim=True)], 1)
+    return chosen
+
+
+def summed(values: Tensor, sharing: Tensor) -> Tensor:
+    """Values (S,B,K,…), each added up over the users who share that user's sequence."""
+    return (sharing.unsqueeze(1).to(values.dtype) @ values.flatten(3)).view(values.shape)

@@ -1,0 +1,195 @@
+"""Pilots as a layer: from the true channels to channels that carry an estimate and its error."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchcf.defaults import MEMORY_LIMIT
+from torchcf.errors import InputError
+from torchcf.model.channels import Channels, Sizes
+from torchcf.model.pilots.estimators import Known, LeastSquares
+from torchcf.model.pilots.fitting import Draws, fit
+from torchcf.model.pilots.observation import Observation, Statistics, assigned, stacked, summed, with_stacked_estimate
+from torchcf.model.pilots.priors import MixturePrior
+from torchcf.model.pilots.settings import PilotSettings
+from torchcf.settings import Natural, checked
+from torchcf.tensors import gaussian, generator, phasor, uniform
+
+_ESTIMATORS: dict[str, Callable[[], nn.Module]] = {
+    "ls": LeastSquares,
+    "known": Known,
+    "lmmse": lambda: MixturePrior(1, None),
+    "mixture": MixturePrior,
+}
+_PATTERN_STREAM, _NOISE_STREAM = 11, 12
+"""Beyond the streams that a scenario takes of the same seed."""
+
+
+class Pilots(nn.Module):
+    r"""Uplink pilots, and the estimate that each BS makes of them alone. It is differentiable.
+
+    The symbols are split into subframes of orthogonal sequences. In subframe t the surface holds the pattern ψ_t, and
+
+    .. math:: y_t = \sum_{k \text{ of a sequence}} [1, \psi_t]\, A_{bk} + n
+
+    where the first row of A is h^H, and the others are the cascaded channel diag(v^H) G.
+
+    Args:
+        length: the pilot symbols.
+        power: of each user, in watts or as text such as "15 dBm". By default half of a BS's limit.
+        noise: at one antenna of a BS, likewise. By default that of the users.
+        sequences: by default one for each user, if the length allows. Where users outnumber them, each in turn takes
+            the one that is least heard at its strongest BS.
+        estimator: "ls", "known", "lmmse", "mixture", or a module of your own, as docs/pilots.md describes.
+        patterns: "random" phases, or columns of a DFT once there are 1+M subframes. "learned" begins with those, and
+            makes `angles` (T,M) a parameter that `fit` and `train` improve.
+        seed: of the random patterns.
+
+    Example:
+        >>> from torchcf import Scenario, solve
+        >>> estimated = Pilots(length=200, estimator="ls")(Scenario().draw(8, seed=0), seed=1)
+        >>> solve(estimated).sum_rate.shape  # It sees the estimate, and is scored on the truth.
+        torch.Size([8])
+    """
+
+    calls: Tensor
+
+    def __init__(
+        self,
+        length: int,
+        *,
+        power: Any = None,
+        noise: Any = None,
+        sequences: int | None = None,
+        estimator: str | nn.Module = "mixture",
+        patterns: str = "random",
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        given = {"length": length, "power": power, "noise": noise, "sequences": sequences, "patterns": patterns}
+        self.options = PilotSettings.of(given | {"estimator": _name(estimator)})
+        self.estimator = estimator if isinstance(estimator, nn.Module) else _ESTIMATORS[estimator]()
+        self.seed = checked("seed", seed, Natural)
+        self.angles = nn.Parameter(torch.empty(0, 0), requires_grad=patterns == "learned")  # Channels give its sizes.
+        self.register_buffer("calls", torch.zeros((), dtype=torch.int64))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Its arguments."""
+        return dataclasses.asdict(self.options) | {"seed": self.seed}
+
+    def forward(self, channels: Channels, seed: int | None = None) -> Channels:
+        """The same channels with an estimate and its `estimate_error`, in the place of any that they had.
+
+        Args:
+            channels: the truth.
+            seed: of the noise. With none, each call in training mode has new noise, and each in evaluation the same.
+        """
+        if seed is None and self.training:
+            self.calls += 1
+        keys = (self.seed, int(self.calls) * self.training, 0) if seed is None else (checked("seed", seed, Natural),)
+        return self._estimated(channels, None, *keys)
+
+    def fit(
+        self,
+        source: Any,
+        *,
+        draws: int | None = None,
+        steps: int = 120,
+        seed: int = 0,
+        progress: bool = False,
+        logs: str | os.PathLike[str] | None = None,
+        memory_limit: float = MEMORY_LIMIT,
+    ) -> Self:
+        """Fit the prior, unless it is fitted. Then train what has a gradient, on the squared error of the estimate.
+
+        Args:
+            source: a `Scenario`, which is drawn at seeds that no experiment has, or `Channels` to train on.
+            draws: for the prior. By default all of the channels, or as many as give each BS 30,000 users.
+            steps: of Adam, for learned patterns and for the parameters of an estimator of your own.
+            seed: of the draws, the clusters and the noise.
+            progress: show a bar.
+            logs: a folder for TensorBoard.
+            memory_limit: in GB. A larger fit is refused before it starts.
+        """
+        fit(
+            self,
+            Draws.of(source, draws, checked("seed", seed, Natural)),
+            checked("steps", steps, Natural),
+            progress,
+            logs,
+            memory_limit,
+        )
+        return self
+
+    def _prepare(self, sizes: Sizes) -> int:
+        """Refuse sizes that do not fit, and make the patterns if there are none. It returns the sequences."""
+        sequences, subframes = self.options.split(sizes.users)
+        if isinstance(self.estimator, MixturePrior):
+            self.estimator.check(sizes.stations, 1 + sizes.elements, sizes.antennas, sequences < sizes.users)
+        if self.angles.shape != (shape := (subframes, sizes.elements)):
+            if len(self.angles) and self.options.patterns == "learned":
+                raise InputError(
+                    f"the learned patterns are for (subframes, M) = {tuple(self.angles.shape)}, not {shape}"
+                )
+            with torch.inference_mode(False):
+                self.angles.data = _first_angles(*shape, self.seed).to(self.angles)
+        return sequences
+
+    def _observed(self, channels: Channels, statistics: Statistics | None, *keys: int) -> tuple[Tensor, Observation]:
+        """A, and what the BSs hear of it."""
+        matrices, sequences = stacked(channels), self._prepare(channels.sizes)
+        (draws, stations, users, antennas, _), angles = channels.sizes, self.angles.to(matrices.real)
+        probes = phasor(torch.nn.functional.pad(angles, (1, 0)))
+        power = self.options.power or channels.power.mean().item() / 2
+        variance = (self.options.noise or channels.noise.mean().item()) / (sequences * power)
+
+        chosen = assigned(matrices, statistics, sequences)
+        sharing, shape = chosen.unsqueeze(2) == chosen.unsqueeze(1), (draws, stations, users, len(probes), antennas)
+        noise = gaussian(shape, generator(keys[0], _NOISE_STREAM, *keys[1:])).to(matrices) * math.sqrt(variance)
+        received = summed(probes @ matrices, sharing) + noise.gather(2, chosen.view(draws, 1, -1, 1, 1).expand(shape))
+        return matrices, Observation(
+            received, probes, variance, sharing, statistics if type(self.estimator) is Known else None
+        )
+
+    def _answer(self, seen: Observation) -> tuple[Tensor, Tensor | None]:
+        """The estimator's, once it is seen to be an estimate of A."""
+        answer = self.estimator(seen)
+        estimate, error = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, None)
+        shape = (*seen.received.shape[:3], seen.probes.shape[1], seen.received.shape[4])
+        if not isinstance(estimate, Tensor) or estimate.shape != shape or not estimate.is_complex():
+            found = (
+                f"{estimate.dtype} {tuple(estimate.shape)}" if isinstance(estimate, Tensor) else type(estimate).__name__
+            )
+            name = type(self.estimator).__name__
+            raise InputError(
+                f"the estimator {name} returned {found}, but must return a complex (S,B,K,1+M,Nt) = {shape}"
+            )
+        return estimate.to(seen.received), error
+
+    def _estimated(self, channels: Channels, statistics: Statistics | None, *keys: int) -> Channels:
+        return with_stacked_estimate(channels, *self._answer(self._observed(channels, statistics, *keys)[1]))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
+        if (angles := state_dict.get(f"{prefix}angles")) is not None and angles.shape != self.angles.shape:
+            self.angles.data = self.angles.new_empty(angles.shape)
+        super()._load_from_state_dict(state_dict, prefix, *more)
+
+
+def _name(estimator: Any) -> Any:
+    """That which makes a module of the same kind. For a user's own it means nothing."""
+    if not isinstance(estimator, nn.Module):
+        return estimator
+    return {LeastSquares: "ls", Known: "known"}.get(type(estimator), "mixture")
+
+
+def _first_angles(subframes: int, elements: int, seed: int) -> Tensor:
+    if subframes > elements:
+        turns = torch.arange(subframes, device="cpu").outer(torch.arange(1, elements + 1, device="cpu")) % subframes
+        return turns.double() * (-2 * math.pi / subframes)
+    return 2 * math.pi * uniform(subframes, elements, source=generator(seed, _PATTERN_STREAM))
