@@ -179,6 +179,8 @@ def test_a_users_own_config_is_never_overwritten_and_a_bad_function_is_named(cli
 @pytest.mark.slow
 def test_the_example_studies_run(cli, path):
     study = read_config(path)
+    if study["scenario"] == "jiang":  # Its own prior and patterns take a minute.
+        study["scenario"] = {"preset": "jiang", "elements": 1, "element_rows": 1, "antennas": 1}
     write_config("small.yaml", study | {"vary": {key: x[:1] for key, x in study.get("vary", {}).items()}}, "")
     cli("compare --config small.yaml --draws 2 --rounds 4 --jobs 1 --out out")
     assert [row["broken"] for row in rows(Path("out/compare.csv"))] == [""] * len(study["methods"])

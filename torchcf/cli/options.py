@@ -17,7 +17,8 @@ from torchcf.files.designs import NAMES, DesignFile
 from torchcf.limits import check_memory, find_device
 from torchcf.model.audit import unit_warnings
 from torchcf.model.channels import Channels
-from torchcf.settings import Count, checked
+from torchcf.model.pilots.shelf import pilots_of
+from torchcf.settings import Count, Natural, checked
 from torchcf.tensors import DTYPES
 
 
@@ -75,7 +76,9 @@ def config(options: Namespace) -> dict[str, Any]:
 def drawn(options: Namespace) -> Channels:
     scenario, draws = find_scenario(options.scenario or "paper"), checked("draws", options.draws, Count)
     check_memory(f"{draws} draws", scenario.footprint(draws), memory_limit(options))
-    return scenario.draw(draws, options.seed, dtype=DTYPES[options.precision], device=device(options))
+    seed, where = checked("seed", options.seed, Natural), device(options)
+    pilots = scenario.pilots and pilots_of(scenario, progress=True, memory_limit=memory_limit(options))
+    return scenario.draw(draws, seed, dtype=DTYPES[options.precision], device=where, pilots=pilots)
 
 
 def solver_options(options: Namespace) -> dict[str, Any]:

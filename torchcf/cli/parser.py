@@ -57,6 +57,7 @@ def _build() -> argparse.ArgumentParser:
     for name, summary, add_flags in (
         ("reproduce", "remake the paper's figures and write a report", _reproduce),
         ("draw", "draw channels from a scenario", _draw),
+        ("estimate", "send pilots over a channel file, and add the estimate and its error to it", _estimate),
         ("solve", "find precoders and phases for a channel file", _solve),
         ("compare", "plot methods against each other, on the same draws", _compare),
         ("inspect", "print the sizes and link budgets of a channel file", _inspect),
@@ -90,6 +91,23 @@ def _draw(parser: argparse.ArgumentParser) -> None:
     _scenario(parser, draws=100)
     parser.add_argument("--out", metavar="FILE", required=True, help=".npz or .mat")
     _precision(parser)
+
+
+def _estimate(parser: argparse.ArgumentParser) -> None:
+    _files(parser, "+", f"the true channels: {_FORMATS}")
+    parser.add_argument("--out", metavar="FILE", required=True, help=".npz or .mat")
+    keys = "length=15,power=15dBm,noise=-100dBm, and sequences=N if users share them"
+    parser.add_argument("--pilots", metavar="KEYS", help=keys)
+    parser.add_argument("--estimator", metavar="NAME", help="ls, lmmse or mixture (default)")
+    parser.add_argument("--patterns", metavar="NAME", help="of the surface: random (default) or learned")
+    training = "other draws of the same network, or a scenario, to fit the prior and the patterns to"
+    parser.add_argument("--train", nargs="+", metavar="FILE", help=training)
+    parser.add_argument("--save", metavar="FILE", help="keep what was fitted, as .safetensors")
+    parser.add_argument("--model", metavar="FILE", help="take what --save has kept, in place of fitting it")
+    parser.add_argument("--tensorboard", metavar="DIR", help="log the squared error of the fit")
+    parser.add_argument("--seed", metavar="N", default=0, help="of the noise (default %(default)s)")
+    _precision(parser)
+    _reading(parser)
 
 
 def _solve(parser: argparse.ArgumentParser) -> None:

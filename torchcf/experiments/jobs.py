@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError
+from torchcf.experiments.priors import cached_pilots
 from torchcf.files.channels import load_channels
 from torchcf.files.paths import existing, replacing
 from torchcf.learning.store import find_solver
@@ -25,6 +26,7 @@ from torchcf.model.audit import broken_constraints
 from torchcf.model.channels import Channels
 from torchcf.model.estimates import with_estimate
 from torchcf.model.objectives import find_objective
+from torchcf.model.pilots.pilots import Pilots
 from torchcf.model.scenario import Scenario
 from torchcf.model.scores import score_design
 from torchcf.model.surfaces import Surface
@@ -49,10 +51,16 @@ class Source(NamedTuple):
     changes: str = "{}"  # JSON: those of `Channels.replace`, and any csi_error
     memory_limit: float = MEMORY_LIMIT
 
-    def channels(self, device: str) -> Channels:
+    def pilots(self, cache: Path | None, progress: bool = False) -> Pilots | None:
+        """Those of the scenario, fitted, if there is a `cache` to keep them in."""
+        if self.scenario is None or self.scenario.pilots is None or cache is None:
+            return None
+        return cached_pilots(self.scenario, cache, _package_digest(), progress=progress, memory_limit=self.memory_limit)
+
+    def channels(self, device: str, cache: Path | None = None) -> Channels:
         dtype = DTYPES[self.precision]
         if self.scenario is not None:
-            return self.scenario.draw(self.draws or 1, self.seed, dtype=dtype, device=device)
+            return self.scenario.draw(self.draws or 1, self.seed, dtype=dtype, device=device, pilots=self.pilots(cache))
         how = json.loads(self.read)
         channels = load_channels(self.files, dtype=dtype, device=device, memory_limit=self.memory_limit, **how)
         changes = json.loads(self.changes)
@@ -140,7 +148,7 @@ def solved(solver: Solver, channels: Channels, job: Job) -> Outcome:
 
 
 def run_job(job: Job, folder: Path, device: str) -> None:
-    outcome: dict[str, Any] = solved(job.solver().to(device), job.source.channels(device), job)
+    outcome: dict[str, Any] = solved(job.solver().to(device), job.source.channels(device, folder), job)
     with replacing(job.path(folder, device)) as file:
         np.savez_compressed(file, **outcome)
 

@@ -13,6 +13,8 @@ from torchcf.files.paths import PathLike, existing, write_text
 from torchcf.model.presets import PRESETS
 from torchcf.model.scenario import Scenario
 
+CONFIGS = (".yaml", ".yml", ".json")
+
 _LONGEST, _MOST_VALUES, _DEEPEST = 2**20, 50_000, 20
 """Of a config, in bytes, values and levels. The sites of ten thousand users fit."""
 

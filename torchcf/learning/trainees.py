@@ -19,7 +19,7 @@ from torchcf.model.scores import score_design
 from torchcf.solvers.base import Solver
 from torchcf.solvers.fractional.policy import Policy
 from torchcf.solvers.learnable import Learnable
-from torchcf.solvers.modules import check_same_surface, surface_of
+from torchcf.solvers.modules import check_same_surface, seen_by, solved_if_channels, surface_of
 from torchcf.solvers.registry import make_solver
 from torchcf.steps.taps import Output, Reading
 
@@ -58,7 +58,7 @@ class Trainee:
         ).sum_rate
 
     def _design(self, channels: Channels) -> tuple[Tensor, Tensor | None]:
-        answer = self.model(channels if isinstance(self.model, Solver) else channels.estimate or channels)
+        answer = solved_if_channels(self.model(seen_by(self.model, channels)))
         try:
             check_same_surface(answer, self.surface)
             return design_of(answer, channels, self.surface)

@@ -30,6 +30,7 @@ from torchcf.learning.resuming import steps_taken
 from torchcf.learning.store import load_model
 from torchcf.learning.trainees import trainee_for
 from torchcf.limits import find_device
+from torchcf.model.pilots.pilots import Pilots
 from torchcf.settings import from_mapping
 from torchcf.solvers.base import checked_input
 from torchcf.solvers.learnable import Learnable
@@ -42,6 +43,7 @@ _YARDSTICKS: dict[str, dict[str, Any]] = {
     "relay-30-rounds": {"method": "relay", "rounds": 30},
     "quasi-newton": {"method": "quasi-newton"},
     "rzf": {"method": "rzf"},
+    "mmse": {"method": "mmse"},
 }
 
 
@@ -64,7 +66,11 @@ def train(recipe: Recipe, *, model: nn.Module | None = None, progress: bool = Fa
     with torch.inference_mode(False), torch.enable_grad(), stop.listening():
         recipe = recipe if model is None else dataclasses.replace(recipe, method=OWN_MODULE)
         trainee = trainee_for(_first_model(recipe) if model is None else _own_model(model, recipe), recipe)
-        learner = Learner(recipe, trainee, Draws(recipe))
+        draws = Draws(recipe)
+        for part in trainee.model.modules():
+            if isinstance(part, Pilots):  # Its patterns take their sizes from the channels.
+                part._prepare(draws.validation[0].sizes)
+        learner = Learner(recipe, trainee, draws)
         _check_learnable(learner)
         if not _unfinished(learner, steps := steps_taken(learner, out)) and (out / "test.json").exists():
             told = f"{out} holds a finished run of {steps} steps, whose model is returned: nothing was trained"

@@ -7,8 +7,11 @@ from typing import Any
 from torch import nn
 
 from torchcf.errors import InputError
+from torchcf.model.channels import Channels
+from torchcf.model.pilots.pilots import Pilots
 from torchcf.model.surfaces import Passive, Surface, find_surface
 from torchcf.solvers.base import Solver
+from torchcf.solvers.uplink.search.quasi_newton import QuasiNewton
 
 
 def surface_of(model: Any) -> Surface:
@@ -20,6 +23,23 @@ def surface_of(model: Any) -> Surface:
     if any(surface.settings != found[0].settings for surface in found):
         raise InputError(f"{type(model).__name__} holds solvers for several surfaces: name its own in `self.surface`")
     return found[0] if found else Passive()
+
+
+def measures(model: Any) -> bool:
+    """Whether a module holds `Pilots`, and so makes its own estimate of the truth."""
+    return isinstance(model, nn.Module) and any(isinstance(part, Pilots) for part in model.modules())
+
+
+def seen_by(model: Any, channels: Channels) -> Channels:
+    """What a user's module or function is given."""
+    if measures(model):
+        return channels.replace(estimate=None)
+    return channels if isinstance(model, Solver) else channels.estimate or channels
+
+
+def solved_if_channels(answer: Any) -> Any:
+    """A module may end at an estimate, which the default solver then takes."""
+    return QuasiNewton()(answer) if isinstance(answer, Channels) else answer
 
 
 def check_same_surface(answer: Any, surface: Surface) -> None:

@@ -20,9 +20,12 @@ from torchcf.experiments.own.study import Comparison
 from torchcf.experiments.plots import draw_figure, write_figure, write_points
 from torchcf.experiments.sweep import RUN_CONFIG, sweep, write_run_config
 from torchcf.files.channels import read_channels, save_channels
+from torchcf.files.config import CONFIGS
 from torchcf.files.paths import PathLike, writable_folder
 from torchcf.limits import check_memory, find_device
 from torchcf.model.channels import Channels
+from torchcf.model.pilots.fitting import Draws, check_fit
+from torchcf.model.pilots.pilots import Pilots
 from torchcf.model.targets import Targets
 from torchcf.solvers.base import check_solve_size, checked_input
 
@@ -76,12 +79,7 @@ def compare(
             keys = {"precision": "single" if given.direct.element_size() == 8 else "double"} | keys
             source, device = folder / "compare-channels.npz", device or given.direct.device
         first = source[0] if isinstance(source, list | tuple) and source else source
-        is_file = isinstance(first, str | os.PathLike) and Path(first).suffix.lower() not in (
-            "",
-            ".yaml",
-            ".yml",
-            ".json",
-        )
+        is_file = isinstance(first, str | os.PathLike) and Path(first).suffix.lower() not in ("", *CONFIGS)
         study = Comparison.of(keys | {"channels" if is_file else "scenario": source, "methods": methods})
         if given is not None:
             save_channels(source, given)
@@ -100,12 +98,14 @@ def run_comparison(
     if config.is_file() and not config.read_bytes().startswith(f"# {RUN_CONFIG}compare".encode()):
         raise InputError(f"{config} would be overwritten, and is not that of a comparison: choose another --out")
     tasks = [task for index in range(len(study.values)) for task in _tasks(study, index, device)]
+    for source in dict.fromkeys(task.job.source for task in tasks):  # Once, and not in each worker.
+        source.pilots(out / "cache", progress)
     mine = [index for index, task in enumerate(tasks) if task.here and launched()[0] == 0]
     outcomes: dict[int, Outcome] = {}
     for index in sorted(mine, key=lambda index: not isinstance(tasks[index].run, FileRun)):  # A bad file fails first.
         label, run, job, *_ = tasks[index]
         with _blaming(label):
-            outcomes[index] = run.outcome(job.source.channels(device), job)
+            outcomes[index] = run.outcome(job.source.channels(device, out / "cache"), job)
     shared = sweep(
         list(dict.fromkeys(task.job for task in tasks if not task.here)), out / "cache", device, workers, progress
     )
@@ -171,7 +171,11 @@ def _example(source: Source, device: str, memory_limit: float) -> tuple[Channels
     """One draw, and how many there are."""
     if source.scenario is not None and source.draws:
         check_memory(f"{source.draws} draws", source.scenario.footprint(source.draws), memory_limit)
-        return source._replace(draws=1).channels(device), source.draws
+        scenario = source.scenario
+        if scenario.pilots is not None:  # Least squares gives an estimate of the same form, with nothing to fit.
+            check_fit(Pilots(**dataclasses.asdict(scenario.pilots)), Draws.of(scenario, None, 0), memory_limit)
+            scenario = scenario.replace(pilots={"estimator": "ls", "patterns": "random"})
+        return source._replace(scenario=scenario, draws=1).channels(device), source.draws
     channels = source.channels(device)
     if len(channels) < (source.draws or 0):
         raise InputError(f"draws is {source.draws}, but the channels hold {len(channels)}")

@@ -20,7 +20,12 @@ _METRICS = {
     "least-power": "Transmit power (dBm)",
     "energy-efficiency": "Energy efficiency (bit/s/Hz/W)",
 }
-_KEYS = {"min_sinr": "Target SINR", "min_rates": "Target rate (bit/s/Hz)", "csi_error": "CSI error"}
+_KEYS = {
+    "min_sinr": "Target SINR",
+    "min_rates": "Target rate (bit/s/Hz)",
+    "csi_error": "CSI error",
+    "pilots.length": "Pilot symbols",
+}
 _LEFT_OUT = " (infeasible draws left out)"
 _UNFAIR = " (not drawn where it breaks a constraint)"
 _KEY_LETTERS = 8

@@ -23,7 +23,7 @@ from torchcf.model.designs import design_of
 from torchcf.model.surfaces import Surface, find_surface
 from torchcf.settings import plain
 from torchcf.solvers.base import Solver
-from torchcf.solvers.modules import check_same_surface, evaluating
+from torchcf.solvers.modules import check_same_surface, evaluating, seen_by, solved_if_channels
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,12 @@ class FunctionRun:
 
     def outcome(self, channels: Channels, job: Job) -> Outcome:
         # The function gets a copy of what our solvers see, so it can neither look at the truth nor change it.
-        seen = (channels.estimate or channels)._map(lambda _, x: x.clone())
+        seen = seen_by(self.function, channels)._map(lambda _, x: x.clone())
         if isinstance(self.function, nn.Module) and (kinds := {p.dtype.to_real() for p in self.function.parameters()}):
             seen = seen.to(kinds.pop().to_complex()) if kinds in ({torch.float32}, {torch.float64}) else seen
         started = time.perf_counter()
         with _naming_precision(channels), evaluating(self.function):
-            answer = self.function(seen)
+            answer = solved_if_channels(self.function(seen))
         seconds = np.array((time.perf_counter() - started) / len(channels))
         with torch.no_grad():
             check_same_surface(answer, self.surface)

@@ -94,7 +94,7 @@ class Comparison:
 
     @property
     def varies_channels(self) -> bool:
-        return self.key in (_OF_FILES if self.channels else _OF_SCENARIOS)
+        return self.key in _OF_FILES if self.channels else self.key in _OF_SCENARIOS or self.key.startswith("pilots.")
 
     @property
     def measured(self) -> Objective:
@@ -127,7 +127,7 @@ class Comparison:
         changes = ({self.key: value} if self.varies_channels else {}) | own
         if self.scenario is not None:
             scenario = find_scenario(self.scenario).replace(**changes)
-            return Source(scenario, self.draws or _DRAWS, self.seed, self.precision)
+            return Source(scenario, self.draws or _DRAWS, self.seed, self.precision, memory_limit=self.memory_limit)
         for key in changes.keys() - (known := [*_OF_FILES, "csi_error", "csi_error_known"]):
             raise unknown("field of the scenario of a file's curve,", key, known)
         read = self.reading(False) | {name: changes.pop(name) for name in ("power", "noise") if name in changes}

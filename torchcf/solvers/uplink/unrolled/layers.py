@@ -1,7 +1,7 @@
 """A layer of the unrolled uplink: two passes of the ring, with no trial to accept."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,7 @@ from torchcf.model.links import Links
 from torchcf.model.surfaces.base import nearest_level
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual
-from torchcf.solvers.uplink.constraints.power import Pace, Prices
+from torchcf.solvers.uplink.constraints.power import Prices
 from torchcf.solvers.uplink.duality import Uplink, inner
 from torchcf.solvers.uplink.messages import half_gradient, send_surface, share_precoder, total_gram
 from torchcf.solvers.uplink.noise import Noise
@@ -63,7 +63,7 @@ class Carry(NamedTuple):
     def limits(self) -> Prices:
         return self.multipliers.states[0]
 
-    def priced(self, prices: Tensor, **more: Pace | None) -> "Carry":
+    def priced(self, prices: Tensor, **more: Any) -> "Carry":
         states = self.limits._replace(prices=prices, **more), *self.multipliers.states[1:]
         return self._replace(multipliers=self.multipliers._replace(states=states))
 
