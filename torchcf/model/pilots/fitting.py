@@ -20,8 +20,8 @@ from torchcf.tensors import abs2, generator, unheard_of_seed
 
 _SAMPLES = 30_000
 """For one prior. Each of 512 Gaussians then has about 60."""
-_BATCH = 384
-"""Channels in a step of Adam. So many keep its gradient steady, and a step under a second."""
+_BATCH = 192
+"""Channels in a step of Adam. With 512 Gaussians, so many keep a step near half a second."""
 _MOST_NUMBERS = 2**22
 """Of A, in the draws that are made at once."""
 _PATTERN_RATE, _WEIGHT_RATE = 0.3, 1e-3
