@@ -41,3 +41,40 @@ class ConeProgram:
         for parameter, value in zip(self.rows, self.parameters(self.channels.direct[draw]), strict=True):
             parameter.value = value.numpy(force=True)
         return self.unit * self.problem.solve(cp.CLARABEL) ** 2
+
+
+class Relaxation:
+    """Least power under SINR targets, caps and floors, with a covariance in place of each beam: a lower bound.
+
+    A receiver with no target may get a beam of its own, if `own_beams` allows it.
+    """
+
+    def __init__(
+        self, channels: Channels, sinrs: ArrayLike, caps: ArrayLike, floors: ArrayLike, own_beams: bool
+    ) -> None:
+        self.channels, self.own_beams = channels, own_beams
+        self.sinrs, self.caps, self.floors = (np.asarray(x, float) for x in (sinrs, caps, floors))
+
+    def watts(self, draw: int) -> float:
+        """Infinite if the constraints cannot be met."""
+        channels, (_, stations, _, antennas, _) = self.channels, self.channels.sizes
+        noise, limits = channels.noise.numpy(), channels.power.numpy()
+        rows = channels.direct[draw].transpose(0, 1).flatten(1).numpy(force=True) / np.sqrt(noise)[:, None]
+        unit, users = 1 / np.mean(abs(rows) ** 2), np.flatnonzero(self.sinrs)  # Watts at which the numbers are near 1.
+        beams = [cp.Variable((stations * antennas,) * 2, hermitian=True) for _ in range(len(users) + self.own_beams)]
+        whole: Any = sum(beams)
+
+        def heard(k: int, covariance: Any) -> Any:
+            return unit * cp.real(rows[k].conj() @ covariance @ rows[k])
+
+        constraints = [beam >> 0 for beam in beams]
+        constraints += [
+            (1 + 1 / self.sinrs[k]) * heard(k, x) >= heard(k, whole) + 1 for k, x in zip(users, beams, strict=False)
+        ]
+        constraints += [heard(k, whole) <= self.caps[k] / noise[k] for k in np.flatnonzero(np.isfinite(self.caps))]
+        constraints += [heard(k, whole) >= self.floors[k] / noise[k] for k in np.flatnonzero(self.floors)]
+        sent = cp.real(cp.diag(whole))
+        constraints += [
+            cp.sum(sent[b * antennas : (b + 1) * antennas]) <= limit / unit for b, limit in enumerate(limits)
+        ]
+        return unit * cp.Problem(cp.Minimize(cp.sum(sent)), constraints).solve(cp.CLARABEL)

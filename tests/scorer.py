@@ -51,6 +51,19 @@ def rates(channels, w, phi, surface=PASSIVE, error=None):
     return result
 
 
+def received(channels, w, phi):
+    """(S,K) in watts."""
+    h, G, v, w = _wide(channels, w)
+    S, F, B, K, _, _ = h.shape
+    result = np.zeros((S, K))
+    for s, f, k, j in itertools.product(range(S), range(F), range(K), range(K)):
+        rows = [
+            h[s, f, b, k].conj() + v[s, f, b, k].conj() @ _matrix(channels, phi, s, k) @ G[s, f, b] for b in range(B)
+        ]
+        result[s, k] += (abs(sum(rows[b] @ w[s, f, b, j].T for b in range(B))) ** 2).sum()
+    return result
+
+
 def excesses(channels, w, phi, surface=PASSIVE):
     """By how much each constraint is broken at worst."""
     _, G, _, w = _wide(channels, w)

@@ -204,6 +204,11 @@ def take(tree: T, draws: Tensor) -> T:
     return tree_map(lambda x: x.index_select(0, draws), tree)
 
 
+def put(tree: T, draws: Tensor, part: T) -> T:
+    """The inverse of `take`: the record with those draws replaced."""
+    return tree_map(lambda whole, some: whole.index_copy(0, draws, some), tree, part)
+
+
 def join(trees: Sequence[T]) -> T:
     """The draws of several records, one after another."""
     return trees[0] if len(trees) == 1 else tree_map(lambda *xs: torch.cat(xs), *trees)

@@ -31,6 +31,8 @@ def cases():
         (UnrolledUplink(hidden=0), doubted(odd)),
         (QuasiNewton(rounds=4), odd.replace(estimate=cascaded_form(odd))),
         (RZF(), cascaded_form(odd)),
+        (QuasiNewton(rounds=4, max_received=[None, None, 1]), odd),
+        (QuasiNewton(rounds=4, min_received=30), uneven(stations=4).replace(weights=[1, 1, 0])),
         (QuasiNewton(rounds=2), plain, {"warm": earlier}),
         (QuasiNewton(rounds=5), plain, {"theta": theta}),
         (ADMM(rounds=3), plain, {"warm": earlier}),

@@ -118,6 +118,24 @@ def test_clusters_reach_their_rates(name, least, mmse):
     assert layers.mean() >= 0.99 * best.mean() and (layers >= 0.97 * best).all()
 
 
+@pytest.mark.parametrize(
+    ("name", "least", "slsqp"),
+    [
+        ("cap", 8.70, 8.748),
+        ("floors", 8.74, 8.746),
+        ("caps_irs", 19.49, 19.512),
+        ("floor_irs", 16.55, 16.674),
+        ("mixed_irs", 17.60, 17.656),
+    ],
+)
+def test_caps_and_floors_reach_their_rates(name, least, slsqp):
+    one, eight = (
+        solved(f"received/{name}", "quasi-newton", starts=n, **options_of(f"received/{name}")) for n in (1, 8)
+    )
+    assert one.feasible.all() and eight.feasible.all()
+    assert one.sum_rate.mean() >= least and eight.sum_rate.mean() >= 0.999 * slsqp
+
+
 def test_admm_agrees_with_centralized_on_the_papers_setting():
     admm, centralized = (solved("paper", method, rounds=30) for method in ("admm", "centralized"))
     assert admm.sum_rate.mean() == pytest.approx(centralized.sum_rate.mean().item(), rel=1e-3)

@@ -18,6 +18,7 @@ from torchcf.limits import check_memory, find_device
 from torchcf.model.audit import unit_warnings
 from torchcf.model.channels import Channels
 from torchcf.model.pilots.shelf import pilots_of
+from torchcf.model.targets import RATE_KEYS
 from torchcf.settings import Count, Natural, checked
 from torchcf.tensors import DTYPES
 
@@ -102,5 +103,4 @@ def design_file(options: Namespace, path: str, loaded: Loaded) -> DesignFile:
 
 def overridden(values: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
     """Flags win over a config. Either kind of target ends the other."""
-    targets = ("min_rates", "min_sinr")
-    return {key: x for key, x in values.items() if key not in targets or not any(map(flags.get, targets))} | flags
+    return {key: x for key, x in values.items() if key not in RATE_KEYS or not any(map(flags.get, RATE_KEYS))} | flags

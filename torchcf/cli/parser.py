@@ -14,6 +14,8 @@ SOLVER_FLAGS = {
     "objective": ("NAME", "sum-rate, min-rate, proportional, least-power, or energy-efficiency,static_power=4.5W"),
     "min_rates": ("R", "the least rate of each user in bit/s/Hz; one a user with commas"),
     "min_sinr": ("X", "the same as an SINR, such as 10dB"),
+    "max_received": ("P", "caps on received power, as none,none,-84dBm; one alone is for all receivers of weight 0"),
+    "min_received": ("P", "floors on it, likewise"),
     "bits": ("U", "phases of U bits (default: continuous)"),
     "starts": ("N", "quasi-newton: keep the best of N starts"),
     "tolerance": ("T", "stop a draw when its rate moves by less than T, relatively; 0 runs every round"),
@@ -164,7 +166,7 @@ def _inspect(parser: argparse.ArgumentParser) -> None:
 def _score(parser: argparse.ArgumentParser) -> None:
     _files(parser, "+", "the channels, and last a file with w (S,B,K,Nt), in root watts, and phi or theta (S,M)")
     parser.add_argument("--config", metavar="FILE", help="the surface, the objective and any targets, as for solve")
-    for name in ("surface", "objective", "min_rates", "min_sinr"):
+    for name in ("surface", "objective", "min_rates", "min_sinr", "max_received", "min_received"):
         parser.add_argument(f"--{name.replace('_', '-')}", metavar=SOLVER_FLAGS[name][0], help=SOLVER_FLAGS[name][1])
     parser.add_argument("--bits", metavar="U", help="also check that the phases have U bits")
     _reading(parser)

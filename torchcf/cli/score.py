@@ -11,7 +11,7 @@ from torchcf.model.audit import broken_constraints
 from torchcf.model.objectives import OBJECTIVES, find_objective
 from torchcf.model.scores import score_design
 from torchcf.model.surfaces import find_surface
-from torchcf.model.targets import Targets
+from torchcf.model.targets import TARGET_KEYS, Targets
 from torchcf.settings import Bits, checked
 from torchcf.solvers.registry import option_names
 
@@ -27,7 +27,7 @@ def run(options: Namespace) -> int:
     stored = design.file.settings()  # A result of torchcf says what it was solved for.
     if isinstance(stored.get("objective"), str) and stored["objective"] not in OBJECTIVES:
         del stored["objective"]
-    flags = given(options, "surface", "objective", "bits", "min_rates", "min_sinr")
+    flags = given(options, "surface", "objective", "bits", *TARGET_KEYS)
     values = overridden(overridden(stored | {"bits": None}, values), flags)
     surface, objective = (
         find_surface(values.get("surface", "passive")),

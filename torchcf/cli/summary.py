@@ -52,7 +52,7 @@ def objective_lines(objective: Objective, targets: Targets, scores: Any, proved:
         lines.append(
             f"warning: users {users} are left out of it in {draws} draws: they have weight 0, or cannot be reached"
         )
-    if targets.values is not None:
+    if targets.present:
         lines.append(_feasibility(targets, feasible, proved))
     return lines
 

@@ -16,7 +16,10 @@ _TRACE = ("sum_rate", "residual", "symbols")
 
 def save_solution(path: PathLike, solution: Solution) -> None:
     """Write a solution as .npz or .mat, with its settings, any trace, and what a warm start goes on from."""
-    arrays = {name: getattr(solution, name) for name in ("w", "theta", "phi", "rates", "left_out", *_BY_DRAW)}
+    arrays = {
+        name: getattr(solution, name)
+        for name in ("w", "theta", "phi", "rates", "left_out", "received_power", *_BY_DRAW)
+    }
     if solution.trace:
         arrays |= {f"trace_{name}": getattr(solution.trace, name) for name in _TRACE}
     if solution.dual:
@@ -52,6 +55,7 @@ def load_solution(path: PathLike, *, memory_limit: float = MEMORY_LIMIT) -> Solu
         theta=theta,
         phi=optional("phi") if theta is None else theta.conj_physical(),
         rates=read("rates"),
+        received_power=optional("received_power"),
         left_out=None if left_out is None else left_out.bool(),
         trace=Trace(**trace) if trace else None,
         dual=Dual(**dual) if dual.keys() >= set(Dual._fields) - set(Dual._field_defaults) else None,

@@ -16,6 +16,7 @@ from torchcf.model.channels import Channels
 from torchcf.model.designs import design_of, projected
 from torchcf.model.objectives import Objective, SumRate
 from torchcf.model.scores import score_design
+from torchcf.model.targets import TARGET_KEYS
 from torchcf.solvers.base import Solver
 from torchcf.solvers.fractional.policy import Policy
 from torchcf.solvers.learnable import Learnable
@@ -71,7 +72,7 @@ class Trainee:
             return make_solver("quasi-newton", surface=self.surface)
         options = {
             key: getattr(self.model, key)
-            for key in ("irs", "graph", "surface", "objective", "min_rates", "min_sinr")
+            for key in ("irs", "graph", "surface", "objective", *TARGET_KEYS)
             if hasattr(self.model, key)
         }
         return make_solver(self.model.name, rounds=self.model.rounds, tolerance=0, **options)

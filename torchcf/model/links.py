@@ -30,8 +30,11 @@ class Links(NamedTuple):
     streams: int  # D
     antenna_limits: bool
     budgets: Tensor  # each power limit in watts, shaped as `loads`
+    noise: Tensor  # each user's, in watts, (S,K)
     cascaded: Tensor | None = None  # diag(v^H) G of each row, (S,F,M,R,N), where there is no G and no v
     targets: Tensor | None = None  # the least rates that a solver is to give, (S,K)
+    caps: Tensor | None = None  # on each receiver's power over its noise, (S,K); inf is none
+    floors: Tensor | None = None  # likewise; 0 is none
     error: Tensor | None = None  # of these links, if a solver is to count it: (S,K,P), or (S,B,K,Nt,Nt)
     clusters: Tensor | None = None  # where they are small: each user's BSs, and others to fill the row, (S,K,n)
 
@@ -55,6 +58,7 @@ class Links(NamedTuple):
             cascaded = cascaded.permute(0, 1, 5, 3, 4, 2, 6).flatten(5).flatten(3, 4).contiguous()
         return cls(
             cascaded=cascaded,
+            noise=channels.noise.expand(len(channels), -1),
             direct=direct.flatten(4).flatten(2, 3).contiguous(),
             bs_irs=(g * amplitude).transpose(2, 3).flatten(3).contiguous(),
             irs_ue=(v.conj() * (sensitivity if v.ndim == 5 else sensitivity.unsqueeze(2))).flatten(-3, -2),

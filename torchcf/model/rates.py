@@ -65,6 +65,11 @@ def user_rates(a: Tensor, users: int, added: Tensor | None = None) -> Tensor:
     return stream_sinrs(a, users, added).log1p().sum((-3, -1)) / (a.shape[-3] * math.log(2))
 
 
+def received_power(a: Tensor, users: int) -> Tensor:
+    """(…,K) over the noise: of all streams, summed over a receiver's antennas and the subcarriers of `a` (…,F,R,Q)."""
+    return abs2(a).unflatten(-2, (users, -1)).sum((-4, -2, -1))
+
+
 def sum_rate(a: Tensor, weights: Tensor) -> Tensor:
     """Σ_k ω_k log2(1 + SINR_k), (S), for the `a` (S,K,K) of a narrow network."""
     return (weights * user_rates(a[:, None], a.shape[1])).sum(-1)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links, from_physical
 from torchcf.model.objectives import Objective
-from torchcf.model.rates import surface_noise, user_rates
+from torchcf.model.rates import received_power, surface_noise, user_rates
 from torchcf.model.surfaces import Surface
 from torchcf.model.targets import NO_TARGETS, Targets
 
@@ -20,6 +20,7 @@ class Scores(NamedTuple):
     left_out: Tensor | None  # (S,K), for an objective that leaves users out
     transmit_power: Tensor  # (S), in watts
     feasible: Tensor  # (S)
+    received_power: Tensor  # (S,K), in watts
 
 
 def score(
@@ -32,12 +33,24 @@ def score(
     pooled: Callable[[Tensor], Tensor] = Tensor.contiguous,
 ) -> Scores:
     """Of W (S,F,N,Q). Where each process holds one BS, `pooled` sums a term over all of them."""
-    rates = user_rates(pooled(links.channel(phi) @ w), links.users, surface_noise(surface, links, phi))
+    a = pooled(links.channel(phi) @ w)
+    rates, received = (
+        user_rates(a, links.users, surface_noise(surface, links, phi)),
+        received_power(a, links.users) * links.noise,
+    )
     weights = links.weights * (pooled(links.reach(phi)) > 0) if objective.leaves_out else links.weights
     left_out = weights == 0 if objective.leaves_out else None
     watts = pooled(links.watts(links.loads(w)))
     value = objective.scored(objective.value(rates, weights), watts)
-    return Scores(rates, (links.weights * rates).sum(-1), value, left_out, watts, targets.met(rates))
+    return Scores(
+        rates,
+        (links.weights * rates).sum(-1),
+        value,
+        left_out,
+        watts,
+        targets.met(rates, received, links.weights),
+        received,
+    )
 
 
 def score_design(
@@ -49,4 +62,5 @@ def score_design(
     targets: Targets = NO_TARGETS,
 ) -> Scores:
     """Of `w` as a result holds it."""
+    targets.check(channels.weights)
     return score(Links.of(channels), from_physical(w, channels), phi, surface, objective, targets)

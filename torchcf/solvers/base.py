@@ -21,7 +21,7 @@ from torchcf.model.problem import Problem
 from torchcf.model.scores import Scores, score
 from torchcf.model.surfaces import Passive, find_surface
 from torchcf.model.targets import NO_TARGETS, Targets
-from torchcf.settings import Bits, Count, Registered, check_fields, check_tensors, checked
+from torchcf.settings import Bits, Count, Registered, check_fields, check_tensors, checked, plain
 from torchcf.solvers.derivatives import first_order, forward_mode_error, noticed, refused, with_gradient_of
 from torchcf.solvers.given import Given, earlier_result, kept_coefficients, random_phases
 from torchcf.solvers.loop import Run
@@ -114,7 +114,7 @@ class Solver(nn.Module):
         steps = [name for name in options if name.endswith("_step")]
         options |= {name: type(options[name]).__name__ for name in steps}
         options = {name: x for name, x in options.items() if name not in steps or not is_ours(getattr(self, name))}
-        options = {name: x.tolist() if isinstance(x, Tensor) else x for name, x in options.items()}
+        options = {name: plain(x) if leaves(x) else x for name, x in options.items()}
         return (
             {"method": self.name} | options | {"surface": self.surface.settings, "objective": self.objective.settings}
         )

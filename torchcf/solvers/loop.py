@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
-from torchcf.tensors import known, take, tree_map
+from torchcf.tensors import known, put, take
 
 
 class Run(NamedTuple):
@@ -64,7 +64,7 @@ def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run,
                 symbols=design.symbols + after.symbols[live],
             )
         if result is not None:
-            design = tree_map(lambda whole, part: whole.index_copy(0, live, part), result, design)
+            design = put(result, live, design)
         if run.record and (done or after is None):
             run.record(design)
         return design

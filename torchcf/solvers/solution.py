@@ -19,6 +19,7 @@ class Dual(NamedTuple):
     targets: Tensor | None = None  # those of the rate targets, if there are any
     share: Tensor | None = None  # Σλ over Σμ, where the solver chooses it, (S,1)
     errors: Tensor | None = None  # the multipliers of an estimate's error
+    received: Tensor | None = None  # those of each receiver's cap and then of its floor, (S,2K)
 
 
 class Design(NamedTuple):
@@ -75,8 +76,10 @@ class Solution:
         settings: the method and options that made it.
         dual: what a warm start of `quasi-newton` goes on from.
         transmit_power: (S), all that the BSs send, in watts.
-        feasible: (S), whether the design meets every rate target, to a relative 1e-5. If not, it is the closest found.
-        proved_infeasible: (S), true where no design can meet them; None with no targets.
+        feasible: (S), whether the design meets every rate target, cap and floor, to a relative 1e-5. If not, it is
+            the closest found.
+        proved_infeasible: (S), true where no design can meet them; None with no rate targets.
+        received_power: (S,K), in watts: all streams at each receiver, summed over its antennas and subcarriers.
     """
 
     w: Tensor
@@ -96,6 +99,7 @@ class Solution:
     transmit_power: Tensor | None = None
     feasible: Tensor | None = None
     proved_infeasible: Tensor | None = None
+    received_power: Tensor | None = None
 
     def to(self, device: torch.device | str) -> "Solution":
         """The same solution on another device. Lightning calls this on what `predict_step` returns."""

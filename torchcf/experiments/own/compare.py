@@ -139,7 +139,7 @@ def _tasks(study: Comparison, index: int, device: str) -> Iterator[_Task]:
             job = Job(
                 source, "{}", last and bool({"rounds", "symbols"} & set(study.plots)), study.scoring(entry, value)
             )
-            Targets.among(json.loads(job.scoring)).check(example.sizes.users)
+            Targets.among(json.loads(job.scoring)).check(example.weights)
             if isinstance(run, FileRun):
                 run = _with_files(run, study, source, index)
             elif isinstance(run, SolverRun):

@@ -10,12 +10,11 @@ from torchcf.errors import InputError, unknown
 from torchcf.experiments.own.runs import FileRun, FunctionRun, Run, SolverRun
 from torchcf.learning.store import find_solver
 from torchcf.model.surfaces import Surface, find_surface
+from torchcf.model.targets import RATE_KEYS
 from torchcf.settings import Bits, checked
 from torchcf.solvers.base import Solver
 from torchcf.solvers.modules import surface_of
 from torchcf.solvers.registry import SOLVERS, option_names
-
-TARGETS = ("min_rates", "min_sinr")
 
 _SHORT: dict[str, dict[str, Any]] = {"random-phases": {"theta": "random"}, "no-irs": {"irs": False}}
 _OF_OUTSIDERS = ("surface", "bits")
@@ -87,8 +86,8 @@ class Entry(NamedTuple):
     def options(self, common: Mapping[str, Any], varied: Mapping[str, Any]) -> dict[str, Any]:
         """Its keys at one point. Its own win over the varied one, and that over the common ones."""
         shared = {key: x for key, x in (dict(common) | dict(varied)).items() if self.takes(key, common)}
-        if self.keys.keys() & TARGETS:
-            shared = {key: x for key, x in shared.items() if key not in TARGETS}
+        if self.keys.keys() & RATE_KEYS:
+            shared = {key: x for key, x in shared.items() if key not in RATE_KEYS}
         keys = shared | {key: x for key, x in self.keys.items() if key != "scenario"}
         for key in [key for key in keys if key.startswith("surface.")]:
             surface = find_surface(keys.get("surface", "passive"))

@@ -25,6 +25,8 @@ _KEYS = {
     "min_rates": "Target rate (bit/s/Hz)",
     "csi_error": "CSI error",
     "pilots.length": "Pilot symbols",
+    "min_received": "Floor on received power",
+    "max_received": "Cap on received power",
 }
 _LEFT_OUT = " (infeasible draws left out)"
 _UNFAIR = " (not drawn where it breaks a constraint)"
@@ -158,13 +160,12 @@ def _counted(outcome: Outcome, name: str = "value") -> Any:
 
 
 def _shown(value: Any) -> Any:
-    return (
-        ",".join(f"{key}={x}" for key, x in value.items())
-        if isinstance(value, dict)
-        else "none"
-        if value is None
-        else value
-    )
+    if isinstance(value, dict):
+        return ",".join(f"{key}={x}" for key, x in value.items())
+    if isinstance(value, list) and None in value:  # Limits on some receivers.
+        given = list(dict.fromkeys(x for x in value if x is not None))
+        return given[0] if len(given) == 1 else ",".join(map(str, map(_shown, value)))
+    return "none" if value is None else value
 
 
 def _interval(name: str, prefix: str, samples: Any) -> dict[str, float]:

@@ -12,13 +12,14 @@ from pydantic import BeforeValidator, Field
 from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError, unknown
 from torchcf.experiments.jobs import Source
-from torchcf.experiments.own.curves import TARGETS, Entry
+from torchcf.experiments.own.curves import Entry
 from torchcf.files.channels import check_reading
 from torchcf.files.config import find_scenario
 from torchcf.files.designs import NAMES
 from torchcf.files.paths import found_from, named_from
 from torchcf.model.objectives import OBJECTIVES, Objective, find_objective
 from torchcf.model.scenario import Scenario
+from torchcf.model.targets import RATE_KEYS, TARGET_KEYS
 from torchcf.settings import Count, Fraction, Natural, Plain, Positive, check_fields, checked, from_mapping, plain
 from torchcf.solvers.registry import option_names
 
@@ -69,7 +70,7 @@ class Comparison:
             if not any(entry.takes(key, self.options) for entry in self.methods) and key not in (
                 "surface",
                 "objective",
-                *TARGETS,
+                *TARGET_KEYS,
             ):
                 raise InputError(f"no curve takes {key!r}: each lacks that option, or sets it itself")
 
@@ -108,10 +109,12 @@ class Comparison:
         """As a `Job` holds it. A curve is judged on its own targets, or else on those of the study."""
         own = entry.keys["method"].settings if hasattr(entry.keys.get("method"), "settings") else entry.keys
         sources = own, {self.key: value}, self.options
-        targets = next(
-            (found for part in sources if (found := {k: part[k] for k in TARGETS if part.get(k) is not None})), {}
-        )
-        return json.dumps(plain({"objective": self.measured.settings} | targets))
+        lifted = {key for key in ("max_received", "min_received") if key in entry.keys and entry.keys[key] is None}
+        targets: dict[str, Any] = {}
+        for keys in (RATE_KEYS, ["max_received"], ["min_received"]):
+            stated = ({key: part[key] for key in keys if part.get(key) is not None} for part in sources)
+            targets |= next(filter(None, stated), {})
+        return json.dumps(plain({"objective": self.measured.settings} | targets | dict.fromkeys(lifted)))
 
     def reading(self, designs: bool) -> dict[str, Any]:
         """`read` with the keys and axes of the channels, or with those of the result files alone."""

@@ -16,6 +16,7 @@ from torchcf.solvers.uplink.constraints.base import Constraint
 from torchcf.solvers.uplink.constraints.efficiency import PowerCost
 from torchcf.solvers.uplink.constraints.errors import EstimateError
 from torchcf.solvers.uplink.constraints.power import PowerLimits
+from torchcf.solvers.uplink.constraints.received import ReceivedPower
 from torchcf.solvers.uplink.constraints.targets import RateTargets
 from torchcf.solvers.uplink.least_power import LeastPowerProblem
 from torchcf.solvers.uplink.problem import DualProblem
@@ -67,6 +68,8 @@ class UplinkSolver(Solver):
             found.append(AmplifierLimit(self.surface))
         if links.error is not None:
             found.append(EstimateError())
+        if links.caps is not None:
+            found.append(ReceivedPower(links))
         if links.targets is not None:
             found.append(RateTargets())
         return found

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcf.model.blocks import diagonal_blocks
+from torchcf.model.blocks import diagonal_blocks, identity
 from torchcf.model.links import Links
 from torchcf.model.objectives import Objective
 from torchcf.model.surfaces import Surface
@@ -23,7 +23,7 @@ from torchcf.solvers.uplink.constraints.efficiency import PowerCost
 from torchcf.solvers.uplink.constraints.least_power import PowerForTargets
 from torchcf.solvers.uplink.constraints.targets import RateTargets
 from torchcf.solvers.uplink.duality import Uplink
-from torchcf.solvers.uplink.problem import SLACK, DualProblem, as_parts, as_uplink
+from torchcf.solvers.uplink.problem import SLACK, DualProblem, added, as_parts, as_uplink
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multipliers
 from torchcf.tensors import NEGLIGIBLE, abs2, may_stop
 
@@ -33,6 +33,9 @@ _PACE = 0.1
 """Of the step in the shape of T. No user can be switched off here, so it may be five times the usual one."""
 _LACKING = 100
 """What a shortfall within the slack costs a design, so that it does not win by that shortfall."""
+_LEAST_SHARE = 3e-4
+"""Of the floors' multipliers: the least λ of a user. The beam that feeds a floor may exceed its user's target, which
+would put λ at 0 and the floor on its pole. This much keeps it off, and costs less than that share of the power."""
 _PROOF = 1e-5
 """How far below the targets the level must be, so that no rounding makes a proof."""
 
@@ -50,22 +53,29 @@ class LeastPowerProblem(DualProblem):
         self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
     ) -> Evaluation:
         assert links.targets is not None
-        shape, gains = as_uplink(links, x[:, self.size :]), multipliers.states[0].gains
-        if gains is None:
-            gains = _alone(gram, shape, links.targets, multipliers.budget)
+        (saving, *others), budget = multipliers.states, multipliers.budget
+        heard, relief = self.with_senders(links, gram, multipliers)
+        shape, available = as_uplink(links, x[:, self.size :]), added([budget, relief])
+        gains = _alone(heard, shape, links.targets, available) if saving.gains is None else saving.gains
+        least = None if relief is None else _LEAST_SHARE * (-relief).clamp_min(NEGLIGIBLE)
         costs = (shape.conj() * self.cost(channel, multipliers, shape)).real.sum((1, 3, 4))
-        gains, uplink, value, slopes = _on_target(gram, shape, costs, gains, links.targets, multipliers.budget)
+        gains, uplink, value, slopes = _on_target(heard, shape, costs, gains, links.targets, available, least)
         spent = (gains.square() * costs).sum(1) + NEGLIGIBLE**2
-        return Evaluation(x, channel, multipliers, gram, gains, uplink, spent, value, slopes)
+        if relief is not None:  # The power that is lowered is then Σλ less that.
+            whole = available * (-value).exp()
+            slopes = slopes * torch.where(value < 0, 1, spent / (whole - relief)).unsqueeze(1)
+            value = torch.where(value < 0, value, (budget / (whole - relief)).log())
+        multipliers = multipliers._replace(states=(saving._replace(gains=gains), *others))
+        return Evaluation(x, channel, multipliers, gram, gains, uplink, spent, value, slopes, relief)
 
     def as_lagrangian(self, links: Links, at: Evaluation) -> tuple[DualProblem, Dual, Tensor]:
         """The targets become multipliers, and the share of the power one more variable, as for energy efficiency."""
         saving, budget = at.multipliers.states[0], at.multipliers.budget
         states = tuple(each.rescaled(state, 1 / saving.unit) for each, state in self.each(at.multipliers))
         dual = self.dual(at._replace(multipliers=at.multipliers._replace(states=states)))
-        targets = at.slopes * at.uplink.rates * (saving.most_watts * at.spent / saving.unit).unsqueeze(1)
+        targets = at.slopes * at.uplink.rates * (saving.most_watts * at.net / saving.unit).unsqueeze(1)
         share, prices = (
-            ((at.spent - (budget - saving.limits.total)) / saving.limits.total).unsqueeze(1),
+            ((at.net - (budget - saving.limits.total)) / saving.limits.total).unsqueeze(1),
             dual.prices / saving.unit.unsqueeze(1),
         )
         dual = dual._replace(uplink=as_parts(at.uplink.sent), prices=prices, targets=targets, share=share)
@@ -96,12 +106,12 @@ class LeastPowerProblem(DualProblem):
         saving = at.multipliers.states[0]
         watts = self.power.watts(saving, at)
         value = torch.where(at.value < 0, at.value.expm1(), 1 / watts)
-        elasticity = at.spent * saving.most_watts / (saving.unit * watts)
+        elasticity = at.net * saving.most_watts / (saving.unit * watts)
         return value, predicted * torch.where(at.value < 0, 1 + value, value * elasticity)
 
     def impossible(self, at: Evaluation) -> Tensor:
         """With one antenna a user and no surface to move, the problem is convex, and Σλ > Σμ is a proof."""
-        return (at.value < -_PROOF) & self.fixed
+        return (at.value < -_PROOF) & (self.fixed and len(self.constraints) == 1)
 
 
 class Feasibility(LeastPowerProblem):
@@ -125,9 +135,12 @@ def _alone(gram: Tensor, shape: Tensor, targets: Tensor, total: Tensor) -> Tenso
 
 
 def _on_target(
-    gram: Tensor, shape: Tensor, costs: Tensor, gains: Tensor, targets: Tensor, total: Tensor
+    gram: Tensor, shape: Tensor, costs: Tensor, gains: Tensor, targets: Tensor, total: Tensor, least: Tensor | None
 ) -> tuple[Tensor, Uplink, Tensor, Tensor]:
-    """Newton's method on ln SINR in ln λ, with the level as one more unknown: (gains, uplink, value, slopes)."""
+    """Newton's method on ln SINR in ln λ, with the level as one more unknown: (gains, uplink, value, slopes).
+
+    A user whose target would take less than the `least` power (S) gets that power, and more than its target.
+    """
     wanted, goal = targets > 0, as_sinr(targets).clamp_min(NEGLIGIBLE**2).log()
     idle = torch.diag_embed((~wanted).to(goal.dtype))
     for step in range(_NEWTON_STEPS):
@@ -141,11 +154,22 @@ def _on_target(
         missing, stiffness = (goal - sinrs.log()) * wanted, worths.sum(1, keepdim=True) + NEGLIGIBLE
         spare = (total.unsqueeze(1) / whole).log() - (worths * missing).sum(1, keepdim=True)
         level = (spare / stiffness).clamp_max(0)
-        move = torch.linalg.lu_solve(*factors, (missing + level * wanted).unsqueeze(2))[..., 0].nan_to_num(0, 0, 0)
+        move = torch.linalg.lu_solve(*factors, (missing + level * wanted).unsqueeze(2))[..., 0]
+        if least is not None:
+            lift, rise = (least.unsqueeze(1) / spent).log(), missing + level * wanted
+            held = (lift > rise) & wanted
+            move = torch.linalg.solve_ex(
+                identity(jacobian).where(held.unsqueeze(2), jacobian), lift.where(held, rise)
+            ).result
+            sound = (uplink.rates.minimum(worths) > -_NEWTON_TOLERANCE).all(1, keepdim=True)
+            move = move * sound
+        move = move.nan_to_num(0, 0, 0)
         length = move.abs().amax(1, keepdim=True)
         if step == _NEWTON_STEPS - 1 or may_stop(length < _NEWTON_TOLERANCE):
             break
         gains = gains * (move * ((length >= _NEWTON_TOLERANCE) / (length / _LONGEST).clamp_min(1)) / 2).exp()
+    if least is not None:  # Floors can be so strong that every λ passes the targets. The dual has no value there.
+        spare = spare.where(sound & (length < _NEWTON_TOLERANCE**0.5), torch.nan)
     short = spare < 0
     slopes = (worths * by_rate * math.log(2) / torch.where(short, stiffness, 1)).clamp_min(0)
     return gains, uplink, torch.where(short, level, spare)[:, 0], slopes

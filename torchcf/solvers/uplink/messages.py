@@ -63,8 +63,8 @@ def second_pass(
     predicted: Tensor | None,
 ) -> Reply:
     """Out: X, and each constraint's order. Summed: the gradient in φ, the candidate, the reports, and the new Γ."""
-    channel, uplink, pairs = at.channel, at.uplink, list(problem.each(at.multipliers))
-    steepest, a, worth = uplink.spending(uplink.beams(at.slopes)[0], at.spent)
+    channel, pairs = at.channel, list(problem.each(at.multipliers))
+    steepest, a, worth = problem.beams(links, at)
     now = Round(
         links, at, worth, problem.user_noise(channel, at.multipliers), problem.power.divisor(at), exponent, predicted
     )
@@ -74,9 +74,7 @@ def second_pass(
     noise = problem.station_noise(links, channel, at.multipliers.states)
     w = steep_w = noise.precoder(links, channel.h, steepest)
     if not problem.linear:  # The slopes swing with the rates, so they set the powers only roughly.
-        beams, a, _ = uplink.spending(
-            uplink.matching_beams(problem.cost(channel, at.multipliers, uplink.sent)), at.spent
-        )
+        beams, a, _ = problem.beams(links, at, matching=True)
         w = noise.precoder(links, channel.h, ring.broadcast(beams))
     precoder, terms = _candidate_terms(problem, links, channel, w)
     steps = [each.step(state, order, precoder, now, ring) for (each, state), order in zip(pairs, orders, strict=True)]
@@ -86,12 +84,13 @@ def second_pass(
     (half, (filled, usages), reports), peak = ring.reduce(sums, precoder.loads.amax(1))
 
     # At BS 0.
+    candidate = Candidate(precoder, a, filled, cast(Tensor, peak), usages)
+    now = Round(*now[:-1], candidate)
     finishing = zip(problem.constraints, states, orders, reports, usages, strict=True)
     states = tuple([each.finish(state, order, report, usage, now) for each, state, order, report, usage in finishing])
     factor = (worth + worth).view(-1, *[1] * (half.ndim - 1))  # X was scaled to spend what T does.
     through_h, pull = half * factor, added([each.pull(state, links, at, steep_w) for each, state in pairs])
     gradient = through_h if pull is None else through_h + pull * factor
-    candidate = Candidate(precoder, a, filled, cast(Tensor, peak), usages)
     return Reply(candidate, through_h, gradient, problem.multipliers(states, at.multipliers.emphasis), gram)
 
 

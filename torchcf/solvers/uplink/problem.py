@@ -111,6 +111,29 @@ class DualProblem:
         noise = self.user_noise(channel, multipliers)
         return sent if noise is None else sent + noise @ sent
 
+    def with_senders(self, links: Links, gram: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor | None]:
+        relief = None
+        for constraint, state in self.each(multipliers):
+            gram, more = constraint.senders(state, links, gram)
+            relief = relief if more is None else added([relief, more])
+        return gram, relief
+
+    def beams(self, links: Links, at: Evaluation, matching: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """X as the BSs need it, scaled to spend what T does; its a; and ∂U/∂budget (S).
+
+        Its powers are those of the objective's slopes or, if `matching`, those that give each stream its uplink SINR.
+        """
+        uplink = at.uplink
+        beams = (
+            uplink.matching_beams(self.cost(at.channel, at.multipliers, uplink.sent))
+            if matching
+            else uplink.beams(at.slopes)[0]
+        )
+        beams, a, worth = uplink.spending(beams, at.spent)
+        for constraint, state in self.each(at.multipliers):
+            beams = constraint.steered(state, links, beams, a)
+        return beams, a, worth
+
     def climb(self, links: Links, rates: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
         """U (S) and its slopes (S,K)."""
         value, slopes = self.objective.climb(rates, links.weights, multipliers.emphasis)
@@ -124,11 +147,12 @@ class DualProblem:
         self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
     ) -> Evaluation:
         """At x, whose surface gives `channel` and Γ, and at exactly these multipliers."""
-        sent, budget = as_uplink(links, x[:, self.size :]), multipliers.budget
+        heard, relief = self.with_senders(links, gram, multipliers)
+        sent, budget = as_uplink(links, x[:, self.size :]), added([multipliers.budget, relief])
         gain = (budget / inner(sent, self.cost(channel, multipliers, sent)).clamp_min(NEGLIGIBLE**2)).sqrt()
-        uplink = Uplink.of(gram, sent * gain.view(-1, 1, 1, 1, 1))
+        uplink = Uplink.of(heard, sent * gain.view(-1, 1, 1, 1, 1))
         climbed = self.climb(links, uplink.rates, multipliers)
-        return Evaluation(x, channel, multipliers, gram, gain, uplink, budget, *climbed)
+        return Evaluation(x, channel, multipliers, gram, gain, uplink, budget, *climbed, relief)
 
     def evaluate(
         self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers

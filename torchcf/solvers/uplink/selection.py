@@ -12,7 +12,7 @@ from torchcf.solvers.uplink.duality import inner
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation
 from torchcf.solvers.uplink.unrolled.updates import towards
-from torchcf.tensors import NEGLIGIBLE, abs2, may_stop, take, tree_map, unit
+from torchcf.tensors import NEGLIGIBLE, abs2, may_stop, put, take, unit
 
 _CLIMBS = 3
 """Steps in T before two sets are compared. From 2 to 4 choose alike."""
@@ -68,7 +68,7 @@ def reselected(problem: DualProblem, links: Links, at: Evaluation, due: Tensor) 
     else:
         draws, bare = due.nonzero()[:, 0], at._replace(channel=None)  # type: ignore[arg-type]
         part = selected(problem, *take((links, at), draws))._replace(channel=bare.channel)
-        chosen = tree_map(lambda whole, some: whole.index_copy(0, draws, some), bare, part)._replace(channel=at.channel)
+        chosen = put(bare, draws, part)._replace(channel=at.channel)
     return chosen, due & (chosen.value > at.value * (1 + MARGIN))
 
 

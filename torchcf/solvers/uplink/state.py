@@ -44,6 +44,12 @@ class Evaluation(NamedTuple):
     spent: Tensor  # the part of the budget that T takes, (S)
     value: Tensor  # U at the uplink's rates, (S)
     slopes: Tensor  # ∂U/∂r_k, (S,K)
+    relief: Tensor | None = None  # what BS 0's own senders add to the budget, (S)
+
+    @property
+    def net(self) -> Tensor:
+        """What T takes of the multipliers' own budget."""
+        return self.spent if self.relief is None else self.spent - self.relief
 
 
 class Precoder(NamedTuple):
@@ -74,3 +80,4 @@ class Round(NamedTuple):
     divisor: Tensor | float  # of all prices in this step, since only their ratios matter, (S)
     exponent: Tensor | float  # of the loads in the step of a price: ½, or less (S,1) to shorten it
     predicted: Tensor | None  # the increase that the last trial predicted, if there was one, (S)
+    candidate: Candidate | None = None  # once the sums are in

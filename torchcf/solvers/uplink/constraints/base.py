@@ -38,9 +38,10 @@ class Constraint(Generic[State]):
     Attributes:
         columns: how many of a result's prices are its own.
         period: the rounds between two steps of its multipliers, if they do not move in every round.
+        deferred: a cold run first turns the surface without it.
     """
 
-    columns, period = 0, 0
+    columns, period, deferred = 0, 0, False
 
     # Where its state comes from, and how a result keeps it.
 
@@ -73,6 +74,14 @@ class Constraint(Generic[State]):
 
     def budget(self, state: State) -> Tensor | None:
         return None
+
+    def senders(self, state: State, links: Links, gram: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Γ with any senders of noise that BS 0 adds by itself, and what they add to the budget (S)."""
+        return gram, None
+
+    def steered(self, state: State, links: Links, beams: Tensor, a: Tensor) -> Tensor:
+        """X for the BSs, which do not know of those senders."""
+        return beams
 
     def climb(self, state: State, links: Links, rates: Tensor, value: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """U (S) and its slopes in the rates (S,K), with any term of its own."""

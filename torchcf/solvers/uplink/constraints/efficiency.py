@@ -60,7 +60,11 @@ class PowerCost(CostlyPower[Spending]):
         """What the last watt earns, over what it costs."""
         rate = self.objective.value(now.at.uplink.rates, now.links.weights)
         cost = self.objective.scored(rate, state.last_watts) * state.most_watts / self.objective.efficiency
-        return (now.worth / (cost + NEGLIGIBLE**2)).clamp(1 / _MOST_RETURN, _MOST_RETURN)
+        earned = (now.worth / (cost + NEGLIGIBLE**2)).clamp(1 / _MOST_RETURN, _MOST_RETURN)
+        if now.at.relief is None:
+            return earned
+        # Where floors take most of the budget, a small change of it is a large one for the users.
+        return earned ** (now.at.spent / now.at.net).clamp(1 / _MOST_RETURN, 1)
 
     def step(
         self, state: Spending, order: Tensor, precoder: Precoder, now: Round, ring: Ring

@@ -47,7 +47,7 @@ class PowerForTargets(CostlyPower[Saving]):
 
     def watts(self, state: Saving, at: Evaluation) -> Tensor:
         """Far from the optimum the dual can say less than nothing, which is held off."""
-        spent = at.spent / state.unit
+        spent = at.net / state.unit
         return share_sent(spent, at.multipliers.budget / state.unit).maximum(spent * 1e-6) * state.most_watts
 
     def order(self, state: Saving, now: Round) -> Tensor:
@@ -63,7 +63,7 @@ class PowerForTargets(CostlyPower[Saving]):
         return state._replace(limits=limits, unit=_unit(limits, ring), steps=steps), limits.prices.sum(1)
 
     def finish(self, state: Saving, order: Any, report: Tensor, usage: Any, now: Round) -> Saving:
-        return state._replace(limits=state.limits._replace(total=report), gains=now.at.gain)
+        return state._replace(limits=state.limits._replace(total=report))
 
     def shortfall(self, links: Links, a: Tensor, rates: Tensor) -> Tensor:
         return lacking_sinr(links, rates)

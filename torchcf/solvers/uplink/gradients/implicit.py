@@ -21,7 +21,7 @@ from torchcf.solvers.solution import Design, Dual
 from torchcf.solvers.uplink.gradients.saddle import Saddle
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import aligned
-from torchcf.tensors import differentiate, linearize, to_double, tree_map
+from torchcf.tensors import differentiate, linearize, put, to_double, tree_map
 
 _TOLERANCE, _FAILED, _MOST_STEPS = 1e-4, 5e-3, 400
 """Of MINRES, relatively. The first gives three digits or more."""
@@ -136,7 +136,7 @@ def differentiable(
     feasible = problem.feasible(design.value)
     here, finished = _Linearized(saddle), design.converged & feasible
     if len(draws := (finished & (here.gain > _NEAR)).nonzero()[:, 0]):
-        dual = tree_map(lambda whole, part: whole.index_copy(0, draws, part), design.dual, go_on(draws))
+        dual = put(design.dual, draws, go_on(draws))
         here = _Linearized(saddle := Saddle(problem, links, dual, held))
     if len(draws := (finished & (here.gain > _SETTLED)).nonzero()[:, 0]):
         here = _Linearized(saddle := saddle.at(_polished(saddle, draws)))

@@ -79,7 +79,7 @@ class Saddle:
             what = f"the objective {problem.objective.name}"
             slopes = differentiate(lambda r: problem.climb(links, r, at.multipliers)[0], at.uplink.rates, None, what)[1]
             at = at._replace(slopes=slopes)
-        beams, _, worth = at.uplink.spending(at.uplink.beams(at.slopes)[0], at.spent)
+        beams, _, worth = problem.beams(links, at)
         w = problem.station_noise(links, at.channel, at.multipliers.states).precoder(links, at.channel.h, beams)
         with torch.no_grad():
             by_phi = half_gradient(links, at.channel, beams, w)

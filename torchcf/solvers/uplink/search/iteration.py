@@ -139,10 +139,9 @@ class Iteration:
         share = (gap / _GAP).maximum(predicted.abs()) / size
         if known(best.age < min(self.stale, ROUNDS_AFTER_A_JUMP)):
             return value, share
-        fresh = gap > _SMALL_GAP * size
+        fresh = (best.age < self.stale) | ((gap > _SMALL_GAP * size) & self.problem.feasible(best.value))
         for constraint, own in self.problem.each(state.evaluation.multipliers):
             fresh = fresh if (aiming := constraint.provisional(own)) is None else fresh | aiming
-        fresh = (best.age < self.stale) | (fresh & self.problem.feasible(best.value))
         if self.selector:
             fresh &= unchecked(state) | (best.age < ROUNDS_AFTER_A_JUMP)  # A jump that led nowhere is given up.
         return torch.where(fresh, value, best.value), share * fresh

@@ -58,6 +58,9 @@ class QuasiNewton(UplinkSolver):
         min_rates: the least rate of each user in bit/s/Hz, one number or K. A draw that cannot meet them has `feasible`
             false, and the closest design that was found.
         min_sinr: the same as an SINR, linear or as text such as "10 dB". It stands for the rate log2(1 + SINR).
+        max_received: a cap on the power that each receiver gets: K values in watts or as text such as "-84 dBm", with
+            None for no limit. A receiver that wants no data has weight 0, and one value alone is for all of those.
+        min_received: a floor on it, likewise.
 
     Example:
         >>> from torchcf import Scenario
@@ -76,14 +79,22 @@ class QuasiNewton(UplinkSolver):
     seed: Natural = 0
     min_rates: Rates = Registered(None)
     min_sinr: Ratios = Registered(None)
+    max_received: Any = Registered(None)
+    min_received: Any = Registered(None)
 
     @property
     def _targets(self) -> Targets:
-        return Targets.of(self.min_rates, self.min_sinr)
+        return Targets.of(self.min_rates, self.min_sinr, self.max_received, self.min_received)
 
     def _check_options(self) -> None:
         super()._check_options()
+        self.max_received, self.min_received = self._targets.received
         targeted = self._targets.values is not None
+        if self.surface.amplifies and self._targets.received.present:
+            raise InputError(
+                f"the surface {self.surface.name}, whose noise would count, does not go with "
+                "max_received or min_received"
+            )
         if isinstance(self.objective, LeastPower) and not targeted:
             raise InputError("least-power needs targets, or sends nothing: give min_rates or min_sinr")
         if self.surface.amplifies and (targeted or self.objective.counts_power):
@@ -92,7 +103,7 @@ class QuasiNewton(UplinkSolver):
 
     def _check(self, channels: Channels, stations: int | None = None) -> None:
         super()._check(channels)
-        self._targets.check(channels.sizes.users)
+        self._targets.check(channels.weights)
 
     def _footprint(self, channels: Channels) -> int:
         free = self.surface.count(channels) if self.irs else 0
@@ -108,7 +119,14 @@ class QuasiNewton(UplinkSolver):
         return count + count % 2 if size is None and 1 < count < len(channels) else count
 
     def _design(self, links: Links, run: Run) -> Design:
-        links = links._replace(targets=self._targets.rates(links.weights))
+        targets = self._targets
+        links = links._replace(targets=targets.rates(links.weights))
+        if targets.received.present:
+            caps, floors = targets.received.watts(links.weights)
+            caps = (caps.nan_to_num(posinf=0) / links.noise).where(
+                caps.isfinite(), caps.detach()
+            )  # inf has no gradient.
+            links = links._replace(caps=caps, floors=floors / links.noise)
         problem, asked = self._problem(links), links.targets
         sent, wanted = run.ring.sent, torch.is_grad_enabled()
         links = start.counted(problem, links, run.ring)

@@ -17,6 +17,8 @@ from torchcf.tensors import to_double
 
 _FEASIBILITY = 3
 """The search for a feasible start may take one in so many of the rounds. It mostly needs one or two."""
+_PRELUDE = 4
+"""So may the climb without deferred constraints. It stops at a looser tolerance, since it only chooses the optimum."""
 
 
 class _ToTargets(Iteration):
@@ -60,6 +62,18 @@ def climb(
         assert after.dual is not None
         point, w, impossible = point._replace(surface=after.dual.surface), to_double(after.w), after.impossible
         after, rounds = after._replace(converged=after.converged | (after.value > 0)), rounds - rounds // _FEASIBILITY  # type: ignore[operator]
+    elif (
+        w is None
+        and movable is None
+        and problem.size
+        and rounds >= _PRELUDE
+        and any(x.deferred for x in problem.constraints)
+    ):
+        others = [constraint for constraint in problem.constraints[1:] if not constraint.deferred]
+        method = Iteration(DualProblem(links, problem.surface, problem.objective, problem.power, others), ring)
+        after = iterate(method, method.begin(links, point, ring), rounds // _PRELUDE, tolerance**0.75, run, after)
+        assert after.dual is not None
+        point, after, rounds = after.dual, after._replace(converged=after.converged | True), rounds - rounds // _PRELUDE
     selector = selector_for(problem, links, ring.size, rounds if movable is None else None, tolerance)
     method = Iteration(problem, ring, selector, tolerance)
     design = iterate(method, method.begin(links, point, ring, movable, w), rounds, tolerance, run, after)

@@ -1,0 +1,211 @@
+"""Caps and floors on the power R_i that a receiver gets.
+
+In the uplink a cap c_i with the multiplier ν_i is a sender of noise with the power ν_i / c_i, and a floor is one of
+negative power. Both are rows of Γ, so BS 0 finds ν with no message.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcf.model.blocks import blocks_times, identity
+from torchcf.model.links import Links
+from torchcf.model.rates import received_power
+from torchcf.numerics.complementarity import Probe, solved
+from torchcf.solvers.ring import Ring
+from torchcf.solvers.solution import Dual
+from torchcf.solvers.uplink.constraints.base import Constraint, Outcome, Variables
+from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Round
+from torchcf.tensors import NEGLIGIBLE
+
+_FIRST_RESERVE, _RESERVE_KEPT, _LAST_RESERVE = 0.3, 0.8, 1e-3
+"""The share of the budget that floors must leave to the users. Until the surface has turned to them, they are lowered
+to keep it. A reserve that began small would switch weak users off."""
+_MOST_MARGIN, _MARGIN_KEPT, _NO_MARGIN = 0.03, 0.3, 1e-6
+"""While the prices are off, designs miss what was aimed at. So the aim lies inside the limits by half as much again."""
+_SMALL_MARGIN = 1e-4
+"""One that costs no more than the gap at which a run may give up."""
+_MOST_KEPT = 0.92
+"""The margin moves the prices, whose error moves the margin. A bound that shrinks ends that chase."""
+_TOLERANCE = 1e-8
+"""Of R_i, relatively, beside a tenth of the margin."""
+_MOST = 1e7
+"""Of ν over the budget. Where caps alone hold the power down, the prices are worth nothing beside them."""
+_RIDGE = 1e-13
+"""Lets a singular Γ have a Cholesky factor."""
+
+
+class Senders(NamedTuple):
+    multipliers: Tensor  # ν of each limit, (S,L)
+    jacobian: Tensor  # of the limits' surplus in ν, (S,L,L)
+    margin: Tensor  # (S,1), as are the rest
+    most_margin: Tensor
+    level: Tensor  # the share of the floors that is aimed at
+    reserve: Tensor
+
+
+class ReceivedPower(Constraint[Senders]):
+    """R_i ≤ c_i or R_i ≥ c_i, for each of L limits.
+
+    Attributes:
+        places: of the limits that any draw has, among all K caps and then all K floors.
+        signs: 1 for a cap, and −1 for a floor.
+        rows: those of their receivers in Γ.
+    """
+
+    def __init__(self, links: Links) -> None:
+        limits, rows = _all_limits(links).detach(), links.direct.shape[2] // links.users
+        present = ((limits > 0) & limits.isfinite()).any(0)
+        self.places = torch.arange(len(present), device=present.device) if present.is_meta else present.nonzero()[:, 0]
+        self.signs, self.receivers = 1 - 2.0 * (self.places >= links.users).double(), self.places % links.users
+        # Caps are cheap to meet once the surface serves the users, and lead to a worse optimum if they come first.
+        self.deferred = not present.is_meta and bool((self.signs > 0).all())
+        self.rows = (self.receivers.unsqueeze(1) * rows + torch.arange(rows, device=present.device)).flatten()
+
+    def _limits(self, links: Links) -> tuple[Tensor, Tensor]:
+        """c (S,L), with 1 where a draw lacks the limit, and where it has it."""
+        limits = _all_limits(links)[:, self.places]
+        present = (limits > 0) & limits.isfinite()
+        return limits.where(present, 1), present
+
+    def _powers(self, state: Senders, links: Links) -> Tensor:
+        """What each of their rows sends."""
+        limits, present = self._limits(links)
+        return (state.multipliers * present * self.signs / limits).repeat_interleave(
+            len(self.rows) // len(self.places), 1
+        )
+
+    def _aims(self, state: Senders) -> Tensor:
+        """R_i over c_i, (S,L)."""
+        return torch.where(self.signs > 0, 1 - state.margin, state.level * (1 + state.margin))
+
+    def _shares(self, links: Links, a: Tensor) -> Tensor:
+        """R_i over c_i that `a` gives, (…,S,L)."""
+        return received_power(a, links.users)[..., self.receivers] / self._limits(links)[0]
+
+    def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Senders:
+        zeros = dual.uplink.new_zeros(len(dual.uplink), len(self.places))
+        multipliers = zeros if dual.received is None else dual.received[:, self.places] * self._limits(links)[1]
+        reserve = zeros[:, :1] + (_FIRST_RESERVE if dual.received is None else _LAST_RESERVE)
+        return Senders(
+            multipliers, torch.diag_embed(zeros), zeros[:, :1], zeros[:, :1] + _MOST_MARGIN, zeros[:, :1] + 1, reserve
+        )
+
+    def stored(self, state: Senders, dual: Dual) -> Dual:
+        return dual._replace(
+            received=dual.emphasis.new_zeros(len(dual.emphasis), 2 * dual.emphasis.shape[1]).index_copy(
+                1, self.places, state.multipliers
+            )
+        )
+
+    def rescaled(self, state: Senders, factor: Tensor) -> Senders:
+        return state._replace(
+            multipliers=state.multipliers * factor.unsqueeze(1), jacobian=state.jacobian / factor.view(-1, 1, 1)
+        )
+
+    def senders(self, state: Senders, links: Links, gram: Tensor) -> tuple[Tensor, Tensor]:
+        """(I + Γ Z)^-1 Γ, where Z holds their powers, and Σ ± ν."""
+        heard = gram[..., self.rows, :]
+        sent = heard * self._powers(state, links).view(len(gram), *[1] * (gram.ndim - 3), -1, 1)
+        own = sent[..., self.rows]
+        gram = gram - heard.mH @ torch.linalg.solve_ex(own + identity(own), sent).result
+        return gram, (state.multipliers * self.signs * self._aims(state)).sum(1)
+
+    def steered(self, state: Senders, links: Links, beams: Tensor, a: Tensor) -> Tensor:
+        return beams.index_add(2, self.rows, a[:, :, self.rows] * -self._powers(state, links)[:, None, :, None])
+
+    def balanced(self, state: Senders, links: Links, at: Evaluation, evaluate: Callable[..., Evaluation]) -> Evaluation:
+        """The ν at which every limit is met, and binds if it has a multiplier."""
+        gains = at.gram.diagonal(0, -2, -1).real
+        root = torch.linalg.cholesky_ex(at.gram + torch.diag_embed(_RIDGE * gains + NEGLIGIBLE)).L
+        gains = gains[..., self.rows].unflatten(-1, (len(self.places), -1)).flatten(1, -3).sum(3).amax(1)
+        context = links.without_irs(), at._replace(channel=at.channel._replace(phi=at.value)), state, root, gains
+        tried = partial(self._tried, evaluate)
+        here = (
+            self._probe(context)
+            if (self._levelled(state, at) == state.level).all()
+            else tried(context, state.multipliers)
+        )
+        here, jacobian = solved(tried, here, state.jacobian, _TOLERANCE + state.margin[:, 0] / 10)
+        _, found, kept, *_ = here.context
+        kept = kept._replace(level=self._levelled(kept, found), jacobian=jacobian)
+        states = tuple(kept if isinstance(x, Senders) else x for x in found.multipliers.states)
+        return found._replace(channel=at.channel, multipliers=found.multipliers._replace(states=states))
+
+    def _levelled(self, state: Senders, at: Evaluation) -> Tensor:
+        """The level (S,1), lowered if the floors would take more than all but half of the reserve."""
+        return state.level.minimum(self._affordable(state, at, state.reserve / 2))
+
+    def _affordable(self, state: Senders, at: Evaluation, reserve: Tensor) -> Tensor:
+        asked = state.multipliers * self._aims(state._replace(level=torch.ones_like(state.level)))
+        caps, floors = ((asked * (self.signs == sign)).sum(1, keepdim=True) for sign in (1, -1))
+        return (at.multipliers.budget.unsqueeze(1) * (1 - reserve) + caps) / floors.clamp_min(NEGLIGIBLE**2)
+
+    def _tried(self, evaluate: Callable[..., Evaluation], context: Any, multipliers: Tensor) -> Probe:
+        links, at, state, *fixed = context
+        state = state._replace(multipliers=multipliers.minimum(_MOST * at.multipliers.budget.unsqueeze(1)))
+        return self._probe((links, evaluate(links, at, state._replace(level=self._levelled(state, at))), state, *fixed))
+
+    def _probe(self, context: Any) -> Probe:
+        """The surplus, nearly linear in ν: √(c/R) − 1 of a cap, and 1 − c/R of a floor. It is NaN beyond a pole."""
+        links, at, state, root, gains = context
+        uplink, (limits, present) = at.uplink, self._limits(links)
+        shares = self._shares(links, uplink.spending(uplink.beams(at.slopes)[0], at.spent)[1])
+        aims = self._aims(state._replace(level=self._levelled(state, at)))
+        ratios = aims / (shares + NEGLIGIBLE)
+        surplus = torch.where(self.signs > 0, ratios.sqrt() - 1, 1 - ratios)
+        surplus, slope = (x.where(present & (gains > 0), 1) for x in (surplus, self.signs * (aims - shares)))
+
+        # What the BSs of each user hear, with all senders, must be positive definite.
+        sent = blocks_times((uplink.sent if root.ndim == 4 else uplink.sent.unsqueeze(2)).mH, root)
+        own, powers = root[..., self.rows, :], self._powers(state, links).view(len(root), *[1] * (root.ndim - 3), -1, 1)
+        failed = torch.linalg.cholesky_ex(identity(root) + sent.mH @ sent + own.mH @ (own * powers)).info > 0
+        failed = failed if root.ndim == 4 else failed & (uplink.sent != 0).flatten(3).any(3)
+        valid = ~failed.flatten(1).any(1) & at.value.isfinite() & uplink.rates.isfinite().all(1)
+        scale = state.multipliers.abs() + (limits / (gains + NEGLIGIBLE)).minimum(at.multipliers.budget.unsqueeze(1))
+        return Probe(state.multipliers, surplus.where(valid.unsqueeze(1), torch.nan), slope, scale, context)
+
+    def finish(self, state: Senders, order: Any, report: Any, usage: Any, now: Round) -> Senders:
+        """The next aims: the margin follows what this design missed, and the level what can be afforded."""
+        assert now.candidate is not None
+        margin, reserve = state.margin, (state.reserve * _RESERVE_KEPT).clamp_min(_LAST_RESERVE)
+        if now.links.targets is not None or (self.signs < 0).any():  # Otherwise less power repairs any design.
+            common = now.candidate.peak.clamp_min(1).rsqrt().view(-1, 1, 1, 1)
+            shares = self._shares(now.links, torch.stack([now.candidate.a * common, now.candidate.filled]))
+            missed = ((shares / self._aims(state) - 1).abs() * (state.multipliers > 0)).amax(2).amin(0).unsqueeze(1)
+            margin = (1.5 * missed.nan_to_num(1)).maximum(_MARGIN_KEPT * margin).minimum(state.most_margin)
+        level = ((state.level + self._affordable(state, now.at, reserve)) / 2).minimum(2 * state.level).clamp_max(1)
+        state = state._replace(
+            margin=margin * (margin > _NO_MARGIN),
+            most_margin=state.most_margin * _MOST_KEPT,
+            level=level,
+            reserve=reserve,
+        )
+        return self.rescaled(state, torch.ones_like(now.worth) / now.divisor)
+
+    def provisional(self, state: Senders) -> Tensor:
+        return (((state.level < 1) & (state.reserve > _LAST_RESERVE)) | (state.margin > _SMALL_MARGIN))[:, 0]
+
+    def repaired(self, links: Links, usage: Any, outcome: Outcome) -> Outcome:
+        """As far up as the floors need and the power limits allow, and as far down as the caps need."""
+        shares, present = self._shares(links, outcome.a), self._limits(links)[1]
+        most = (shares * (present & (self.signs > 0))).amax(2).maximum(outcome.peak).clamp_min(NEGLIGIBLE**2).rsqrt()
+        least = shares.where(present & (self.signs < 0), torch.inf).amin(2).rsqrt()
+        return outcome._replace(factor=outcome.factor.maximum(least).minimum(most))
+
+    def shortfall(self, links: Links, a: Tensor, rates: Tensor) -> Tensor:
+        return (self.signs * (self._shares(links, a) - 1) * self._limits(links)[1]).nan_to_num(1).amax(2).clamp_min(0)
+
+    def variables(self, state: Senders, worth: Tensor, size: Tensor) -> Variables:
+        return Variables(state.multipliers.sqrt(), 1, 1 / (4 * worth))
+
+    def from_variables(self, state: Senders, point: Tensor, size: Tensor) -> Senders:
+        return state._replace(multipliers=point.square())
+
+
+def _all_limits(links: Links) -> Tensor:
+    assert links.caps is not None and links.floors is not None
+    return torch.cat([links.caps, links.floors], 1)
