@@ -22,6 +22,7 @@ from torchcf.model.pilots.pilots import Pilots
 from torchcf.model.pilots.settings import PilotSettings, as_mapping
 from torchcf.model.pilots.shelf import pilots_of
 from torchcf.model.presets import PRESETS
+from torchcf.model.receivers import with_receivers
 from torchcf.settings import (
     Count,
     Finite,
@@ -100,6 +101,7 @@ class Scenario:
     wrap_around: bool = False
     csi_error_known: bool = False
     pilots: Any = None
+    receiver_sites: Sites | None = None
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -118,8 +120,8 @@ class Scenario:
             raise InputError("wrap_around takes the size of its torus from the areas: give station_area or user_area")
         if self.pilots is not None:
             object.__setattr__(self, "pilots", PilotSettings.of(self.pilots))
-            if self.csi_error or self._wide:
-                other = "csi_error, which is another way to an estimate" if self.csi_error else "a wide network"
+            others = {"csi_error": self.csi_error, "a wide network": self._wide, "receiver_sites": self.receiver_sites}
+            for other in (name for name, present in others.items() if present):
                 raise InputError(f"pilots do not go with {other}: remove one of the two")
             Pilots(**dataclasses.asdict(self.pilots))._prepare(
                 Sizes(1, self.stations, self.users, self.antennas, self.surfaces * self.elements)
@@ -178,8 +180,58 @@ class Scenario:
         known = pilots is not None and type(pilots.estimator) is Known
         channels, statistics = self._truth(draws, seed, station_sites, user_sites, surface_sites, statistics=known)
         if pilots is None:
-            return with_estimate(channels, self.csi_error, seed, self.elements, self.csi_error_known).to(device, dtype)
-        return pilots._estimated(channels, statistics, seed).to(device, dtype)
+            channels = with_estimate(channels, self.csi_error, seed, self.elements, self.csi_error_known)
+        else:
+            channels = pilots._estimated(channels, statistics, seed)
+        if self.receiver_sites:
+            channels = self._with_receivers(channels, self.receiver_sites, seed, station_sites, surface_sites)
+        return channels.to(device, dtype)
+
+    def add_receivers(self, channels: Channels, sites: Any, seed: int | None = None) -> Channels:
+        """The channels with receivers of weight 0 after the users, on the line of sight of the arrays and the surfaces.
+
+        Args:
+            channels: drawn or loaded. The scenario gives their geometry and their path loss.
+            sites: (n,2) or (n,3), in metres. A tensor gets a gradient.
+            seed: that of the draws, where the scenario drops its BSs or its surfaces at random.
+        """
+        own = self.stations, self.antennas, self.user_antennas, self.surfaces * self.elements
+        if own != (
+            found := (channels.sizes.stations, channels.sizes.antennas, channels.user_antennas, channels.sizes.elements)
+        ):
+            raise InputError(f"the scenario has (B, Nt, Nr, M) = {own}, but the channels have {found}")
+        if seed is None and (
+            (self.station_area and not self.station_sites) or (self.surfaces and not self.surface_sites)
+        ):
+            raise InputError(
+                "the BSs or the surfaces stand at random: give their sites to the scenario, or the seed of the draws"
+            )
+        return self._with_receivers(channels, sites, checked("seed", seed or 0, Natural))
+
+    @on_the_cpu
+    def _with_receivers(
+        self, channels: Channels, sites: Any, seed: int, stations: Any = None, surfaces: Any = None
+    ) -> Channels:
+        sites = as_tensor("sites", sites) if isinstance(sites, Tensor) else checked("sites", sites, Sites)
+        if isinstance(sites, Tensor) and (sites.ndim != 2 or sites.shape[1] not in (2, 3)):
+            raise InputError(f"sites has shape {tuple(sites.shape)}, but must be (n,2) or (n,3)")
+        clear, draws, unused = self.replace(shadowing_db=0, blockage=0), len(channels), generator(0)
+        receivers = points(sites).expand(draws, -1, -1)
+        stations = self._place("station", stations, draws, generator(seed))
+        gain, way = clear._path(stations, receivers, self.direct_gain_db, self.direct_exponent, unused)
+        sent = steering(way, self.antennas, self.antenna_rows, self.spacing)
+        direct = (
+            gain[..., None, None]
+            * steering(-way, self.user_antennas, 1, self.spacing).conj()[..., None]
+            * sent[..., None, :]
+        )
+
+        surfaces = self._place("surface", surfaces, draws, generator(seed, 1))
+        gain, way = clear._path(
+            receivers, surfaces, self.irs_ue_gain_db + self.reflection_db, self.irs_ue_exponent, unused
+        )
+        irs_ue = (gain[..., None, None] * self._sight(way, self.user_antennas, 1)).flatten(-3, -2).mT
+        return with_receivers(channels, direct, irs_ue)
 
     @on_the_cpu
     def _truth(

@@ -1,0 +1,47 @@
+"""Adding receivers that want no data, such as a sensing target or a protected receiver, to channels."""
+
+import torch
+from torch import Tensor
+
+from torchcf.errors import InputError
+from torchcf.model.channels import Channels
+
+
+def with_receivers(channels: Channels, direct: Tensor, irs_ue: Tensor) -> Channels:
+    """With further rows of weight 0, after the users, from their h (S,B,n,Nr,Nt) and v (S,n,Nr,M).
+
+    They have the users' mean noise, no BS serves them, and their channels are known without error.
+    """
+    if any(x is not None and x.cascaded is not None for x in (channels, channels.estimate)):
+        raise InputError("a receiver's path by the surface needs the two hops, and these channels are cascaded")
+    count = direct.shape[2]
+
+    def extended(x: Tensor | None, axis: int, value: Tensor | float = 0) -> Tensor | None:
+        if x is None:
+            return None
+        return torch.cat([x, x.new_ones(()).expand(*x.shape[:axis], count, *x.shape[axis:][1:]) * value], axis).to(
+            x.dtype
+        )
+
+    def links(of: Channels) -> dict[str, Tensor]:
+        h, v = (direct.unsqueeze(1), irs_ue.unsqueeze(1)) if of.wide else (direct[..., 0, :], irs_ue[..., 0, :])
+        axis = -3 if of.wide else -2
+        v = v.unsqueeze(axis - 1) if of.irs_ue.ndim == of.direct.ndim else v
+        pairs = {"direct": (of.direct, h), "irs_ue": (of.irs_ue, v)}
+        joined = {
+            name: torch.cat([x, new.to(x).expand(*x.shape[:axis], *new.shape[axis:])], axis)
+            for name, (x, new) in pairs.items()
+        }
+        return joined | {"bs_irs": of.bs_irs}
+
+    noise = extended(channels.noise, -1, channels.noise.mean(-1, keepdim=True))
+    terms = {
+        "noise": noise,
+        "weights": extended(channels.weights, -1),
+        "served": extended(channels.served, 2),
+        "side": extended(channels.side, 1),
+    }
+    estimate = channels.estimate and Channels(**links(channels.estimate), power=1, noise=1, streams=channels._streams)
+    return channels.replace(
+        **links(channels), **terms, estimate=estimate, estimate_error=extended(channels.estimate_error, 2)
+    )
