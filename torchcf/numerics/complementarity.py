@@ -14,6 +14,8 @@ _DIFFERENCE = 1e-6
 """Of the scale of x. It is taken downwards, away from any pole."""
 _SHORTER, _RETREAT = 0.4, 0.7
 """What is kept of a step that failed, and of a first x at which f is not defined."""
+_ROUNDING = 50
+"""Within so many tolerances, a step that fails has met the rounding of f, and ends the search."""
 _SLOW = 0.5
 """A step that keeps more than this share of the residual has a Jacobian that is out of date."""
 
@@ -70,6 +72,7 @@ def _iterated(
         # A step that fails with a fresh Jacobian is shortened, and one that fails with an old one gets a fresh one.
         fresh = outdated | (length < 1)
         length = torch.where(better, 1, torch.where(fresh & ~done, length * _SHORTER, length))
+        length = length * (better | (residual > _ROUNDING * tolerance))
         outdated = torch.where(better, trial.residual > _SLOW * residual, ~fresh)
     return here, jacobian
 

@@ -20,6 +20,7 @@ class Dual(NamedTuple):
     share: Tensor | None = None  # Σλ over Σμ, where the solver chooses it, (S,1)
     errors: Tensor | None = None  # the multipliers of an estimate's error
     received: Tensor | None = None  # those of each receiver's cap and then of its floor, (S,2K)
+    gains: Tensor | None = None  # T over `uplink` for each user, where rate targets fix it, (S,K)
 
 
 class Design(NamedTuple):

@@ -56,7 +56,9 @@ class LeastPowerProblem(DualProblem):
         (saving, *others), budget = multipliers.states, multipliers.budget
         heard, relief = self.with_senders(links, gram, multipliers)
         shape, available = as_uplink(links, x[:, self.size :]), added([budget, relief])
-        gains = _alone(heard, shape, links.targets, available) if saving.gains is None else saving.gains
+        if (gains := saving.gains) is None or relief is not None:  # An earlier try may have been beyond a pole.
+            alone = _alone(gram, shape, links.targets, budget)
+            gains = alone if gains is None else gains.where((gains > 0) & (links.targets > 0), alone)
         least = None if relief is None else _LEAST_SHARE * (-relief).clamp_min(NEGLIGIBLE)
         costs = (shape.conj() * self.cost(channel, multipliers, shape)).real.sum((1, 3, 4))
         gains, uplink, value, slopes = _on_target(heard, shape, costs, gains, links.targets, available, least)

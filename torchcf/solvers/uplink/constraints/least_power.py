@@ -29,15 +29,16 @@ class Saving(NamedTuple):
 
 class PowerForTargets(CostlyPower[Saving]):
     def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Saving:
+        """Beside a floor, the targets have a second solution, which only a start near the right one avoids."""
         shares, watts = budget_shares(links, ring)
         limits, unit = Prices(shares, shares, torch.ones_like(watts)), torch.ones_like(watts)
         if dual.share is not None:
             limits = Prices(dual.prices, shares, ring.total(dual.prices.sum(1)))
             unit = _unit(limits, ring)
-        return Saving(limits, watts, unit, None, Anderson.first(shares))
+        return Saving(limits, watts, unit, None if dual.received is None else dual.gains, Anderson.first(shares))
 
     def stored(self, state: Saving, dual: Dual) -> Dual:
-        return dual._replace(prices=state.limits.prices, share=torch.ones_like(dual.emphasis[:, :1]))
+        return dual._replace(prices=state.limits.prices, share=torch.ones_like(dual.emphasis[:, :1]), gains=state.gains)
 
     def prices(self, state: Saving) -> Tensor:
         return state.limits.prices
