@@ -108,12 +108,14 @@ def read_channels(
     known = {axis: max(shape) for axis, shape in vectors.items() if math.prod(shape) == max(shape, default=0) > 1}
     known |= {AXES[name.lower()]: checked(name, axes.pop(name), Count) for name in list(axes) if name.lower() in AXES}
     options, wide = _options(file, found, axes, formula)
+    twins = _twins(file, found, axes)
+    options = {name: choices for name, choices in options.items() if name not in twins}
     reading = (
         doubts.settle_draws(file, found, options, known, suits)
         if formula
         else doubts.settle(file, found, options, known)
     )
-    arrays = _arrays(file, found, reading, formula, wide)
+    arrays = _arrays(file, found, reading | {name: reading[link] for name, link in twins.items()}, formula, wide)
     if not formula and "direct" not in axes:
         doubts.warn_of_other_readings(file, found, options, reading, arrays, known)
     doubts.warn_of_unused(file, found, arrays["direct"].shape, formula is not None)
@@ -135,6 +137,7 @@ def read_channels(
     }
     channels = Channels(**arrays, **others)
     sources = {name: f"{found[name]} ({','.join(layout.order)})" for name, layout in reading.items()}
+    sources |= {name: f"{found[name]} (as {found[link]})" for name, link in twins.items()}
     if estimates:
         channels.estimate = channels.replace(**estimates)
     if _ERROR in found:
@@ -212,6 +215,16 @@ def _variables(file: ArrayFile, keys: dict[str, str], axes: dict[str, Any], form
     return {name: key for name, key in found.items() if name.removesuffix("_estimate") in present}
 
 
+def _twins(file: ArrayFile, found: Mapping[str, str], axes: Mapping[str, Any]) -> dict[str, str]:
+    """The estimates that are read exactly as their channels are, each with its channel."""
+    pairs = {name: name.removesuffix("_estimate") for name in found if name.endswith("_estimate") and name not in axes}
+    return {
+        name: link
+        for name, link in pairs.items()
+        if link in found and file.variables[found[name]].shape == file.variables[found[link]].shape
+    }
+
+
 def _others(file: ArrayFile, found: Mapping[str, str], given: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `Channels` that have no axes to settle."""
     others = {name: file.read(found[name]) for name in _OTHERS if name in found and name not in given} | given
@@ -247,6 +260,8 @@ def _options(
         link, variable = name.removesuffix("_estimate"), file.variables[found[name]]
         if name in axes:
             said[name] = [parse_order(name, axes[name], max(_WIDE[link].split(" | "), key=len))]
+        elif link in axes:  # An estimate lies as its channel does, with or without the draws.
+            said[name] = list(dict.fromkeys([*said[link], tuple(axis for axis in said[link][0] if axis != "S")]))
         elif formula and link in formula.links:
             if len(variable.shape) > 3:
                 raise InputError(
