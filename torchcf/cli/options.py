@@ -39,12 +39,14 @@ def device(options: Namespace) -> torch.device:
 def reading(options: Namespace) -> dict[str, Any]:
     """The arguments of `load_channels` that say how a file is laid out."""
     layout = {"keys": dict(options.key), "axes": dict(options.axes)}
-    return {name: value for name, value in layout.items() if value} | given(options, "formula", "power", "noise")
+    return {name: value for name, value in layout.items() if value} | given(
+        options, "formula", "power", "noise", "streams"
+    )
 
 
 def check_no_reading(options: Namespace, mend: str) -> None:
     if reading(options):
-        raise InputError(f"--formula, --key, --axes, --power and --noise describe a channel file: {mend}")
+        raise InputError(f"--formula, --key, --axes, --streams, --power and --noise describe a channel file: {mend}")
 
 
 def load(options: Namespace, designs: bool = False, **changes: Any) -> Loaded:
@@ -95,10 +97,18 @@ def solver_options(options: Namespace) -> dict[str, Any]:
     return values
 
 
+def streams_of(options: Namespace, values: dict[str, Any]) -> dict[str, Any]:
+    """Takes `streams` out of a config's `values`, since it belongs to the reading of the channels. The flag wins."""
+    streams = values.pop("streams", None)
+    return {} if streams is None or options.streams else {"streams": streams}
+
+
 def design_file(options: Namespace, path: str, loaded: Loaded) -> DesignFile:
     """A design for the loaded channels, read as the flags and the formula say."""
     keys, axes = ({name: x for name, x in pairs if name in NAMES} for pairs in (options.key, options.axes))
-    return DesignFile(ArrayFile(path, memory_limit(options)), loaded.channels, keys, axes, loaded.surface)
+    return DesignFile(
+        ArrayFile(path, memory_limit(options)), loaded.channels, keys, axes, loaded.surface, loaded.stated
+    )
 
 
 def overridden(values: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:

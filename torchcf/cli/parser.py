@@ -240,7 +240,10 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     pairs: dict[str, Any] = {"action": "append", "type": _pair, "default": []}
     group.add_argument("--formula", metavar="TEXT", help="your K-by-Nt channel, as in \"hd' + hr'*diag(phi)*G\"")
     group.add_argument("--key", metavar="ARRAY=NAME", help="another variable name, as in direct=Hd", **pairs)
-    group.add_argument("--axes", metavar="ARRAY=ORDER", help="another axis order, as in direct=K,Nt,B,S", **pairs)
+    group.add_argument(
+        "--axes", metavar="ARRAY=ORDER", help="as direct=K,Nt,B,S; or sizes, as B=4 or Nt=4,2,2", **pairs
+    )
+    group.add_argument("--streams", metavar="D", help="for each user, where the file does not say")
     group.add_argument("--power", metavar="P", type=_power, help="as 20dBm or 0.1W; one a BS with commas")
     group.add_argument("--noise", metavar="P", type=_power, help="as -84dBm or 4e-12W; one a user with commas")
 

@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 
-from torchcf.cli.options import config, design_file, given, load, overridden, remarks
+from torchcf.cli.options import config, design_file, given, load, overridden, remarks, streams_of
 from torchcf.cli.summary import mean_of, objective_lines, what_was_read
 from torchcf.errors import InputError, unknown
 from torchcf.files.designs import conjugate_hint
@@ -20,8 +20,9 @@ def run(options: Namespace) -> int:
     *files, result = options.files
     if not files:
         raise InputError("name the channels, and then the result: see `torchcf score --help`")
-    channels = (loaded := load(options, designs=True, path=files)).channels
-    design, values = design_file(options, result, loaded), config(options)
+    streams = streams_of(options, values := config(options))
+    channels = (loaded := load(options, designs=True, path=files, **streams)).channels
+    design = design_file(options, result, loaded)
     for key in values.keys() - {"method", "model", *option_names()}:
         raise unknown("key", key, option_names())
     stored = design.file.settings()  # A result of torchcf says what it was solved for.

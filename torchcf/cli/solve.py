@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchcf.cli.options import config, design_file, given, memory_limit, overridden, read, solver_options
+from torchcf.cli.options import config, design_file, given, memory_limit, overridden, read, solver_options, streams_of
 from torchcf.cli.summary import mean_of, objective_lines
 from torchcf.defaults import METHODS
 from torchcf.distributed.group import is_first, launched
@@ -39,8 +39,9 @@ def run(options: Namespace) -> None:
     logs = options.tensorboard and writable_folder(options.tensorboard)
     if logs and size > 1:
         raise InputError("a rate by round needs all BSs' channels: use --tensorboard without torchrun")
-    solver, model = _solver(options)
-    channels = (loaded := read(options, designs=True, path=files[rank])).channels
+    streams = streams_of(options, values := config(options))
+    solver, model = _solver(options, values)
+    channels = (loaded := read(options, designs=True, path=files[rank], **streams)).channels
     if size > 1 and files[0] == files[1]:
         if channels.sizes.stations != size:
             raise InputError(f"the channels have {channels.sizes.stations} BSs: start that many processes, not {size}")
@@ -70,9 +71,9 @@ def run(options: Namespace) -> None:
         print(*_summary(solution, solver, relayed), f"Wrote {out}", sep="\n")
 
 
-def _solver(options: Namespace) -> tuple[Solver, dict[str, Any]]:
+def _solver(options: Namespace, stored: dict[str, Any]) -> tuple[Solver, dict[str, Any]]:
     flags = given(options, "method", "rounds", "model", "seed") | solver_options(options)
-    values = overridden(config(options), flags)
+    values = overridden(stored, flags)
     if options.theta == "random" and values.get("method", METHODS[0]) != METHODS[0]:
         values.pop("seed", None)  # It is that of the phases.
     model = {"model": str(values["model"])} if values.get("model") is not None else {}

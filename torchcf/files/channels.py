@@ -15,13 +15,13 @@ from torchcf.files import doubts
 from torchcf.files.arrays import ArrayFile, Paths, write_arrays
 from torchcf.files.cascaded import two_hops
 from torchcf.files.formula import Factor, Formula, assumed_formula, parse_formula
-from torchcf.files.layout import AXES, Order, Reading, arranged, locate, missing, orders, parse_order, unstacked
+from torchcf.files.layout import Order, Reading, arranged, locate, missing, orders, parse_order, unstacked
 from torchcf.files.levels import arranged_level, layouts
 from torchcf.files.paths import PathLike
+from torchcf.files.stacks import Stated
 from torchcf.files.uncertainty import arranged_error
 from torchcf.limits import check_memory, find_device
 from torchcf.model.channels import LEVELS, LINKS, Channels, named_links
-from torchcf.settings import Count, checked
 
 _NARROW = {
     "direct": "S,B,K,Nt | B,K,Nt",
@@ -48,6 +48,7 @@ class Loaded(NamedTuple):
     sources: dict[str, str]  # for each link, its variable and axes; for each level, its variable or flag
     doubts: list[str]  # those too slight for a warning in Python, as the documented layout was followed
     surface: Factor | None  # the formula's
+    stated: Stated
 
 
 def load_channels(
@@ -61,6 +62,7 @@ def load_channels(
     device: torch.device | str = "cpu",
     memory_limit: float = MEMORY_LIMIT,
     formula: str | None = None,
+    streams: int | None = None,
 ) -> Channels:
     """Read channels from .npz, .npy, .mat (MATLAB's or Octave's), .h5 or .pt.
 
@@ -68,17 +70,19 @@ def load_channels(
         path: a file, or a list of files whose variables are pooled. They are named as the arguments of `Channels`.
         keys: other names, as in `{"direct": "Hd"}` or `{"direct": "ch.Hd"}`.
         axes: other axis orders, as in `{"direct": "K,Nt,B,S"}`, and sizes that a stack leaves open, as `{"B": 2}`.
+            `{"Nt": [4, 2, 2]}` states BSs of unequal sizes.
         power: in watts or as text such as "20 dBm". It takes the place of the file's.
         noise: likewise.
         dtype: by default complex64 if all links are stored in single precision, and complex128 otherwise.
         device: where the tensors go.
         memory_limit: in GB. A larger file is refused before it is read.
         formula: your own expression for the K×Nt channel. It settles names, conjugates and how each matrix lies.
+        streams: D for each user. It takes the place of the file's.
 
     Example:
         channels = load_channels("lab.mat", formula="hd' + hr'*diag(phi)*G", power="20 dBm", noise="-90 dBm")
     """
-    options = {"keys": keys, "axes": axes, "power": power, "noise": noise, "formula": formula}
+    options = {"keys": keys, "axes": axes, "power": power, "noise": noise, "formula": formula, "streams": streams}
     return read_channels(path, dtype=dtype, device=device, memory_limit=memory_limit, **options).channels
 
 
@@ -94,7 +98,9 @@ def read_channels(
     found, given = _variables(file, keys, axes, formula), [n for n in ("power", "noise") if how.get(n) is not None]
     others = _others(file, found, {name: how[name] for name in given})
     stored = {name: axes.pop(name, None) for name in LEVELS if name in others and name not in given}
-    error_axes = axes.pop(_ERROR, None)
+    error_axes, stated = axes.pop(_ERROR, None), Stated.taken_from(axes)
+    if (streams := how.get("streams") or stated.sizes.get("D")) is not None:
+        others["streams"] = streams
     axes = {name: order for name, order in axes.items() if name not in given}
 
     def suits(reading: Reading) -> bool:
@@ -106,15 +112,17 @@ def read_channels(
         axis: _shape(others[name]) for name, axis in _VECTOR_AXES.items() if name in others and not stored.get(name)
     }
     known = {axis: max(shape) for axis, shape in vectors.items() if math.prod(shape) == max(shape, default=0) > 1}
-    known |= {AXES[name.lower()]: checked(name, axes.pop(name), Count) for name in list(axes) if name.lower() in AXES}
+    known |= stated.sizes
     options, wide = _options(file, found, axes, formula)
     twins = _twins(file, found, axes)
-    options = {name: choices for name, choices in options.items() if name not in twins}
+    options = stated.fill(file, found, {name: choices for name, choices in options.items() if name not in twins})
+    stated.check_stacks(file, found, options)
     reading = (
-        doubts.settle_draws(file, found, options, known, suits)
+        doubts.settle_draws(file, found, options, known, stated.sizes, suits)
         if formula
-        else doubts.settle(file, found, options, known)
+        else doubts.settle(file, found, options, known, stated.sizes)
     )
+    stated.check_used(_sizes(reading))
     arrays = _arrays(file, found, reading | {name: reading[link] for name, link in twins.items()}, formula, wide)
     if not formula and "direct" not in axes:
         doubts.warn_of_other_readings(file, found, options, reading, arrays, known)
@@ -150,7 +158,7 @@ def read_channels(
     }
     unusual = any(layout.order not in options[name] for name, layout in reading.items())
     note = _note(found, reading, formula, named or unusual)
-    return Loaded(channels.to(device, dtype), note, sources, slight, formula and formula.surface)
+    return Loaded(channels.to(device, dtype), note, sources, slight, formula and formula.surface, stated)
 
 
 def _with_parts_joined(file: ArrayFile, formula: Formula) -> Formula:
@@ -167,7 +175,7 @@ def _sizes(reading: Reading) -> dict[str, int]:
 
 def check_reading(read: Mapping[str, Any]) -> None:
     """Refuse a key of a config's `read` that does not say how a file is laid out."""
-    for key in read.keys() - (known := ("formula", "keys", "axes", "power", "noise")):
+    for key in read.keys() - (known := ("formula", "keys", "axes", "power", "noise", "streams")):
         raise unknown("key of read", key, known)
 
 

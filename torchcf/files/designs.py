@@ -15,6 +15,7 @@ from torchcf.errors import InputError
 from torchcf.files.arrays import ArrayFile
 from torchcf.files.formula import Factor
 from torchcf.files.layout import Order, arranged, fitting, locate, missing, parse_order, unstacked
+from torchcf.files.stacks import Stated
 from torchcf.files.wiring import as_blocks, diagonal_of, matrices_of
 from torchcf.model.arguments import as_tensor
 from torchcf.model.audit import TOLERANCE
@@ -44,6 +45,7 @@ class DesignFile:
     Attributes:
         keys: other names for w, theta and phi; and `axes`, their orders.
         formula: the surface in the owner's formula. It says what that variable is, unless torchcf wrote the file.
+        stated: the sizes that the channels were read with.
         sources: the variables that were read so far, with their axes.
     """
 
@@ -52,6 +54,7 @@ class DesignFile:
     keys: Mapping[str, str] = field(default_factory=dict)
     axes: Mapping[str, str] = field(default_factory=dict)
     formula: Factor | None = None
+    stated: Stated = field(default_factory=lambda: Stated({}))
     sources: list[str] = field(default_factory=list)
 
     def precoders(self) -> Tensor:
@@ -149,6 +152,8 @@ class DesignFile:
         channels, array = self.channels, self.file.read(key)
         sizes = dict(zip(("S", "B", "K", "Nt", "M"), channels.sizes, strict=True))
         sizes |= {"F": channels.subcarriers, "D": channels.streams, "R": 2, "C": 2}
+        if name == "w" and not self.file.version and array.shape.count(total := sum(self.stated.antennas)) == 1:
+            array = self.stated.filled(array, array.shape.index(total))
         if said is not None:
             order = tuple(token for token in parse_order(name, said, ",".join(wanted)) if token != "1")
             if "R" in unstacked(order) and "R" not in wanted:  # Several surfaces, of M elements each.

@@ -23,12 +23,16 @@ _GUESSES = (
 _OTHER_NAMES = {"omega": "weights", "mask": "served"}
 
 
-def settle(file: ArrayFile, keys: Mapping[str, str], options: Options, known: Mapping[str, int]) -> Reading:
+def settle(
+    file: ArrayFile, keys: Mapping[str, str], options: Options, known: Mapping[str, int], stated: Mapping[str, int]
+) -> Reading:
     """The one reading that `options` allow, or the only other that fits. Otherwise the error offers the likely ones."""
-    found = readings(file, keys, options, known) or readings(file, keys, options, {})  # Then a vector is to blame.
+    found = readings(file, keys, options, known) or readings(file, keys, options, stated)  # A vector is to blame.
     if len(found) == 1 and (file.version or not _absurd(file, keys, found[0])):
         return found[0]
-    likely = _likely(file, keys, options) or ([] if found or file.version else _permuted(file, keys, options))
+    likely = _likely(file, keys, options, stated) or (
+        [] if found or file.version else _permuted(file, keys, options, stated)
+    )
     if len(found) + len(likely) == 1:
         return [*found, *likely][0]
     offers = [*found, *(reading for reading in likely if reading not in found)][: len(found) + _MOST_OFFERS]
@@ -36,7 +40,7 @@ def settle(file: ArrayFile, keys: Mapping[str, str], options: Options, known: Ma
     formula = "With one BS, --formula settles the axes and the conjugates at once"
     if not found:
         mend = f"Say which order it is: {choices}. {formula}" if offers else "See which variable holds which link"
-        raise InputError(f"{mismatch(file, keys, options, {})}. {mend}")
+        raise InputError(f"{mismatch(file, keys, options, stated)}. {mend}")
     shapes = ", ".join(f"{keys[name]} {file.shapes[keys[name]]}" for name in options)
     raise InputError(f"the shape of {shapes} in {file.path} is ambiguous: settle it with {choices}. {formula}")
 
@@ -46,6 +50,7 @@ def settle_draws(
     keys: Mapping[str, str],
     options: Options,
     known: Mapping[str, int],
+    stated: Mapping[str, int],
     suits: Callable[[Reading], bool],
 ) -> Reading:
     """With a formula, only the place of the draws is open: the usual one, unless only the other `suits` the file."""
@@ -55,14 +60,16 @@ def settle_draws(
     ]
     trials = [dict(options) | {name: place[name] for name in open_names} for place in places]
     found = [
-        reading for trial in trials for reading in readings(file, keys, trial, known) or readings(file, keys, trial, {})
+        reading
+        for trial in trials
+        for reading in readings(file, keys, trial, known) or readings(file, keys, trial, stated)
     ]
-    found = found or readings(file, keys, options, {})
+    found = found or readings(file, keys, options, stated)
     distinct = {str([layout.essence() for layout in reading.values()]): reading for reading in found[::-1]}
     found = [reading for reading in found if any(reading is kept for kept in distinct.values())]
     if not (found := list(filter(suits, found)) or found[:1]):
         wrong = "The formula says how each matrix lies, so see that it has the right transposes"
-        raise InputError(f"{mismatch(file, keys, trials[0], {})}. {wrong}")
+        raise InputError(f"{mismatch(file, keys, trials[0], stated)}. {wrong}")
     if len(found) > 1:
         read = ", ".join(f"{keys[name]} as ({','.join(found[0][name].order)})" for name in open_names) or "it"
         choices = " or ".join(flags(reading, found) for reading in found[:_MOST_OFFERS])
@@ -70,13 +77,13 @@ def settle_draws(
     return found[0]
 
 
-def _permuted(file: ArrayFile, keys: Mapping[str, str], options: Options) -> list[Reading]:
+def _permuted(file: ArrayFile, keys: Mapping[str, str], options: Options, stated: Mapping[str, int]) -> list[Reading]:
     """Readings in which links of the documented rank have their axes in any order."""
     trial = dict(options)
     for name in (name for name in LINKS if len(options.get(name, ())) > 1):
         ranked = [order for order in options[name] if len(order) == len(file.shapes[keys[name]])]
         trial[name] = [other for order in ranked[:1] for other in itertools.permutations(order)] or options[name]
-    return readings(file, keys, trial, {})
+    return readings(file, keys, trial, stated)
 
 
 def _absurd(file: ArrayFile, keys: Mapping[str, str], reading: Reading) -> bool:
@@ -93,7 +100,7 @@ def _absurd(file: ArrayFile, keys: Mapping[str, str], reading: Reading) -> bool:
     )
 
 
-def _likely(file: ArrayFile, keys: Mapping[str, str], options: Options) -> list[Reading]:
+def _likely(file: ArrayFile, keys: Mapping[str, str], options: Options, stated: Mapping[str, int]) -> list[Reading]:
     """Readings with one BS, in which each matrix lies either way with the draws first or last; then `_GUESSES`."""
     found: list[Reading] = []
     links = [name for name in options if len(options[name]) > 1 and (name in LINKS or name == "cascaded")]
@@ -102,10 +109,12 @@ def _likely(file: ArrayFile, keys: Mapping[str, str], options: Options) -> list[
         choices = {name: _one_station(name, len(file.shapes[keys[name]]), last) for name in links}
         for picked in itertools.product(*choices.values()):
             trial = dict(options) | {name: [order] for name, order in zip(choices, picked, strict=True)}
-            found += [reading for reading in readings(file, keys, trial, {}) if reading not in found]
+            found += [reading for reading in readings(file, keys, trial, stated) if reading not in found]
     for guess in _GUESSES:
         trial = dict(options) | {name: orders(guess[name]) for name in links if name in guess}
-        found += [reading for reading in readings(file, keys, trial, {}) if reading not in found and trial != options]
+        found += [
+            reading for reading in readings(file, keys, trial, stated) if reading not in found and trial != options
+        ]
     return found
 
 

@@ -142,8 +142,10 @@ def _fitted(variable: Variable, order: Order, known: Mapping[str, int], lenient:
             settled.pop("M", None)  # The M that is known counts all surfaces.
         open_axes = [axis for axis in axes if axis not in settled]
         if len(open_axes) > 1:
+            left = length // math.prod(settled.values())
+            example = next((n for n in range(2, math.isqrt(left) + 1) if left % n == 0), 1)
             raise InputError(
-                f"{token} has length {length}, which can be split in several ways: add --axes {axes[0]}=2, say"
+                f"{token} has length {length}, which can be split in several ways: add --axes {open_axes[0]}={example}, say"
             )
         rest, left = divmod(length, math.prod(settled.values()))
         if left or (not open_axes and rest != 1):

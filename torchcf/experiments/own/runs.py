@@ -17,6 +17,7 @@ from torchcf.experiments.jobs import Job, Outcome, assess, solved
 from torchcf.files.arrays import ArrayFile
 from torchcf.files.designs import DesignFile, conjugate_hint
 from torchcf.files.formula import Factor
+from torchcf.files.stacks import Stated
 from torchcf.learning.store import find_solver
 from torchcf.model.channels import Channels
 from torchcf.model.designs import design_of
@@ -88,7 +89,14 @@ class FileRun:
 
     def outcome(self, channels: Channels, job: Job) -> Outcome:
         file = ArrayFile(self.path, job.source.memory_limit)
-        design = DesignFile(file, channels, self.keys, self.axes, self.formula)
+        design = DesignFile(
+            file,
+            channels,
+            self.keys,
+            self.axes,
+            self.formula,
+            Stated.taken_from(json.loads(job.source.read).get("axes", {})),
+        )
         surface = self.surface or find_surface(file.settings().get("surface", "passive"))
         w, coefficients = design.precoders(), design.coefficients(surface)
         notes = [f"Read the design in {file.path} from {', '.join(design.sources)}"]

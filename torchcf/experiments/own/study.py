@@ -78,6 +78,9 @@ class Comparison:
     def of(cls, values: Mapping[str, Any]) -> "Comparison":
         """From keys that are its own or a solver's, as in a config for `solve`, whose method is then one curve."""
         own = {field.name for field in dataclasses.fields(cls)} - {"options"}
+        if "streams" in values and values.get("channels"):
+            values = dict(values)
+            values["read"] = {"streams": values.pop("streams")} | values.get("read", {})
         named = {key: values[key] for key in ("method", "model") if key in values}
         for key in values.keys() - {*own, *named, *option_names()}:
             raise unknown("key", key, [*sorted(own), *option_names()])
