@@ -62,3 +62,55 @@ def test_a_size_that_no_axis_holds_is_not_ignored():
     scipy.io.savemat("c.mat", {"X": gaussian(4, 6).numpy()})
     with pytest.raises(InputError, match="B is given as 2"):
         load_channels("c.mat", formula="X", axes={"B": 2}, **UNITS)
+
+
+def book():
+    """As Demir, Björnson and Sanguinetti's code stores a network: 4 BSs of 3 antennas, 7 draws and 5 users."""
+    h, roots, served = gaussian(7, 4, 5, 3), gaussian(4, 5, 3, 3, seed=1), gaussian(4, 5, seed=2).real > -0.5
+    estimate, error = h + 0.2 * gaussian(7, 4, 5, 3, seed=3), 0.02 * roots @ roots.mH
+    stacked = {name: x.permute(1, 3, 0, 2).reshape(12, 7, 5).numpy() for name, x in (("H", h), ("Hhat", estimate))}
+    scipy.io.savemat("book.mat", stacked | {"D": served.double().numpy(), "C": error.permute(2, 3, 0, 1).numpy()})
+    return Channels(h, served=served, estimate=Channels(estimate, **UNITS), estimate_error=error, **UNITS)
+
+
+def advice(printed):
+    return " ".join(re.findall(r"--(?:key|axes) \S+", " ".join(x for x in printed.splitlines() if "is not used" in x)))
+
+
+@pytest.mark.parametrize("start", ["--key direct=H --axes direct=B*Nt,S,K --axes B=4", "--formula H'"])
+def test_following_the_advice_loads_the_books_layout_whole(cli, start):
+    expected, line = solve(book()).sum_rate, f"solve book.mat {start} {FLAGS} --out r.npz"
+    for _ in range(3):
+        printed = cli(line).err
+        assert "bs_irs" not in printed
+        line += f" {advice(printed)}"
+    assert not printed
+    assert_close(load_solution("r.npz").sum_rate, expected)
+
+
+def test_a_formula_that_conjugates_the_channel_conjugates_its_error_too():
+    error, how = book().estimate_error, {"direct_estimate": "Hhat", "estimate_error": "C", "served": "D"}
+    channels = load_channels("book.mat", formula="2*H.'", keys=how, axes={"direct": "B*Nt,S,K"}, **UNITS)
+    assert_close(channels.estimate_error, 4 * error.conj())
+
+
+def test_hops_are_offered_only_as_a_pair_that_fits(cli):
+    h = gaussian(9, 1, 3, 4).numpy()
+    np.savez("c.npz", H=h, places=gaussian(9, 3).real.numpy(), spare=gaussian(6, 5).numpy())
+    assert not advice(cli(f"solve c.npz --key direct=H {FLAGS} --out r.npz").err)
+    np.savez("c.npz", H=h, A=gaussian(9, 4, 6).numpy(), V=gaussian(6, 3).numpy())
+    flags = advice(cli(f"solve c.npz --key direct=H {FLAGS} --out r.npz").err).rstrip(",")
+    assert "M = 6 elements" in cli(f"solve c.npz --key direct=H {FLAGS} {flags} --out r.npz").out
+
+
+def test_a_design_with_users_first_gets_the_axes_that_give_its_rate(cli):
+    save_channels("c.npz", channels := Channels(gaussian(5, 3, 3, 4), **UNITS))
+    np.savez("w.npz", w=(solution := solve(channels)).w.transpose(1, 2).numpy())
+    flag = re.search(r"--axes w=\S+", cli("score c.npz w.npz", status=1).out)[0]
+    assert f"{solution.sum_rate.mean():.4f}" in cli(f"score c.npz w.npz {flag}").out
+
+
+def test_a_varied_power_is_said_to_come_from_vary(cli):
+    save_channels("c.npz", Channels(gaussian(2, 1, 2, 2), **UNITS))
+    printed = cli("compare c.npz --method mrt --vary power=0dBm,10dBm --noise 1mW --jobs 1").out
+    assert "from --vary" in printed and "from --noise" in printed and "--power" not in printed

@@ -56,7 +56,12 @@ def load(options: Namespace, designs: bool = False, **changes: Any) -> Loaded:
     how = common | reading(options) | changes
     for part in ("keys", "axes"):
         how[part] = {name: x for name, x in how.get(part, {}).items() if name not in NAMES or not designs}
-    return read_channels(**how)
+    loaded = read_channels(**how)
+    for name in ("power", "noise"):  # The reader takes any level that it is given for that of a flag.
+        if loaded.sources.get(name) == f"--{name}" and how[name] != getattr(options, name):
+            varied = any(key == name for key, _ in getattr(options, "vary", None) or ())
+            loaded.sources[name] = "--vary" if varied else "the config"
+    return loaded
 
 
 def remarks(loaded: Loaded) -> list[str]:

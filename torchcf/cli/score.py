@@ -6,7 +6,7 @@ from argparse import Namespace
 from torchcf.cli.options import config, design_file, given, load, overridden, remarks, streams_of
 from torchcf.cli.summary import mean_of, objective_lines, what_was_read
 from torchcf.errors import InputError, unknown
-from torchcf.files.designs import conjugate_hint
+from torchcf.files.designs import hints
 from torchcf.model.audit import broken_constraints
 from torchcf.model.objectives import OBJECTIVES, find_objective
 from torchcf.model.scores import score_design
@@ -48,7 +48,6 @@ def run(options: Namespace) -> int:
     lines += [f"broken constraint: {line}" for line in broken] or [held]
     if coefficients.phi is None and channels.sizes.elements:
         lines.append("The result has no theta or phi, so it is scored without the IRS.")
-    elif hint := conjugate_hint(design, w, coefficients, surface):
-        lines.append(f"hint: {hint}")
+    lines += [f"hint: {hint}" for hint in hints(design, w, coefficients, surface)]
     print(*lines, *remarks(loaded), sep="\n")
     return 1 if broken else 0

@@ -20,6 +20,7 @@ from torchcf.files.levels import arranged_level, layouts
 from torchcf.files.paths import PathLike
 from torchcf.files.stacks import Stated
 from torchcf.files.uncertainty import arranged_error
+from torchcf.files.unused import unused_matrices, warn_of_unused
 from torchcf.limits import check_memory, find_device
 from torchcf.model.channels import LEVELS, LINKS, Channels, named_links
 
@@ -126,7 +127,7 @@ def read_channels(
     arrays = _arrays(file, found, reading | {name: reading[link] for name, link in twins.items()}, formula, wide)
     if not formula and "direct" not in axes:
         doubts.warn_of_other_readings(file, found, options, reading, arrays, known)
-    doubts.warn_of_unused(file, found, arrays["direct"].shape, formula is not None)
+    warn_of_unused(file, found, reading, _sizes(reading), formula is not None)
 
     named = any(name in keys or name in axes or found.get(name, name).lower() != name for name in _ARRAYS[:4])
     slight = []
@@ -214,7 +215,7 @@ def _variables(file: ArrayFile, keys: dict[str, str], axes: dict[str, Any], form
     if "direct" not in found:
         if not found.keys() & {"bs_irs", "cascaded"}:
             raise missing(file, "direct", "write your channel as --formula, or ")
-        if "direct" not in keys and (file.version or doubts.unused_matrices(file, found)):
+        if "direct" not in keys and (file.version or unused_matrices(file, found)):
             raise missing(file, "direct", "if there is no direct link, say --key direct=none; otherwise ")
     if "cascaded_estimate" in found and found.keys() & {f"{name}_estimate" for name in LINKS[1:]}:
         raise InputError("give cascaded_estimate or the estimates of the two hops, not both")

@@ -3,8 +3,9 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from torchcf.files.layout import Order, arranged, fitting, locate, missing, pars
 from torchcf.files.stacks import Stated
 from torchcf.files.wiring import as_blocks, diagonal_of, matrices_of
 from torchcf.model.arguments import as_tensor
-from torchcf.model.audit import TOLERANCE
+from torchcf.model.audit import TOLERANCE, broken_constraints
 from torchcf.model.channels import Channels
 from torchcf.model.objectives import SumRate
 from torchcf.model.scores import score_design
@@ -28,6 +29,8 @@ NAMES = ["w", "theta", "phi"]
 
 _SUSPICIOUS = 1.01
 """Phases that were optimised lose when they are conjugated. If they gain this much, the convention is the other."""
+_MOST_ORDERS = 24
+"""That are scored for a hint: all orders of four axes."""
 _MOST_RADIANS = 4 * math.pi
 """Angles that nobody wrapped stay within a turn or two. Larger ones are degrees."""
 
@@ -56,6 +59,7 @@ class DesignFile:
     formula: Factor | None = None
     stated: Stated = field(default_factory=lambda: Stated({}))
     sources: list[str] = field(default_factory=list)
+    _unchosen: dict[str, dict[str, Callable[[], NDArray[Any]]]] = field(default_factory=dict)
 
     def precoders(self) -> Tensor:
         """`w`, shaped as in a result."""
@@ -66,6 +70,11 @@ class DesignFile:
         columns = [axis for axis in ("Nt", "D", "K", "B", "F") if axis in wanted]
         stacked = ["B*Nt", *(axis for axis in columns[1:] if axis != "B")]
         return self._for_every_draw("w", self._ordered(found["w"], self.axes.get("w"), "w", wanted, [columns, stacked]))
+
+    def other_precoders(self) -> Iterator[tuple[str, Tensor]]:
+        """Each further order that fits the `w` that was read, with what that gives."""
+        for order, array in self._unchosen.get("w", {}).items():
+            yield order, self._for_every_draw("w", array())
 
     def coefficients(self, surface: Surface) -> Coefficients:
         """φ from the formula's variable, from `phi`, or from `theta`, which is its conjugate."""
@@ -177,6 +186,7 @@ class DesignFile:
                 f"{key} fits several orders, and is read as ({','.join(found[0].order)}): say {choices}", stacklevel=3
             )
         self.sources.append(f"{key} ({','.join(found[0].order)})")
+        self._unchosen[name] = {",".join(x.order): partial(arranged, array, x, wanted) for x in found[1:_MOST_ORDERS]}
         if "R" in wanted:
             return arranged(array, found[0], ("S", "M")).reshape(-1, 2, sizes["M"])
         return arranged(array, found[0], wanted)
@@ -186,7 +196,24 @@ class DesignFile:
         return x.expand(len(self.channels), *x.shape[1:])
 
 
-def conjugate_hint(design: DesignFile, w: Tensor, coefficients: Coefficients, surface: Surface) -> str:
+def hints(design: DesignFile, w: Tensor, coefficients: Coefficients, surface: Surface) -> list[str]:
+    """What to say if someone else's design scores clearly better when it is read in another way."""
+
+    def rate(w: Tensor) -> float:
+        return score_design(design.channels, w, coefficients.phi, surface, SumRate()).sum_rate.mean().item()
+
+    others = {
+        order: rate(x)
+        for order, x in design.other_precoders()
+        if not broken_constraints(design.channels, x, None, surface, None)
+    }
+    found = [_conjugate_hint(design, w, coefficients, surface)]
+    if others and others[best := max(others, key=others.__getitem__)] > _SUSPICIOUS * rate(w):
+        found.append(f"w also fits another order: --axes w={best} gives {others[best]:.4f}")
+    return list(filter(None, found))
+
+
+def _conjugate_hint(design: DesignFile, w: Tensor, coefficients: Coefficients, surface: Surface) -> str:
     """What to say if someone else's design scores clearly better with its coefficients conjugated."""
     phi, source, key = coefficients
     if phi is None or design.file.version:

@@ -1,10 +1,8 @@
 """Other ways in which an owner may have meant a file. They make errors and warnings, and never decide a reading."""
 
 import itertools
-import re
 import warnings
 from collections.abc import Callable, Mapping
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ from torchcf.errors import InputError
 from torchcf.files.arrays import ArrayFile
 from torchcf.files.formula import ROWS_AND_COLUMNS
 from torchcf.files.layout import Options, Order, Reading, flags, mismatch, orders, readings
+from torchcf.files.unused import holds_positions
 from torchcf.model.channels import LINKS
 
 _MOST_OFFERS = 4
@@ -20,7 +19,6 @@ _GUESSES = (
     {"direct": "S,B,K,Nt | B,K,Nt", "bs_irs": "S,B,R,M,Nt", "irs_ue": "S,R,K,M"},
     {"direct": "S,B,K,Nt,C", "bs_irs": "S,B,M,Nt,C", "irs_ue": "S,K,M,C"},
 )
-_OTHER_NAMES = {"omega": "weights", "mask": "served"}
 
 
 def settle(
@@ -164,43 +162,12 @@ def _ray_traced(file: ArrayFile, key: str) -> list[str]:
     heard = "Nr" if shape[1:2] != (1,) else "1"
     if len(shape) == 6:
         return [f"direct=K,{heard},B,Nt,{last}" for last in (("1,S", "1,F") if shape[4] == 1 else ("S,F",))]
-    places = any(_holds_positions(file, other) for other in file.shapes if other != key)
+    places = any(holds_positions(file, other) for other in file.shapes if other != key)
     if len(shape) == 4 and (places or shape[1] == shape[3] == 1 or key.lower() in ("channel", "channels")):
         return [f"direct=K,{heard},Nt,S"]
     return []
 
 
-def _holds_positions(file: ArrayFile, key: str) -> bool:
-    shape = file.shapes[key]
-    named = bool(re.search(r"pos|loc|coord|site", key, re.I))
-    return len(shape) == 2 and bool({2, 3} & set(shape)) and named and not np.iscomplexobj(file.read(key))
-
-
 def _warn(key: str, order: Order, doubt: str, others: list[str]) -> None:
     mend = " or ".join(f"--axes {other}" for other in others)
     warnings.warn(f"{key} is read as ({','.join(order)}), but {doubt}: if so, add {mend}", stacklevel=5)
-
-
-def unused_matrices(file: ArrayFile, used: Mapping[str, str]) -> list[str]:
-    matrices = (key for key, shape in file.shapes.items() if key not in used.values() and sum(n > 1 for n in shape) > 1)
-    return [key for key in matrices if not _holds_positions(file, key)]
-
-
-def warn_of_unused(file: ArrayFile, found: Mapping[str, str], direct_shape: tuple[int, ...], by_formula: bool) -> None:
-    """A misnamed optional array would otherwise change the problem in silence."""
-    absent = [name for name in ("served", "weights", "side", "streams", "antenna_power") if name not in found]
-    lacks_irs = not by_formula and not found.keys() & {"bs_irs", "cascaded"}
-    matrices = unused_matrices(file, found)
-    for key in (key for key, shape in file.shapes.items() if key not in found.values() and all(shape)):
-        short = key.rpartition(".")[2].lower()
-        near = get_close_matches(_OTHER_NAMES.get(short, short), absent + list(LINKS[1:]) * lacks_irs, n=1, cutoff=0.8)
-        mend = f"if it is meant as {near[0]}, add --key {near[0]}={key}" if near else ""
-        if not near and lacks_irs and key in matrices:
-            sizes = list(file.shapes[key])
-            cascaded = all(n == 1 or (n in sizes and not sizes.remove(n)) for n in direct_shape)  # type: ignore[func-returns-value]
-            if cascaded and sum(n > 1 for n in sizes) == 1:
-                mend = f"it looks like a cascaded channel, diag(v_k^H) G. If it is, add --key cascaded={key}"
-            else:
-                mend = f"if it is meant as bs_irs, add --key bs_irs={key}, or name all links in --formula"
-        if mend:
-            warnings.warn(f"{key!r} in {file.path} is not used: {mend}", stacklevel=4)

@@ -15,7 +15,7 @@ from torch import nn
 from torchcf.errors import InputError
 from torchcf.experiments.jobs import Job, Outcome, assess, solved
 from torchcf.files.arrays import ArrayFile
-from torchcf.files.designs import DesignFile, conjugate_hint
+from torchcf.files.designs import DesignFile, hints
 from torchcf.files.formula import Factor
 from torchcf.files.stacks import Stated
 from torchcf.learning.store import find_solver
@@ -102,7 +102,7 @@ class FileRun:
         notes = [f"Read the design in {file.path} from {', '.join(design.sources)}"]
         if coefficients.phi is None and channels.sizes.elements:
             warnings.warn(f"{file.path} has no theta or phi, so it is scored without the IRS", stacklevel=2)
-        if hint := conjugate_hint(design, w, coefficients, surface):
+        for hint in hints(design, w, coefficients, surface):
             warnings.warn(f"in {file.path}, {hint}", stacklevel=2)
         return assess(channels, w, coefficients.phi, surface, self.bits, job.scoring) | {"notes": np.array(notes)}
 
