@@ -114,3 +114,44 @@ def test_a_varied_power_is_said_to_come_from_vary(cli):
     save_channels("c.npz", Channels(gaussian(2, 1, 2, 2), **UNITS))
     printed = cli("compare c.npz --method mrt --vary power=0dBm,10dBm --noise 1mW --jobs 1").out
     assert "from --vary" in printed and "from --noise" in printed and "--power" not in printed
+
+
+ROWS = gaussian(3, 4).numpy().round(5)
+MATLAB = "\n".join(",".join(f"{z.real}{z.imag:+}i" for z in row) for row in ROWS)
+TEXTS = {
+    "writematrix": MATLAB,
+    "spaces in a number": re.sub(r"(?<=\d)([-+])", r" \1 ", MATLAB),
+    "semicolons and decimal commas": MATLAB.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": re.sub(r"[^,\n]+", lambda cell: f'"{cell[0].replace(".", ",")}"', MATLAB),
+    "a title, a header and empty rows": f"Channel of 3 May\r\n\r\nh1,h2,h3,h4\r\n{MATLAB}\r\n,,,\r\n",
+    "savetxt": "# made by NumPy\n" + "\n".join(" ".join(f" ({z.real:e}{z.imag:+e}j)" for z in row) for row in ROWS),
+    "tabs": MATLAB.replace(",", "\t"),
+    "pandas": ",0,1,2,3\n" + "\n".join(f"{k}," + ",".join(map(str, row)) for k, row in enumerate(ROWS)),
+    "labels": "\n".join(f"user {k},{line}" for k, line in enumerate(MATLAB.splitlines())),
+    "a column for each part": ",".join(f"h{n}_re,h{n}_im" for n in range(4))
+    + "\n"
+    + "\n".join(",".join(map(str, row)) for row in ROWS.view(float)),
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("text", TEXTS.values(), ids=TEXTS)
+def test_csv_is_read_as_people_write_it(text, encoding):
+    Path("H.csv").write_text(text, encoding, newline="")
+    assert_close(load_channels("H.csv", formula="H", **UNITS).direct[0, 0].conj(), torch.tensor(ROWS))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1.5,2\n3,four", "line 2: 'four'"),
+        ("1.5,2,3\n4,5", "line 2 has 2 cells"),
+        ("1.5,,3\n4,5,6", "line 1: ''"),
+        ("1,5;2.5", "one decimal mark"),
+        ("a,b", "no numbers"),
+    ],
+)
+def test_csv_that_is_no_matrix_is_refused_with_its_line(text, message):
+    Path("H.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_channels("H.csv", formula="H", **UNITS)

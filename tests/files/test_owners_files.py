@@ -249,10 +249,7 @@ def test_variables_that_are_not_used_never_stop_a_load():
 
 def test_text_is_refused_with_a_line_that_loads_it():
     np.savetxt("h.csv", ROWS[0], delimiter=",")
-    with pytest.raises(InputError, match="loadtxt") as refusal:
-        load_channels("h.csv", **UNITS)
-    exec(str(refusal.value).partition("try ")[2], {"np": np})
-    assert_close(load_channels("h.npy", formula="h", **UNITS).direct, ONE_BS[0].direct)
+    assert_close(load_channels("h.csv", formula="conj(h)", **UNITS).direct[0, 0], torch.tensor(ROWS[0]))
 
 
 @OCTAVE

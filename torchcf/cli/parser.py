@@ -26,7 +26,7 @@ SOLVER_FLAGS = {
     "graph": ("GRAPH", "admm: ring, path, star, complete, or edges such as 0-1,1-2,1-3"),
     "dual": ("NAME", "admm: round, or printed as in the paper"),
 }
-_FORMATS = ".npz, .npy, .mat, .h5 or .pt; the variables of several are pooled"
+_FORMATS = ".npz, .npy, .mat, .h5, .pt or .csv; several are pooled or, if they are numbered, are the draws"
 
 
 class _Parser(argparse.ArgumentParser):

@@ -18,6 +18,7 @@ from torchcf.errors import InputError, unknown
 from torchcf.files.formats.hdf5 import read_hdf5
 from torchcf.files.formats.matlab import read_mat
 from torchcf.files.formats.numpy_files import read_npy, read_npz
+from torchcf.files.formats.text import read_text
 from torchcf.files.formats.torch_files import read_pt
 from torchcf.files.formats.variable import Shape, Variable, Variables, readable
 from torchcf.files.paths import PathLike, existing, replacing, writable
@@ -30,7 +31,7 @@ WRITABLE = (".npz", ".mat")
 Paths = PathLike | Sequence[PathLike]
 
 _READERS = {".npz": read_npz, ".npy": read_npy, ".mat": read_mat, ".pt": read_pt, ".pth": read_pt}
-_READERS |= {".h5": read_hdf5, ".hdf5": read_hdf5}
+_READERS |= {".h5": read_hdf5, ".hdf5": read_hdf5} | dict.fromkeys((".csv", ".tsv", ".txt"), read_text)
 _REAL_PART = re.compile(
     r"(?P<stem>.+?)[_.]?(?P<tag>(?<=[_.])re(al)?|Re(al)?)|(?P<head>re(al)?)_(?P<tail>.+)|(?P<bare>[Rr]e(al)?)"
 )
@@ -108,8 +109,7 @@ class ArrayFile:
 
     def _add(self, path: Path) -> None:
         if (suffix := path.suffix.lower()) not in _READERS:
-            mend = f'. For text, try np.save("{path.stem}.npy", np.loadtxt("{path.name}", complex, delimiter=","))'
-            raise InputError(f"{path} must be a .npz, .npy, .mat, .h5 or .pt file{mend * (suffix in ('.csv', '.txt'))}")
+            raise InputError(f"{path} must be a .npz, .npy, .mat, .h5, .pt or .csv file")
         with readable(path, f"a {suffix} file"):
             variables = _READERS[suffix](path, self.memory_limit)
         if "" in variables:

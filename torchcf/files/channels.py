@@ -65,7 +65,7 @@ def load_channels(
     formula: str | None = None,
     streams: int | None = None,
 ) -> Channels:
-    """Read channels from .npz, .npy, .mat (MATLAB's or Octave's), .h5 or .pt.
+    """Read channels from .npz, .npy, .mat (MATLAB's or Octave's), .h5, .pt or .csv.
 
     Args:
         path: a file, or a list of files whose variables are pooled. They are named as the arguments of `Channels`.
@@ -200,8 +200,8 @@ def _variables(file: ArrayFile, keys: dict[str, str], axes: dict[str, Any], form
         if both := keys.keys() & LINKS:
             raise InputError(f"the formula names the links: leave out --key {' and '.join(sorted(both))}")
         keys = dict.fromkeys(LINKS, "none") | {link: factor.name for link, factor in formula.links.items()} | keys
-    elif len(file.variables) == len(file.bare) == 1 and not keys:
-        keys = {"direct": file.bare[0]}
+    elif len(file.variables) == 1 and file.bare and not keys:
+        keys = {"direct": next(iter(file.variables))}
     found = locate(file, [*_ARRAYS, *_OTHERS, _ERROR], keys)
     if "cascaded" in found and found.keys() & LINKS[1:]:
         if "cascaded" in keys:

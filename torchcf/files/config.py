@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 
 from torchcf.errors import InputError, unknown
+from torchcf.files.formats.text import decoded
 from torchcf.files.paths import PathLike, existing, write_text
 from torchcf.model.presets import PRESETS
 from torchcf.model.scenario import Scenario
@@ -74,12 +75,7 @@ def read_config(path: PathLike) -> dict[str, Any]:
     """The mapping in a file."""
     if existing(path).stat().st_size > _LONGEST:
         raise InputError(f"{path} has more than {_LONGEST // 2**20} MB, so it is no config")
-    data = existing(path).read_bytes()
-    try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    text = re.sub(r"(?m)[ \t]+(?=\r?$)", "", text.replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a"))
+    text = re.sub(r"(?m)[ \t]+(?=\r?$)", "", decoded(existing(path).read_bytes()))
     try:
         values = yaml.load(text.replace("\t", " ") if text.lstrip().startswith("{") else text, _Loader)
     except InputError as error:
