@@ -155,3 +155,22 @@ def test_csv_that_is_no_matrix_is_refused_with_its_line(text, message):
     Path("H.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         load_channels("H.csv", formula="H", **UNITS)
+
+
+def test_numbered_files_are_draws_in_their_natural_order():
+    h, g, v = gaussian(11, 3, 4).numpy(), gaussian(5, 4, seed=1).numpy(), gaussian(11, 3, 5, seed=2).numpy()
+    np.save("G.npy", g)
+    for s in range(11):
+        scipy.io.savemat(f"run{s}.mat", {"H": h[s], "V": v[s], "noise": 1.0 + s})
+        np.savetxt(f"H_{s}_re.csv", h[s].real, delimiter=",")
+        np.savetxt(f"H_{s}_im.csv", h[s].imag, delimiter=",")
+    whole = load_channels([*sorted(Path().glob("run*")), "G.npy"], formula="H + V*diag(phi)*G", power=1)
+    parts = load_channels(sorted(Path().glob("H_*")), formula="H", **UNITS)
+    assert_close(
+        (whole.direct[:, 0].conj(), whole.irs_ue.conj(), parts.direct), (*map(torch.tensor, (h, v)), whole.direct)
+    )
+    assert whole.noise[:, 0].tolist() == list(range(1, 12))
+    assert len(load_channels(["run0.mat", "run1.mat"], formula="run1.H", **UNITS)) == 1
+    scipy.io.savemat("run11.mat", {"H": h[0, :2], "V": v[0, :2], "noise": 1})
+    with pytest.raises(InputError, match=r"run11\.mat has"):
+        load_channels(sorted(Path().glob("run*")), formula="H", power=1)

@@ -5,7 +5,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,14 +46,14 @@ class ArrayFile:
         bare: the names that came from a file's name.
     """
 
-    def __init__(self, paths: Paths, memory_limit: float) -> None:
+    def __init__(self, paths: Paths, memory_limit: float, naming: Callable[[str], str] = str) -> None:
         listed = [existing(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
         self.path, self.memory_limit = " and ".join(map(str, listed)), memory_limit
         self.variables: Variables = {}
         self.bare: list[str] = []
         self._origins: dict[str, list[Path]] = {}
         for path in listed:
-            self._add(path)
+            self._add(path, naming(path.stem))
         self._unpaired = dict(self.variables)
         self._parts = _pair_parts(self.variables)
         self.shapes: dict[str, Shape] = {name: x.shape for name, x in self.variables.items() if not x.problem}
@@ -79,7 +79,10 @@ class ArrayFile:
             raise InputError(f"{name} in {self.path} is {problem}: save it as an array of numbers")
         array, origins = self._read(name), self._origins.get(name, [])
         if len(origins) > 1 and not np.array_equal(array, self._read(f"{origins[-1].stem}.{name}")):
-            raise InputError(f"{self.path} each have a {name}, and they differ: name one, as {origins[0].stem}.{name}")
+            raise InputError(
+                f"{self.path} each have a {name}, and they differ: name one, as {origins[0].stem}.{name}, "
+                "or, if they are draws, give the files names that differ only in a number"
+            )
         return array
 
     def scalar(self, name: str) -> complex | None:
@@ -107,14 +110,14 @@ class ArrayFile:
         with readable(Path(self.path), "a torchcf result"):
             return dict(json.loads(self._read("settings").item()))
 
-    def _add(self, path: Path) -> None:
+    def _add(self, path: Path, bare_name: str) -> None:
         if (suffix := path.suffix.lower()) not in _READERS:
             raise InputError(f"{path} must be a .npz, .npy, .mat, .h5, .pt or .csv file")
         with readable(path, f"a {suffix} file"):
             variables = _READERS[suffix](path, self.memory_limit)
         if "" in variables:
-            variables = {path.stem: variables[""]}
-            self.bare.append(path.stem)
+            variables = {bare_name: variables[""]}
+            self.bare.append(bare_name)
         for name, variable in variables.items():
             self._origins.setdefault(name, []).append(path)
             if name in self.variables:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch.utils.data import default_collate
 
 from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError, unknown
@@ -18,6 +19,7 @@ from torchcf.files.formula import Factor, Formula, assumed_formula, parse_formul
 from torchcf.files.layout import Order, Reading, arranged, locate, missing, orders, parse_order, unstacked
 from torchcf.files.levels import arranged_level, layouts
 from torchcf.files.paths import PathLike
+from torchcf.files.series import by_draw, unnumbered
 from torchcf.files.stacks import Stated
 from torchcf.files.uncertainty import arranged_error
 from torchcf.files.unused import unused_matrices, warn_of_unused
@@ -69,6 +71,7 @@ def load_channels(
 
     Args:
         path: a file, or a list of files whose variables are pooled. They are named as the arguments of `Channels`.
+            Files whose names differ only in a number are draws, in the order of those numbers.
         keys: other names, as in `{"direct": "Hd"}` or `{"direct": "ch.Hd"}`.
         axes: other axis orders, as in `{"direct": "K,Nt,B,S"}`, and sizes that a stack leaves open, as `{"B": 2}`.
             `{"Nt": [4, 2, 2]}` states BSs of unequal sizes.
@@ -91,7 +94,23 @@ def read_channels(
     path: Paths, *, dtype: torch.dtype | None, device: torch.device | str, memory_limit: float, **how: Any
 ) -> Loaded:
     """`load_channels`, with a note for the command line."""
-    device, file = find_device(device), ArrayFile(path, memory_limit)
+    device = find_device(device)
+    if not (draws := by_draw(path, memory_limit, (how.get("formula"), how.get("keys")))):
+        return _read(ArrayFile(path, memory_limit), dtype, device, how)
+    first = _read(ArrayFile(draws[0], memory_limit, unnumbered), dtype, device, how)
+    parts = [first.channels]
+    check_memory(
+        f"{len(draws)} files", len(draws) * sum(x.numel() for x in named_links(parts[0]).values()), memory_limit
+    )
+    for files in draws[1:]:
+        parts.append(_read(ArrayFile(files, memory_limit, unnumbered), parts[0].direct.dtype, device, how).channels)
+        if parts[-1][0].describe() != parts[0][0].describe():
+            raise InputError(f"{files[0]} has {parts[-1].describe()}, but {draws[0][0]} has {parts[0].describe()}")
+    note = f"The {len(draws)} files from {draws[0][0]} to {draws[-1][0]} are taken as draws. {first.note}"
+    return first._replace(channels=default_collate(parts), note=note.strip())
+
+
+def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how: Mapping[str, Any]) -> Loaded:
     formula = None
     if how.get("formula") is not None:
         formula = _with_parts_joined(file, parse_formula(how["formula"], file.scalar, file.variables))
