@@ -64,7 +64,7 @@ class Relaxation:
         beams = [cp.Variable((stations * antennas,) * 2, hermitian=True) for _ in range(len(users) + self.own_beams)]
         whole: Any = sum(beams)
 
-        def heard(k: int, covariance: Any) -> Any:
+        def heard(k: int | np.integer, covariance: Any) -> Any:
             return unit * cp.real(rows[k].conj() @ covariance @ rows[k])
 
         constraints = [beam >> 0 for beam in beams]

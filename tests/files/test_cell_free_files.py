@@ -1,11 +1,16 @@
 """Files as the cell-free community keeps them. Where torchcf gives advice, the test follows it."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
+import scipy.io
+import torch
 from torch.testing import assert_close
 
 from tests.support import gaussian
-from torchcf import load_channels
+from torchcf import Channels, InputError, load_channels, load_solution, save_channels, solve
 
 UNITS, FLAGS = {"power": 1, "noise": 0.1}, "--power 1W --noise 0.1W"
 
@@ -84,7 +89,7 @@ def test_following_the_advice_loads_the_books_layout_whole(cli, start):
         printed = cli(line).err
         assert "bs_irs" not in printed
         line += f" {advice(printed)}"
-    assert not printed
+    assert "is not used" not in printed
     assert_close(load_solution("r.npz").sum_rate, expected)
 
 

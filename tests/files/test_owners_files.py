@@ -247,7 +247,7 @@ def test_variables_that_are_not_used_never_stop_a_load():
     assert_close(load_channels("c.mat", **UNITS).direct, torch.tensor(H))
 
 
-def test_text_is_refused_with_a_line_that_loads_it():
+def test_text_is_read():
     np.savetxt("h.csv", ROWS[0], delimiter=",")
     assert_close(load_channels("h.csv", formula="conj(h)", **UNITS).direct[0, 0], torch.tensor(ROWS[0]))
 

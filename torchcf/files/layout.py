@@ -144,9 +144,8 @@ def _fitted(variable: Variable, order: Order, known: Mapping[str, int], lenient:
         if len(open_axes) > 1:
             left = length // math.prod(settled.values())
             example = next((n for n in range(2, math.isqrt(left) + 1) if left % n == 0), 1)
-            raise InputError(
-                f"{token} has length {length}, which can be split in several ways: add --axes {open_axes[0]}={example}, say"
-            )
+            mend = f"add --axes {open_axes[0]}={example}, say"
+            raise InputError(f"{token} has length {length}, which can be split in several ways: {mend}")
         rest, left = divmod(length, math.prod(settled.values()))
         if left or (not open_axes and rest != 1):
             return None

@@ -73,9 +73,8 @@ class Stated(NamedTuple):
                 given = {axis: self.sizes[axis] for axis in token.split("*") if axis in self.sizes and "*" in token}
                 if length % math.prod(given.values()):
                     told = " and ".join(f"{axis}={size}" for axis, size in given.items())
-                    raise InputError(
-                        f"{token} of {keys[name]} has length {length}, which {told} does not divide{self._mend(token, length)}"
-                    )
+                    fault = f"{token} of {keys[name]} has length {length}, which {told} does not divide"
+                    raise InputError(fault + self._mend(token, length))
 
     def _mend(self, token: str, length: int) -> str:
         if token != _ALL_ANTENNAS or not 1 < (stations := self.sizes.get("B", 0)) < length:

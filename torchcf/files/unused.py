@@ -98,8 +98,14 @@ class _Offers:
     def _estimates(self) -> Iterator[tuple[str, str]]:
         for key, link in itertools.product(self.matrices, (*LINKS, "cascaded")):
             free = link in self.found and f"{link}_estimate" not in self.found
-            if free and self.file.shapes[key] == self.file.shapes[self.found[link]] and not self._is_mask(key):
+            if free and self._alike(key, self.found[link]) and not self._is_mask(key):
                 yield key, link
+
+    def _alike(self, key: str, other: str) -> bool:
+        """Of one shape, and both complex or both real: the real part of a channel is no estimate of it."""
+        if self.file.shapes[key] != self.file.shapes[other]:
+            return False
+        return np.iscomplexobj(self.file.read(key)) == np.iscomplexobj(self.file.read(other))
 
     def estimate(self, key: str) -> str:
         links = [link for other, link in self._estimates() if other == key]
@@ -114,7 +120,8 @@ class _Offers:
             if not (pair := next(self._estimates(), None)):
                 return ""
             estimate = f"--key {pair[1]}_estimate={pair[0]} "
-        return f"if it is the estimate's error, add {estimate}--key estimate_error={key} --axes estimate_error={spelled(layouts[0])}"
+        flags = f"{estimate}--key estimate_error={key} --axes estimate_error={spelled(layouts[0])}"
+        return f"if it is the estimate's error, add {flags}"
 
     def cascaded(self, key: str) -> str:
         shapes = list(_orders(("S", "B", "K", "M", "Nt"), len(self.file.shapes[key]), self._droppable()))

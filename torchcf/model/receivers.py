@@ -1,5 +1,7 @@
 """Adding receivers that want no data, such as a sensing target or a protected receiver, to channels."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -23,7 +25,7 @@ def with_receivers(channels: Channels, direct: Tensor, irs_ue: Tensor) -> Channe
             x.dtype
         )
 
-    def links(of: Channels) -> dict[str, Tensor]:
+    def links(of: Channels) -> dict[str, Any]:
         h, v = (direct.unsqueeze(1), irs_ue.unsqueeze(1)) if of.wide else (direct[..., 0, :], irs_ue[..., 0, :])
         axis = -3 if of.wide else -2
         v = v.unsqueeze(axis - 1) if of.irs_ue.ndim == of.direct.ndim else v
