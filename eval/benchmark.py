@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import torch
 
-from eval import cases, layers, power, uplink
+from eval import cases, clusters, layers, power, uplink
 from eval.bench import Bench, Row, Verdict
 from eval.markdown import table
 from torchcf.errors import InputError
@@ -30,6 +30,11 @@ CASES = {
     "unrolled": layers.unrolled,
     "least-power": power.against_cone_program,
     "cvxpylayers": power.against_cvxpylayers,
+    "clusters": clusters.against_mmse,
+    "access-points": clusters.more_access_points,
+    "clusters-release": clusters.against_release,
+    "floor": clusters.one_floor,
+    "priors": clusters.prior_growth,
     "commands": cases.commands,
 }
 
@@ -38,7 +43,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m eval.benchmark", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES), help="default: all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
-    parser.add_argument("--against", metavar="COMMIT", help="for the case `release`: the commit to take turns with")
+    parser.add_argument(
+        "--against",
+        metavar="COMMIT",
+        help="for the cases `release` and `clusters-release`: the commit to take turns with",
+    )
     parser.add_argument("--repeats", default=5, help="default %(default)s; long works stop at 3")
     parser.add_argument("--seed", default=0)
     parser.add_argument("--device", default="cpu")

@@ -2,6 +2,7 @@
 
 import argparse
 import copy
+import itertools
 import math
 import tempfile
 import warnings
@@ -67,16 +68,30 @@ def on_the_rate(draws: int) -> str:
     by_error, channels = Pilots(6, patterns="learned", **LEVELS).fit(JIANG), JIANG.draw(draws, 0)  # type: ignore[arg-type]
     with tempfile.TemporaryDirectory() as out, warnings.catch_warnings():
         warnings.simplefilter("ignore", torchcf.GradientWarning)
+        scenario = {"preset": "jiang", "pilots": None}
         recipe = torchcf.Recipe(
-            scenario=JIANG, steps=100, batch=128, learning_rate=0.03, test_draws=8, validation_draws=512, out=out
-        )  # type: ignore[arg-type]
+            scenario=scenario, steps=100, batch=128, learning_rate=0.03, test_draws=8, validation_draws=512, out=out
+        )
         by_rate = torchcf.train(recipe, model=copy.deepcopy(by_error))
     with torch.no_grad():
         before, after = (_rate(pilots(channels, 0)) for pilots in (by_error, by_rate))
     return table(["Squared error", "Then the rate", "Gain"], [list(map(_shown, (before, after, after - before)))])
 
 
-TABLES = {"turned": random_phases, "scenes": other_scenes, "rate": on_the_rate}
+def targets_on_the_truth(draws: int) -> str:
+    """How often least power, which sees an estimate, meets its targets of 1 bit/s/Hz on the true channels."""
+    scenario, rows = Scenario.preset("strong-irs", surfaces=0, power="20 dBm", csi_error=0.1, csi_error_known=True), []
+    channels = scenario.draw(max(draws // 8, 2), 0, dtype=torch.complex128)
+    for target, robust in itertools.product((1, 1.25, 1.5), (False, True)):
+        solution = torchcf.solve(channels, objective="least-power", min_rates=target, robust=robust)
+        met = solution.rates >= 1
+        shares = (f"{share.double().mean():.0%}" for share in (met, met.all(1)))
+        milliwatts = 1e3 * solution.w.abs().square().sum() / len(channels)
+        rows.append([target, "known" if robust else "unknown", *shares, f"{milliwatts:.3f}"])
+    return table(["Asked for", "Error", "Users met", "Draws met", "mW"], rows)
+
+
+TABLES = {"turned": random_phases, "scenes": other_scenes, "rate": on_the_rate, "targets": targets_on_the_truth}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
