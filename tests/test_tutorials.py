@@ -18,7 +18,7 @@ def run(tmp_path, monkeypatch):
 
 
 def test_own_layers_learn(run):
-    names = run("4_own_layer.py")
+    names = run("09_own_layer.py")
     steps = {row["method"]: row["mean"] for row in names["steps"]}
     networks = {row["method"]: row["mean"] for row in names["networks"] if row["elements"] == 32}
     assert steps["My step"] > steps["Three MM steps"]
@@ -27,13 +27,13 @@ def test_own_layers_learn(run):
 
 
 def test_own_layers_are_short_and_use_public_names():
-    text = (ROOT / "examples/4_own_layer.py").read_text("utf-8")
+    text = (ROOT / "examples/09_own_layer.py").read_text("utf-8")
     assert re.findall(r"^(?:from|import) torchcf\S*", text, re.M) == ["import torchcf"]
     assert [len(part.splitlines()) < 40 for part in text.split('"""')[2].split("# %%")] == [True, True]
 
 
 def test_gradients_place_the_stations_and_train_a_denoiser(run):
-    names = run("5_gradients.py")
+    names = run("10_gradients.py")
     errors, gains = names["errors"], names["gains"].mean(1) / names["rates"][0].mean()
     assert names["after"] > 1.2 * names["before"]
     assert errors["Squared error"] < min(errors["No denoiser"], errors["Rate"])
@@ -43,4 +43,4 @@ def test_gradients_place_the_stations_and_train_a_denoiser(run):
 
 
 def test_the_means_of_least_power_leave_no_draw_out(run):
-    assert {row["infeasible"] for row in run("6_least_power.py")["table"]} == {0}
+    assert {row["infeasible"] for row in run("07_least_power.py")["table"]} == {0}
