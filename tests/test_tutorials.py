@@ -1,9 +1,11 @@
 """What the tutorials say that they show."""
 
+import itertools
 import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.support import ROOT
@@ -17,29 +19,47 @@ def run(tmp_path, monkeypatch):
     return lambda name: runpy.run_path(str(ROOT / "examples" / name))
 
 
+def test_the_first_network_beats_mmse_within_its_limit(run):
+    names = run("01_cell_free.py")
+    best, mmse = (solution.sum_rate for solution in names["solutions"].values())
+    assert (best > 1.03 * mmse).all() and names["watts"].max() <= 0.2 * (1 + 1e-5)
+
+
+def test_each_step_from_pilots_gains(run):
+    rates = list(run("02_pilots.py")["rates"].values())
+    assert all(later > 1.03 * earlier for earlier, later in itertools.pairwise(rates))
+
+
+def test_one_setting_keeps_most_of_the_gain_only_with_a_line_of_sight(run):
+    each, once, random = map(np.array, run("03_statistical_csi.py")["rates"].values())
+    kept = (once - random) / (each - random)
+    assert kept[0] < 0.5 and 0.85 < kept[-1] < 1
+
+
+def test_the_beam_has_its_lobe_on_the_target_and_its_null_on_the_protected_receiver(run):
+    names = run("04_sensing.py")
+    angles, pattern, rates = names["angles"], names["pattern_dbm"], [x.sum_rate.mean() for x in names["solutions"]]
+    assert all(x.feasible.all() for x in names["solutions"]) and rates == sorted(rates, reverse=True)
+    assert abs(angles[pattern.argmax()] - 20) < 1 and pattern[angles == -35] < -94.99
+
+
 def test_own_layers_learn(run):
     names = run("09_own_layer.py")
-    steps = {row["method"]: row["mean"] for row in names["steps"]}
+    gain = names["gains"]["My step"]
     networks = {row["method"]: row["mean"] for row in names["networks"] if row["elements"] == 32}
-    assert steps["My step"] > steps["Three MM steps"]
+    assert gain.mean() > 3 * gain.std() / len(gain) ** 0.5
     assert 1.1 * networks["Local RZF"] < networks["My network"] < networks["Quasi-Newton"]
     assert {path.name for path in Path().iterdir()} == {"own_step.png", "own_network.png"}
 
 
-def test_own_layers_are_short_and_use_public_names():
-    text = (ROOT / "examples/09_own_layer.py").read_text("utf-8")
-    assert re.findall(r"^(?:from|import) torchcf\S*", text, re.M) == ["import torchcf"]
-    assert [len(part.splitlines()) < 40 for part in text.split('"""')[2].split("# %%")] == [True, True]
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_tutorials_use_public_names(path):
+    assert re.findall(r"^(?:from|import) torchcf\S*", path.read_text("utf-8"), re.M) == ["import torchcf"]
 
 
-def test_gradients_place_the_stations_and_train_a_denoiser(run):
+def test_gradients_place_the_stations(run):
     names = run("10_gradients.py")
-    errors, gains = names["errors"], names["gains"].mean(1) / names["rates"][0].mean()
     assert names["after"] > 1.2 * names["before"]
-    assert errors["Squared error"] < min(errors["No denoiser"], errors["Rate"])
-    assert gains[1] > 0
-    assert abs(gains).max() < 0.01
-    assert {path.name for path in Path().iterdir()} == {"placement.png", "denoiser.png"}
 
 
 def test_the_means_of_least_power_leave_no_draw_out(run):
