@@ -1,6 +1,7 @@
 """Typed settings: dataclass fields that are checked and converted on construction."""
 
 import dataclasses
+import inspect
 import os
 import re
 import warnings
@@ -109,6 +110,23 @@ def inherited_before(cls: type, name: str, other: str) -> bool:
     """Whether a class has the member `name` from further up its ancestry than it has the member `other`."""
     first, second = (next(i for i, kind in enumerate(cls.__mro__) if n in vars(kind)) for n in (name, other))
     return first > second
+
+
+class _BriefSignature(inspect.Signature):
+    """It has every parameter, and prints none."""
+
+    def format(self, **_: Any) -> str:
+        return "(**fields)"
+
+    def __str__(self) -> str:
+        return self.format()
+
+
+def brief_signature(cls: type[T]) -> type[T]:
+    """Makes `help` open with the class's first sentence. The types of its fields would fill pages before it."""
+    for function in (cls, cls.__init__):
+        function.__signature__ = _BriefSignature(list(inspect.signature(function).parameters.values()))  # type: ignore[attr-defined]
+    return cls
 
 
 class _Registered:

@@ -13,7 +13,17 @@ from torchcf.errors import InputError
 from torchcf.files.channels import check_reading
 from torchcf.files.config import read_config
 from torchcf.files.paths import PathLike, found_from, named_from
-from torchcf.settings import Count, Fraction, Natural, NonNegative, Plain, Positive, check_fields, from_mapping
+from torchcf.settings import (
+    Count,
+    Fraction,
+    Natural,
+    NonNegative,
+    Plain,
+    Positive,
+    brief_signature,
+    check_fields,
+    from_mapping,
+)
 
 OWN_MODULE: Final = "module"
 """The method of a run that was given its model in Python."""
@@ -21,6 +31,7 @@ OWN_MODULE: Final = "module"
 _INPUTS = ("channels", "scenario", "model")
 
 
+@brief_signature
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     """A training run. The defaults train a small `admm` on `strong-irs`. docs/training.md lists the fields."""

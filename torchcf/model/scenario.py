@@ -31,6 +31,7 @@ from torchcf.settings import (
     NonNegative,
     Positive,
     Watts,
+    brief_signature,
     check_fields,
     checked,
     from_mapping,
@@ -41,6 +42,7 @@ from torchcf.tensors import gaussian, generator, on_the_cpu
 Taps = Annotated[tuple[tuple[NonNegative, Finite], ...], Field(min_length=1)]
 
 
+@brief_signature
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
     """A distribution of channels. The defaults are the `paper` preset. Lengths are in metres.
