@@ -93,13 +93,13 @@ def test_the_gradient_reaches_the_estimate_and_its_error(options, moving, covari
         )
         return solve(base.replace(**change), **options, **more)
 
+    def exactly(t):
+        if options or not covariances:
+            return solved(t, tolerance=1e-13, warm=None if "min_rates" in options else solved(0))
+        return solved(t, tolerance=0, rounds=200, warm=solved(0))  # Its prices circle, so any tolerance ends it early.
+
     stepped = "method" in options
-    assert_gradients(
-        solved,
-        solved if stepped else lambda t: solved(t, tolerance=1e-13, warm=solved(0)),
-        1e-6 if stepped else 3e-3,
-        0.01,
-    )
+    assert_gradients(solved, solved if stepped else exactly, 1e-6 if stepped else 3e-3, 0.01)
 
 
 @pytest.mark.parametrize("method", ["quasi-newton", "uplink", "mmse"])
