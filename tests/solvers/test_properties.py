@@ -63,7 +63,7 @@ def test_awkward_input_gives_a_sound_result(method, channels, bits, irs):
 @pytest.mark.slow
 def test_a_draw_does_not_depend_on_its_batch(method, bits):
     channels = uneven(5, masked=True)
-    options = {} if method in ("mrt", "zf", "rzf") else {"tolerance": 1e-3}
+    options = {} if method in ("mrt", "zf", "rzf", "mmse") else {"tolerance": 1e-3}
     run = solver(method, rounds=40, bits=bits, **options, **({"starts": 2} if method == "quasi-newton" else {}))
     together, apart = run(channels, trace=True), run(channels, trace=True, chunk=2)
     assert torch.equal(together.rounds, apart.rounds)

@@ -104,6 +104,10 @@ class LeastPowerProblem(DualProblem):
     def feasible(self, merit: Tensor) -> Tensor:
         return merit > 0
 
+    def worth_a_wait(self, merit: Tensor) -> Tensor:
+        """With the targets alone, the level leads to the closest design too, and to the proof."""
+        return self.feasible(merit) | (len(self.constraints) == 1)
+
     def bound(self, at: Evaluation, predicted: Tensor) -> tuple[Tensor, Tensor]:
         saving = at.multipliers.states[0]
         watts = self.power.watts(saving, at)

@@ -189,6 +189,10 @@ class DualProblem:
         value = self.objective.scored(self.objective.value(rates, weights), watts)
         return value if lacking is None else torch.where(lacking <= SLACK, value, _UNMET * lacking)
 
+    def worth_a_wait(self, merit: Tensor) -> Tensor:
+        """Whether a slow climb from a design of this merit is waited for. Beyond reach the dual rises without end."""
+        return self.feasible(merit)
+
     def feasible(self, merit: Tensor) -> Tensor:
         return merit > _UNMET * SLACK
 

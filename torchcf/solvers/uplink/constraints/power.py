@@ -94,8 +94,11 @@ class PowerConstraint(Constraint[State]):
         return at.multipliers.budget
 
     def filling(self, links: Links, loads: Tensor) -> Tensor:
-        """The factors that take each BS to its limit. In clusters many are best below it, so none is turned up."""
-        return loads.clamp_min(NEGLIGIBLE**2 if links.served is None else 1).rsqrt()
+        """The factors that take each BS to its limit. One that serves only some users is often best below it."""
+        if links.served is None:
+            return loads.clamp_min(NEGLIGIBLE**2).rsqrt()
+        serves_all = links.served.all(2).repeat_interleave(loads.shape[1] // links.stations, 1)
+        return torch.where(serves_all, loads.clamp_min(NEGLIGIBLE**2), loads.clamp_min(1)).rsqrt()
 
     def watts(self, state: State, at: Evaluation) -> Any:
         """What the dual says that all BSs send (S), where that has a cost."""

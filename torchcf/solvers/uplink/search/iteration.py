@@ -139,7 +139,7 @@ class Iteration:
         share = (gap / _GAP).maximum(predicted.abs()) / size
         if known(best.age < min(self.stale, ROUNDS_AFTER_A_JUMP)):
             return value, share
-        fresh = (best.age < self.stale) | ((gap > _SMALL_GAP * size) & self.problem.feasible(best.value))
+        fresh = (best.age < self.stale) | ((gap > _SMALL_GAP * size) & self.problem.worth_a_wait(best.value))
         for constraint, own in self.problem.each(state.evaluation.multipliers):
             fresh = fresh if (aiming := constraint.provisional(own)) is None else fresh | aiming
         if self.selector:
