@@ -14,7 +14,7 @@ def cases():
     listed = [
         (QuasiNewton(rounds=12), plain),
         (QuasiNewton(rounds=16, tolerance=1e-2, starts=2), odd),
-        (QuasiNewton(rounds=40, bits=2, tolerance=1e-3), drawn(3, csi_error=0.1)),
+        (QuasiNewton(rounds=24, bits=2, tolerance=1e-3), drawn(3, csi_error=0.1)),
         (QuasiNewton(rounds=8, surface="star", objective="min-rate"), broad),
         (
             QuasiNewton(rounds=8, surface="beyond-diagonal,group=2", objective="proportional"),

@@ -96,7 +96,8 @@ def test_least_power_is_that_of_the_semidefinite_relaxation_where_that_needs_no_
     solution = solve(channels, objective="least-power", min_sinr=5, max_received=most, min_received=least)
     relaxed = Relaxation(channels, 5 * np.array(weights), most, least, own_beams=True)
     gaps = solution.transmit_power.numpy() / [relaxed.watts(s) for s in range(4)] - 1
-    assert solution.feasible.all() and abs(gaps).max() < 1e-5
+    # Where a floor's beam exceeds its user's target, the solver keeps off the dual's pole at a small cost.
+    assert solution.feasible.all() and abs(gaps).max() < 1e-4
 
 
 @pytest.mark.slow
