@@ -102,10 +102,11 @@ class _Offers:
                 yield key, link
 
     def _alike(self, key: str, other: str) -> bool:
-        """Of one shape, and both complex or both real: the real part of a channel is no estimate of it."""
+        """Of one shape and one kind of number, but no copy. Neither that nor a channel's real part is an estimate."""
         if self.file.shapes[key] != self.file.shapes[other]:
             return False
-        return np.iscomplexobj(self.file.read(key)) == np.iscomplexobj(self.file.read(other))
+        one, two = self.file.read(key), self.file.read(other)
+        return np.iscomplexobj(one) == np.iscomplexobj(two) and not np.array_equal(one, two)
 
     def estimate(self, key: str) -> str:
         links = [link for other, link in self._estimates() if other == key]

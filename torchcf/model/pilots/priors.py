@@ -54,12 +54,13 @@ class MixturePrior(nn.Module):
         return bool(len(self.weights))
 
     @torch.no_grad()
-    def fit(self, matrices: Tensor, seed: int = 0, progress: Callable[[], object] = lambda: None) -> None:
+    def fit(self, matrices: Tensor, seed: int = 0, progress: Callable[[], object] | None = None) -> None:
         """To channels A (B,n,1+M,Nt). With B = 1 the prior serves every BS. `progress` is called for each BS."""
         fits = []
         for station, samples in enumerate(matrices):
             fits.append(self._components(samples, generator(seed, station)))
-            progress()
+            if progress:
+                progress()
         weights, shapes, rests = (nn.utils.rnn.pad_sequence(list(parts), True) for parts in zip(*fits, strict=True))
         self.weights, self.shapes, self.rests = weights, torch.view_as_real(shapes), rests
 
