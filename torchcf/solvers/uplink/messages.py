@@ -76,7 +76,7 @@ def second_pass(
     if not problem.linear:  # The slopes swing with the rates, so they set the powers only roughly.
         beams, a, _ = problem.beams(links, at, matching=True)
         w = noise.precoder(links, channel.h, ring.broadcast(beams))
-    precoder, terms = _candidate_terms(problem, links, channel, w)
+    precoder, terms = _candidate_terms(problem, links, channel, w, ring.size)
     steps = [each.step(state, order, precoder, now, ring) for (each, state), order in zip(pairs, orders, strict=True)]
     states, reports = zip(*steps, strict=True)
     gram = total_gram(problem.station_noise(links, channel, states), links, channel.h, ring)
@@ -105,17 +105,17 @@ def share_precoder(
     problem: DualProblem, links: Links, channel: EffectiveChannel, w: Tensor, ring: Ring, a: Tensor | None = None
 ) -> Candidate:
     """The sums that let BS 0 score a W. It may have a = H W already."""
-    precoder, terms = _candidate_terms(problem, links, channel, w)
+    precoder, terms = _candidate_terms(problem, links, channel, w, ring.size)
     sums = multiply(channel.h, w) if a is None else None, terms
     (summed, (filled, usages)), peak = ring.reduce(sums, precoder.loads.amax(1))
     return Candidate(precoder, cast(Tensor, summed if a is None else a), filled, cast(Tensor, peak), usages)
 
 
 def _candidate_terms(
-    problem: DualProblem, links: Links, channel: EffectiveChannel, w: Tensor
+    problem: DualProblem, links: Links, channel: EffectiveChannel, w: Tensor, stations: int
 ) -> tuple[Precoder, tuple[Tensor, tuple[Tensor | None, ...]]]:
     """W with its loads, and these BSs' terms of the filled a and of each constraint's usage."""
     loads = links.loads(w)
-    precoder = Precoder(w, loads, problem.power.filling(links, loads))
+    precoder = Precoder(w, loads, problem.power.filling(links, loads, stations))
     usages = tuple([constraint.usage(links, channel, precoder) for constraint in problem.constraints])
     return precoder, (multiply(channel.h, links.scaled(w, precoder.filling)), usages)

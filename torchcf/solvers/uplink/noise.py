@@ -89,6 +89,11 @@ def gram_by_cluster(rows: Tensor, served: Tensor, clusters: Tensor | None) -> Te
     return torch.view_as_complex(summed).transpose(1, 2)
 
 
+def in_clusters(links: Links, stations: int) -> bool:
+    """Whether a mask shares the users among many BSs. With under eight, the plain steps did as well or better."""
+    return links.served is not None and stations >= 8
+
+
 def with_clusters(links: Links) -> Links:
     """With the list of each user's BSs, if sums over those are cheaper. Off the CPU the host would wait for it."""
     if links.served is None or not links.served.is_cpu:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcf.model.blocks import blocks_times, identity, orthonormal, times_blocks
 from torchcf.model.links import Links
 from torchcf.solvers.uplink.duality import inner
+from torchcf.solvers.uplink.noise import in_clusters
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation
 from torchcf.solvers.uplink.unrolled.updates import towards
@@ -41,7 +42,8 @@ def climbed(problem: DualProblem, links: Links, at: Evaluation, steps: int) -> E
 def worth_a_search(links: Links, stations: int) -> bool:
     """Under a mask a search costs K⁵. Among many users it pays only if they compete for the antennas."""
     streams = links.users * links.streams
-    return streams > 1 and (links.served is None or streams <= _MANY or 2 * streams > stations * links.antennas)
+    compete = 2 * streams >= stations * links.antennas
+    return streams > 1 and (not in_clusters(links, stations) or streams <= _MANY or compete)
 
 
 def in_doubt(links: Links, at: Evaluation) -> Tensor:

@@ -9,6 +9,7 @@ from torchcf.model.links import Links
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.constraints.base import Constraint, Outcome, State, Variables
+from torchcf.solvers.uplink.noise import in_clusters
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Precoder, Round
 from torchcf.tensors import NEGLIGIBLE
 
@@ -18,7 +19,6 @@ _FLOORS = 1e-9, 1e-3
 """A price at its floor wastes that share of the power. The higher one is met only at SNRs where that is nothing."""
 _QUICKER, _SLOWER, _MOST_PACE = 1.5, 3.0, 300
 """A pace grows while its steps agree, and falls faster once one overshoots. The most turns 1 % into `_LONGEST`."""
-_MANY_STATIONS = 8
 _LONGEST = 2.0
 """What a pace may add to a step in ln μ."""
 
@@ -32,7 +32,7 @@ class Pace(NamedTuple):
     @classmethod
     def of(cls, links: Links, prices: Tensor, stations: int) -> "Pace | None":
         """With no mask it saves no rounds. Among few BSs each price moves the others' loads, and they would circle."""
-        if links.served is None or stations < _MANY_STATIONS:
+        if not in_clusters(links, stations):
             return None
         return cls(torch.ones_like(prices), torch.zeros_like(prices))
 
@@ -93,12 +93,9 @@ class PowerConstraint(Constraint[State]):
         """What keeps the budget near 1."""
         return at.multipliers.budget
 
-    def filling(self, links: Links, loads: Tensor) -> Tensor:
-        """The factors that take each BS to its limit. One that serves only some users is often best below it."""
-        if links.served is None:
-            return loads.clamp_min(NEGLIGIBLE**2).rsqrt()
-        serves_all = links.served.all(2).repeat_interleave(loads.shape[1] // links.stations, 1)
-        return torch.where(serves_all, loads.clamp_min(NEGLIGIBLE**2), loads.clamp_min(1)).rsqrt()
+    def filling(self, links: Links, loads: Tensor, stations: int) -> Tensor:
+        """The factors that take each BS to its limit. In clusters many are best below it, so none is turned up."""
+        return loads.clamp_min(1 if in_clusters(links, stations) else NEGLIGIBLE**2).rsqrt()
 
     def watts(self, state: State, at: Evaluation) -> Any:
         """What the dual says that all BSs send (S), where that has a cost."""
@@ -153,7 +150,7 @@ class CostlyPower(PowerConstraint[State]):
     def divisor(self, at: Evaluation) -> float:
         return 1
 
-    def filling(self, links: Links, loads: Tensor) -> Tensor:
+    def filling(self, links: Links, loads: Tensor, stations: int) -> Tensor:
         return loads.clamp_min(1).rsqrt()
 
     def usage(self, links: Links, channel: EffectiveChannel, precoder: Precoder) -> Tensor:
