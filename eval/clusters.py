@@ -65,16 +65,21 @@ def against_release(bench: Bench) -> Findings:
 
 
 def one_floor(bench: Bench) -> Findings:
-    """The last receiver is a sensing target. Its floor is a third of what a typical draw could send it."""
-    channels = bench.draw(bench.scaled(256), surfaces=0, users=5, weights=[1, 1, 1, 1, 0], power="20 dBm")
+    """The last receiver is a sensing target. Its floor is half of what the weakest draw could send it directly,
+    and ten times that with a surface."""
+    # Eight antennas in all: the relaxation's time grows so fast with them that 32 take minutes.
+    scene: dict[str, Any] = {"stations": 2, "antennas": 4, "users": 5, "weights": [1, 1, 1, 1, 0], "power": "20 dBm"}
+    with_surface = bench.draw(bench.scaled(256), **scene)
+    channels = with_surface.replace(bs_irs=None, irs_ue=None)
     most = (channels.direct[:, :, -1].norm(dim=2) * channels.power.sqrt()).sum(1).square()
-    floor = most.median().item() / 3
-    problems: dict[str, dict[str, Any]] = {
-        "sum-rate": {},
-        "least power": {"objective": "least-power", "min_sinr": [10, 10, 10, 10, 0]},
+    floor = most.min().item() / 2
+    problems: dict[str, tuple[torchcf.Channels, dict[str, Any]]] = {
+        "sum-rate with a surface": (with_surface, {"min_received": 10 * floor}),
+        "sum-rate": (channels, {"min_received": floor}),
+        "least power": (channels, {"min_received": floor, "objective": "least-power", "min_sinr": [3, 3, 3, 3, 0]}),
     }
-    for name, options in problems.items():
-        works = (partial(mean_rate, channels, **options, **more) for more in ({}, {"min_received": floor}))
+    for name, (network, options) in problems.items():
+        works = (partial(mean_rate, network, **options | change) for change in ({"min_received": None}, {}))
         free, held = race(min(bench.repeats, 3), *works)
         yield Row(f"{name} of {len(channels)} draws, with no floor", free)
         yield Row(f"{name}, with one floor", held)
@@ -85,10 +90,10 @@ def one_floor(bench: Bench) -> Findings:
         return
     from eval.cone import Relaxation
 
-    first, options = channels[:4].to("cpu"), problems["least power"]
+    first, options = channels[:4].to("cpu"), problems["least power"][1]
     relaxed = Relaxation(first, np.array(options["min_sinr"]), [np.inf] * 5, [0] * 4 + [floor], own_beams=True)
     (rival,) = race(1, lambda: 1e3 * float(np.mean([relaxed.watts(s) for s in range(len(first))])))
-    ours = 1e3 * torchcf.solve(first, min_received=floor, **options).w.abs().square().sum().item() / len(first)
+    ours = 1e3 * torchcf.solve(first, **options).w.abs().square().sum().item() / len(first)
     yield Row(f"the semidefinite relaxation: a draw of the first {len(first)}, in mW", rival.per(len(first)))
     gain, gap = rival.per(len(first)).median / held.per(len(channels)).median, ours / (rival.rate or 1) - 1
     measured = f"{gain:.0f}× as fast; the watts differ by {gap:.0e}"

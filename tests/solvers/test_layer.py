@@ -84,7 +84,7 @@ CASES = {
         narrow(seed=2),
         lambda t: {"objective": {"kind": "energy-efficiency", "static_power": 12 * t}},
     ),
-    "targets": (narrow(), lambda t: {"min_rates": [0, 4.7 * t, 0]}),
+    "targets": (narrow(), lambda t: {"min_rates": t * torch.tensor([0, 4.7, 0], dtype=torch.float64)}),
     "own objective": (narrow(), lambda t: {"objective": lambda rates: (rates + t).sqrt().sum(1)}),
 }
 INPUTS = [*LINKS, "estimate", "power", "noise", "weights", "theta", "own"]
