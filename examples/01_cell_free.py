@@ -45,7 +45,9 @@ for name, solution in solutions.items():
 
 precoders = solutions["Highest sum-rate"].w
 watts = precoders.abs().square().sum(dim=(2, 3))
-print(f"{tuple(precoders.shape)}; the busiest access point sends {1e3 * watts.max():.0f} mW")
+print(
+    f"{tuple(precoders.shape)}; the busiest access point sends {1e3 * watts.max():.0f} mW"
+)
 
 # %%
 # Plot the users' rates

@@ -43,7 +43,9 @@ for name, estimator in {"LMMSE": "lmmse", "Mixture": "mixture"}.items():
 # descent on its error finds phases that look where the users can be.
 
 pilots = torchcf.Pilots(9, estimator="mixture", patterns="learned", **levels)
-estimators["Mixture, learned patterns"] = pilots.fit(scenario, draws=3000, steps=40, seed=1)
+estimators["Mixture, learned patterns"] = pilots.fit(
+    scenario, draws=3000, steps=40, seed=1
+)
 pilots.requires_grad_(False)
 
 # %%

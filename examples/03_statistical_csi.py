@@ -26,7 +26,9 @@ scenario = torchcf.Scenario.preset("jiang", pilots=None, user_sites=user_sites)
 
 def shared_phases(past: torchcf.Channels) -> torchcf.Solution:
     side_by_side = torchcf.Channels(
-        direct=past.direct[None, :, :, :, None],  # One draw, F subcarriers, and one antenna a user.
+        direct=past.direct[
+            None, :, :, :, None
+        ],  # One draw, F subcarriers, and one antenna a user.
         bs_irs=past.bs_irs[None],
         irs_ue=past.irs_ue[None, :, :, None],
         power=len(past) * past.power,
@@ -48,11 +50,13 @@ for factor_db in factors_db:
     scene = scenario.replace(rician_factor=f"{factor_db} dB")
     theta = shared_phases(scene.draw(64, seed=1)).theta
     channels = scene.draw(64, seed=0)
-    for curve, phases in zip(rates.values(), [None, theta.expand(64, -1), "random"], strict=True):
+    for curve, phases in zip(
+        rates.values(), [None, theta.expand(64, -1), "random"], strict=True
+    ):
         curve.append(torchcf.solve(channels, theta=phases).sum_rate.mean().item())
 
 # %%
-# With a strong line of sight, one setting keeps nearly all that the surface can give. Without one, there is little to
+# With a strong line of sight, one setting keeps most of what the surface can give. Without one, there is little to
 # know in advance.
 
 figure = Figure((5, 3.2), layout="constrained")

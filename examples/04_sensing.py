@@ -15,10 +15,17 @@ from matplotlib.figure import Figure
 
 import torchcf
 
-scenario = torchcf.Scenario(stations=1, station_sites=[[0, 0]], antennas=12, users=3, surfaces=0, power="20 dBm")
+scenario = torchcf.Scenario(
+    stations=1, station_sites=[[0, 0]], antennas=12, users=3, surfaces=0, power="20 dBm"
+)
 degrees = {"Target": 20, "Protected": -35}
-sites = [[50 * math.cos(math.radians(angle)), 50 * math.sin(math.radians(angle))] for angle in degrees.values()]
-channels = scenario.add_receivers(scenario.draw(16, seed=0, dtype=torch.complex128), sites, seed=0)
+sites = [
+    [50 * math.cos(math.radians(angle)), 50 * math.sin(math.radians(angle))]
+    for angle in degrees.values()
+]
+channels = scenario.add_receivers(
+    scenario.draw(16, seed=0, dtype=torch.complex128), sites, seed=0
+)
 
 # %%
 # Rate against the floor
@@ -38,7 +45,10 @@ print("All limits met:", all(solution.feasible.all() for solution in solutions))
 figure = Figure((5, 3), layout="constrained")
 axes = figure.subplots()
 axes.plot(shares, [solution.sum_rate.mean() for solution in solutions], "o-")
-axes.set(xlabel="Floor, as a share of the most that the target can get", ylabel="Sum-rate (bit/s/Hz)")
+axes.set(
+    xlabel="Floor, as a share of the most that the target can get",
+    ylabel="Sum-rate (bit/s/Hz)",
+)
 figure.savefig("sensing_rate.png", dpi=150)
 
 # %%

@@ -13,7 +13,10 @@ import torchcf
 
 scenario = torchcf.Scenario.preset("strong-irs")
 channels = scenario.draw(64, seed=0)
-solvers = {f"ρ = {rho}": torchcf.ADMM(rounds=12, tolerance=0, rho=rho) for rho in (0.001, 0.03, 1)}
+solvers = {
+    f"ρ = {rho}": torchcf.ADMM(rounds=12, tolerance=0, rho=rho)
+    for rho in (0.001, 0.03, 1)
+}
 solvers["automatic"] = torchcf.ADMM(rounds=12, tolerance=0)
 
 # %%

@@ -16,15 +16,34 @@ channels = scenario.draw(32, seed=0)
 # no surface the problem is convex, so the solver can prove it.
 
 for irs in (False, True):
-    solution = torchcf.solve(channels, objective="least-power", min_sinr="25 dB", irs=irs)
-    assert solution.feasible is not None and solution.proved_infeasible is not None  # There are targets.
-    print(f"irs={irs}: {solution.feasible.sum()} of 32 feasible, {solution.proved_infeasible.sum()} proved infeasible")
+    solution = torchcf.solve(
+        channels, objective="least-power", min_sinr="25 dB", irs=irs
+    )
+    assert (
+        solution.feasible is not None and solution.proved_infeasible is not None
+    )  # There are targets.
+    print(
+        f"irs={irs}: {solution.feasible.sum()} of 32 feasible, {solution.proved_infeasible.sum()} proved infeasible"
+    )
 
 # %%
 # At lower targets all draws are feasible, so the means are over the same draws.
 
-curves = {"No surface": "no-irs", "Random phases": "random-phases", "Two bits": {"bits": 2}, "Any phases": {}}
+curves = {
+    "No surface": "no-irs",
+    "Random phases": "random-phases",
+    "Two bits": {"bits": 2},
+    "Any phases": {},
+}
 targets = {"min_sinr": ["-15 dB", "-10 dB", "-5 dB", "0 dB"]}
-table, figure = torchcf.compare(scenario, curves, objective="least-power", vary=targets, draws=32)
-print({row["method"]: f"{row['mean_dbm']:.1f} dBm" for row in table if row["min_sinr"] == "0 dB"})
+table, figure = torchcf.compare(
+    scenario, curves, objective="least-power", vary=targets, draws=32
+)
+print(
+    {
+        row["method"]: f"{row['mean_dbm']:.1f} dBm"
+        for row in table
+        if row["min_sinr"] == "0 dB"
+    }
+)
 figure.savefig("least_power.png", dpi=200)

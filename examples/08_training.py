@@ -11,7 +11,9 @@ import tempfile
 import torchcf
 
 with tempfile.TemporaryDirectory() as out:
-    recipe = torchcf.Recipe(method="uplink", solver={"rounds": 3}, scenario="strong-irs", steps=150, out=out)
+    recipe = torchcf.Recipe(
+        method="uplink", solver={"rounds": 3}, scenario="strong-irs", steps=150, out=out
+    )
     model = torchcf.train(recipe)
 
 # %%
@@ -25,5 +27,7 @@ curves = {
 }
 table, figure = torchcf.compare("strong-irs", curves, draws=128, plots="symbols")
 for row in table:
-    print(f"{row['method']:<17} {row['mean']:.2f} bit/s/Hz for {row['mean_symbols']:,.0f} symbols")
+    print(
+        f"{row['method']:<17} {row['mean']:.2f} bit/s/Hz for {row['mean_symbols']:,.0f} symbols"
+    )
 figure.savefig("training.png", dpi=200)

@@ -29,7 +29,9 @@ class Stride(nn.Module):
 
     def forward(self, theta: Tensor, view: Any) -> Tensor:
         for _ in range(3):
-            pull = view.descent(theta) / view.zeta * theta.conj()  # Its imaginary part turns θ.
+            pull = (
+                view.descent(theta) / view.zeta * theta.conj()
+            )  # Its imaginary part turns θ.
             progress = torch.full_like(pull.real, view.round / 4)
             features = torch.stack([pull.real, pull.imag.abs(), progress], dim=2)
             stride = (self.hidden(features).tanh() @ self.out).exp()
@@ -54,7 +56,9 @@ scenario = torchcf.Scenario.preset("strong-irs")
 tuned = torchcf.tune(scenario.draw(16, seed=1), "admm", rounds=4)
 channels = scenario.draw(64, seed=0)
 with torch.no_grad():
-    untrained = torchcf.ADMM(rounds=4, tolerance=0, start="rzf", mm_steps=3)(channels).sum_rate
+    untrained = torchcf.ADMM(rounds=4, tolerance=0, start="rzf", mm_steps=3)(
+        channels
+    ).sum_rate
     gains = {
         "My step": solver(channels).sum_rate - untrained,
         "Tuned ADMM": torchcf.solve(channels, **tuned).sum_rate - untrained,
@@ -66,7 +70,9 @@ axes = figure.subplots()
 for name, gain in gains.items():
     interval = 1.96 * gain.std() / len(gain) ** 0.5  # 95 %
     axes.barh(name, gain.mean(), xerr=interval, color="C0")
-axes.set(xlabel=f"Gain over three plain MM steps, which give {untrained.mean():.1f} bit/s/Hz")
+axes.set(
+    xlabel=f"Gain over three plain MM steps, which give {untrained.mean():.1f} bit/s/Hz"
+)
 figure.savefig("own_step.png", dpi=150)
 
 # %%
@@ -86,7 +92,12 @@ class GraphNetwork(nn.Module):
 
     def forward(self, channels: torchcf.Channels) -> tuple[Tensor, Tensor]:
         # The θ that would line each element's path up with the direct path of user k, (S,K,M).
-        wishes = torch.einsum("skm,sbmn,sbkn->skm", channels.irs_ue.conj(), channels.bs_irs, channels.direct)
+        wishes = torch.einsum(
+            "skm,sbmn,sbkn->skm",
+            channels.irs_ue.conj(),
+            channels.bs_irs,
+            channels.direct,
+        )
         edges = self.pass_messages(wishes.abs())
         attention = self.edge(edges).squeeze(3).softmax(dim=1)
         theta = (attention * wishes.sgn()).sum(dim=1).sgn()
@@ -94,7 +105,9 @@ class GraphNetwork(nn.Module):
         return zero_forcing(channels, theta, powers, regularization), theta
 
     def pass_messages(self, strengths: Tensor) -> Tensor:
-        edges = (strengths / strengths.mean(dim=(1, 2), keepdim=True)).log().unsqueeze(3)
+        edges = (
+            (strengths / strengths.mean(dim=(1, 2), keepdim=True)).log().unsqueeze(3)
+        )
         for layer in self.layers:
             from_element = edges.mean(dim=1, keepdim=True).expand_as(edges)
             from_user = edges.mean(dim=2, keepdim=True).expand_as(edges)
@@ -106,13 +119,17 @@ class GraphNetwork(nn.Module):
 # The precoder is regularized zero forcing, with the powers and the regularization that the network gives.
 
 
-def zero_forcing(channels: torchcf.Channels, theta: Tensor, powers: Tensor, regularization: Tensor) -> Tensor:
+def zero_forcing(
+    channels: torchcf.Channels, theta: Tensor, powers: Tensor, regularization: Tensor
+) -> Tensor:
     snr = channels.power[0] / channels.noise[0]
     rows = torchcf.effective_channel(channels, theta.conj()) * snr.sqrt()
     gram = (rows @ rows.mH).sum(dim=1) + regularization.diag_embed()
     mixing = torch.linalg.solve(gram, powers.diag_embed().to(rows))
     w = mixing.mT[:, None] @ rows.conj()
-    return torchcf.project_power(channels, 1e3 * w)  # Far over the limit, so each BS ends at it.
+    return torchcf.project_power(
+        channels, 1e3 * w
+    )  # Far over the limit, so each BS ends at it.
 
 
 # %%
@@ -128,5 +145,7 @@ curves = {
     "Uplink, untrained": "uplink",
     "Quasi-Newton": "quasi-newton",
 }
-networks, figure = torchcf.compare(scenario, curves, vary={"elements": [8, 16, 32]}, draws=64)
+networks, figure = torchcf.compare(
+    scenario, curves, vary={"elements": [8, 16, 32]}, draws=64
+)
 figure.savefig("own_network.png", dpi=200)

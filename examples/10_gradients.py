@@ -57,6 +57,11 @@ axes = figure.subplots()
 axes.add_patch(Circle((50, 50), 25, color="0.9", label="Users and surfaces"))
 axes.plot(*torch.stack(path).unbind(2), ".-")
 axes.plot(*path[-1].T, "k^", label="Last sites")
-axes.set(aspect=1, xlabel="x (m)", ylabel="y (m)", title=f"From {before:.1f} to {after:.1f} bit/s/Hz")
+axes.set(
+    aspect=1,
+    xlabel="x (m)",
+    ylabel="y (m)",
+    title=f"From {before:.1f} to {after:.1f} bit/s/Hz",
+)
 figure.legend(loc="outside lower center", ncols=2)
 figure.savefig("placement.png", dpi=150)
