@@ -1,5 +1,6 @@
 """The site: `make docs`. It loads nothing from the network, when it is built or when it is read."""
 
+import inspect
 import re
 import shutil
 from pathlib import Path
@@ -10,18 +11,58 @@ from latex2mathml.converter import convert
 from sphinx.application import Sphinx
 from sphinx_gallery.scrapers import figure_rst
 
+import torchcf
+from torchcf.solvers.base import Solver
+from torchcf.solvers.fractional.base import Fractional
 from torchcf.version import VERSION
 
 project, release, copyright = "torchcf", VERSION, "the torchcf contributors"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_gallery.gen_gallery"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
+    "sphinx_gallery.gen_gallery",
+]
 html_theme, html_title, html_math_renderer = "furo", f"torchcf {VERSION}", "mathml"
 html_static_path, html_css_files = ["_static"], ["site.css"]
-exclude_patterns = ["sg_execution_times.rst"]
-myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
+exclude_patterns = ["sg_execution_times.rst", "_templates"]
+myst_enable_extensions, myst_heading_anchors = ["dollarmath", "html_image"], 3
 default_role, smartquotes = "code", False
 autodoc_typehints, autodoc_member_order, autodoc_preserve_defaults = "none", "bysource", True
 autodoc_inherit_docstrings, napoleon_use_ivar, add_module_names = False, True, False
 suppress_warnings = ["config.cache"]  # The gallery's settings hold a function, which Sphinx cannot keep for next time.
+
+
+def kinds_of(base: type) -> list[str]:
+    things = {name: getattr(torchcf, name) for name in torchcf.__all__}
+    return [name for name, thing in things.items() if isinstance(thing, type) and issubclass(thing, base)]
+
+
+def tutorials_with(name: str) -> list[str]:
+    scripts = sorted(Path(__file__).parents[1].glob("examples/*.py"))
+    return [script.stem for script in scripts if re.search(rf"torchcf\.{name}\b", script.read_text("utf-8"))]
+
+
+templates_path, toc_object_entries = ["_templates"], False
+autosummary_context = {
+    "public_members": {
+        "Scenario": "preset, replace, draw, add_receivers",
+        "Channels": "describe, to, replace, station",
+        "Pilots": "forward, fit",
+        "Solution": "to, stop_reasons",
+        "Surface": "start, coefficients, violations",
+        "Objective": "value",
+        "WeightedSumRate": "forward",
+        "Surrogate": "auxiliaries",
+        "Recipe": "from_file",
+    },
+    "solvers": kinds_of(Solver),
+    "fractional": kinds_of(Fractional),
+    "manual_pages": dict.fromkeys(kinds_of(Solver), "solvers") | {"Scenario": "scenarios", "Recipe": "training"},
+    "tutorials": {name: tutorials_with(name) for name in torchcf.__all__},
+}
 
 
 def saved_pictures(block: Any, variables: dict[str, Any], gallery: dict[str, Any]) -> str:
@@ -63,7 +104,16 @@ def keep_bars(_: Sphinx, __: str, ___: str, ____: object, _____: object, lines: 
             lines[index] = re.sub(r"(`[^`]*`)|([|*])", lambda found: found[1] or f"\\{found[2]}", line)
 
 
+def solver_signature(_: Sphinx, __: str, ___: str, thing: object, *____: object) -> tuple[str, None] | None:
+    """Sphinx would show the catch-all of `Solver.__new__`, and not a solver's options."""
+    if not (isinstance(thing, type) and issubclass(thing, Solver)):
+        return None
+    options = list(inspect.signature(thing.__init__).parameters.values())[1:]
+    return str(inspect.Signature([option.replace(annotation=option.empty) for option in options])), None
+
+
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
+    app.connect("autodoc-process-signature", solver_signature)
     app.connect("source-read", link_tutorials)
     app.connect("autodoc-process-docstring", keep_bars)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import pydoc
 import re
 import shlex
 import shutil
@@ -76,8 +77,14 @@ def named_in(page):
     return set(re.findall(r"`(\w+)`", " ".join(rows)))
 
 
-def test_the_api_page_lists_exactly_the_public_names():
-    assert named_in("api.md") == set(torchcf.__all__) - {"__version__"}
+@pytest.mark.parametrize("kind", [torchcf.Scenario, torchcf.Recipe])
+def test_help_opens_with_a_sentence(kind):
+    assert kind.__doc__.splitlines()[0] in pydoc.plaintext.document(kind)[:300]
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/reference.rst").read_text("utf-8"), re.M)
+    assert set(listed) == set(torchcf.__all__) - {"__version__"}
     assert all(hasattr(torchcf, name) for name in torchcf.__all__)
 
 
