@@ -12,8 +12,8 @@ from torchcf import Recipe, load_channels, load_model, load_solution, solve
 from torchcf.experiments.paper.study import Study
 from torchcf.files.config import read_config
 
-V1, V2, V3 = (ROOT / "tests" / "stored" / release for release in ("v1", "v2", "v3"))
-"""The files of the releases 0.1, 0.2 and 0.3."""
+V1, V2, V3, V4 = (ROOT / "tests" / "stored" / release for release in ("v1", "v2", "v3", "v4"))
+"""The files of the releases 0.1 to 0.4."""
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
@@ -97,3 +97,20 @@ def test_a_users_own_weights_and_a_comparison_with_a_scenario_for_a_curve(cli):
     assert_close(load_model(V3 / "own.safetensors", into=module).angles, torch.arange(48.0), rtol=0, atol=0.03)
     printed = cli("compare --jobs 1 --config", V3 / "comparison.yaml").out
     assert "Known      3.9527" in printed and "Estimated  3.8632" in printed
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_a_cascaded_estimate_with_its_error_and_a_result_with_a_cap(suffix):
+    channels, solution = load_channels(V4 / f"channels.{suffix}"), load_solution(V4 / f"result.{suffix}")
+    assert (channels.estimate.cascaded.shape, channels.estimate_error.shape) == ((2, 2, 2, 4, 2), (2, 2, 2))
+    again = solve(channels, **read_config(V4 / "solve.yaml"))
+    assert_close(solution.received_power, again.received_power, rtol=0.01, atol=0)
+    assert_close(solution.sum_rate, again.sum_rate, rtol=0.01, atol=0)
+
+
+def test_stored_pilots_give_the_estimate_that_they_gave(cli):
+    cli("draw --draws 2 --seed 0 --out drawn.npz --scenario", V4 / "scenario.yaml")
+    cli("estimate drawn.npz --out estimated.npz --model", V4 / "pilots.safetensors")
+    estimated, stored = load_channels("estimated.npz"), load_channels(V4 / "channels.npz")
+    assert_close(estimated.estimate.cascaded, stored.estimate.cascaded, rtol=1e-4, atol=0)
+    assert_close(estimated.estimate_error, stored.estimate_error, rtol=1e-4, atol=0)

@@ -1,0 +1,2 @@
+max_received: [null, -75 dBm]
+robust: true
