@@ -176,3 +176,15 @@ def test_a_receiver_at_a_users_site_has_that_users_line_of_sight(changes):
     assert_close(rows, expected, rtol=1e-4, atol=0)
     with pytest.raises(InputError, match="the seed of the draws"):
         scenario.add_receivers(scenario.draw(2, seed=3), [[55, 45]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0.9, 1.2])
+def test_the_surface_turns_to_a_floor_at_the_edge_of_reach(share):
+    scenario = Scenario.preset("strong-irs", stations=2, antennas=4, users=4, elements=32, surfaces=1, power="10 dBm")
+    for seed in range(3):
+        channels = scenario.draw(1, seed=seed, dtype=torch.complex128)
+        most = solve(channels.replace(weights=[0, 0, 0, 1])).received_power[0, 3].item()
+        solution = solve(channels.replace(weights=[1, 1, 1, 0]), min_received=share * most)
+        assert solution.feasible.item() == (share < 1)
+        assert solution.received_power[0, 3] > min(share, 0.998) * most * (1 - 1e-5)

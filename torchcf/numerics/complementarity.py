@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchcf.tensors import choose, may_stop, put, take
+from torchcf.tensors import choose, leaves, may_stop, put, take
 
 _STEPS = 25
 """A warm start takes two or three. A cold one beside a pole takes some fifteen."""
@@ -14,8 +14,10 @@ _DIFFERENCE = 1e-6
 """Of the scale of x. It is taken downwards, away from any pole."""
 _SHORTER, _RETREAT = 0.4, 0.7
 """What is kept of a step that failed, and of a first x at which f is not defined."""
-_ROUNDING = 50
-"""Within so many tolerances, a step that fails has met the rounding of f, and ends the search."""
+_ROUNDING = 1e-5
+"""Within this residual, a step that fails has met the rounding of f, and ends the search."""
+_SMALL = 30_000
+"""Numbers in a probe. Below that a step costs the same for any number of draws, so none is taken out."""
 _SLOW = 0.5
 """A step that keeps more than this share of the residual has a Jacobian that is out of date."""
 
@@ -55,7 +57,7 @@ def _iterated(
         residual = here.residual
         if may_stop(done := (residual <= tolerance) | (length < _DIFFERENCE)):
             break
-        if done.is_cpu and 2 * done.sum() > len(done):  # The others go on alone.
+        if _worth_a_copy(here, done):  # The others go on alone.
             draws = (~done).nonzero()[:, 0]
             rest = _iterated(function, *take((here, jacobian, tolerance, outdated, length), draws), steps - step)
             return put((here, jacobian), draws, rest)
@@ -72,9 +74,13 @@ def _iterated(
         # A step that fails with a fresh Jacobian is shortened, and one that fails with an old one gets a fresh one.
         fresh = outdated | (length < 1)
         length = torch.where(better, 1, torch.where(fresh & ~done, length * _SHORTER, length))
-        length = length * (better | (residual > _ROUNDING * tolerance))
+        length = length * (better | (residual > _ROUNDING))
         outdated = torch.where(better, trial.residual > _SLOW * residual, ~fresh)
     return here, jacobian
+
+
+def _worth_a_copy(here: Probe, done: Tensor) -> bool:
+    return done.is_cpu and bool(2 * done.sum() > len(done)) and sum(x.numel() for x in leaves(here)) > _SMALL
 
 
 def _differences(function: Function, here: Probe) -> Tensor:

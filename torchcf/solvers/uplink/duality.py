@@ -55,7 +55,7 @@ class Uplink(NamedTuple):
         """The X with the same directions, and the powers that give every stream its uplink SINR in the downlink.
 
         `beams` has those powers only once T is optimal. They solve (diag E − |E|²) p = the uplink powers,
-        which are Re⟨T, `cost`⟩ stream by stream.
+        which are Re⟨T, `cost`⟩ stream by stream. Beside a floor they can come out negative, far from the optimum.
         """
         sent, errors = self.sent, self.errors
         if sent.shape[4] > 1:  # Turn each user's streams so that they do not disturb each other.
@@ -63,7 +63,7 @@ class Uplink(NamedTuple):
             sent, cost, errors = sent @ turn, cost @ turn, blocks_times(turn.mH, times_blocks(errors, turn))
         system = torch.diag_embed(errors.diagonal(0, -2, -1).real * (1 + _ROUNDING)) - abs2(errors)
         powers = torch.linalg.solve_ex(system, (cost * sent.conj()).real.sum(3).flatten(2).unsqueeze(3)).result
-        return blocks_times(sent, errors * powers.clamp_min(0).sqrt().mT)
+        return blocks_times(sent, errors * powers.abs().sqrt().mT)
 
     def received(self, beams: Tensor) -> Tensor:
         """a = H W = Γ X, (S,F,R,Q)."""

@@ -67,6 +67,7 @@ class LeastPowerProblem(DualProblem):
             whole = available * (-value).exp()
             slopes = slopes * torch.where(value < 0, 1, spent / (whole - relief)).unsqueeze(1)
             value = torch.where(value < 0, value, (budget / (whole - relief)).log())
+        value, slopes = self.with_terms(links, uplink.rates, multipliers, value, slopes)
         multipliers = multipliers._replace(states=(saving._replace(gains=gains), *others))
         return Evaluation(x, channel, multipliers, gram, gains, uplink, spent, value, slopes, relief)
 

@@ -77,7 +77,11 @@ def second_pass(
         beams, a, _ = problem.beams(links, at, matching=True)
         w = noise.precoder(links, channel.h, ring.broadcast(beams))
     precoder, terms = _candidate_terms(problem, links, channel, w, ring.size)
-    steps = [each.step(state, order, precoder, now, ring) for (each, state), order in zip(pairs, orders, strict=True)]
+    # BS 0's own senders are balanced for the steepest beams. Beside a floor, the others' loads can be far off.
+    priced = (
+        precoder if problem.linear or at.relief is None else precoder._replace(w=steep_w, loads=links.loads(steep_w))
+    )
+    steps = [each.step(state, order, priced, now, ring) for (each, state), order in zip(pairs, orders, strict=True)]
     states, reports = zip(*steps, strict=True)
     gram = total_gram(problem.station_noise(links, channel, states), links, channel.h, ring)
     sums = half_gradient(links, channel, steepest, steep_w), terms, reports

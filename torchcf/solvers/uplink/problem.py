@@ -28,6 +28,8 @@ SLACK = 2e-6
 
 _UNMET = -1e30
 """Times its shortfall, the merit of a design that misses a constraint: below that of any that meets them all."""
+_LACKING = 3
+"""What a shortfall within the slack costs a design, relatively. Otherwise one beside the optimum could win by it."""
 _UPLINK_PACE = 0.02
 """A twelfth of Newton's step in T, so that no user is switched off before the surface has settled."""
 _UPLINK_REACH, _LEAST_REACH = 0.5, 0.02
@@ -136,7 +138,13 @@ class DualProblem:
 
     def climb(self, links: Links, rates: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
         """U (S) and its slopes (S,K)."""
-        value, slopes = self.objective.climb(rates, links.weights, multipliers.emphasis)
+        climbed = self.objective.climb(rates, links.weights, multipliers.emphasis)
+        return self.with_terms(links, rates, multipliers, *climbed)
+
+    def with_terms(
+        self, links: Links, rates: Tensor, multipliers: Multipliers, value: Tensor, slopes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A value and its slopes, with the constraints' own terms."""
         for constraint, state in self.each(multipliers):
             value, slopes = constraint.climb(state, links, rates, value, slopes)
         return value, slopes
@@ -187,7 +195,9 @@ class DualProblem:
     def merit(self, rates: Tensor, weights: Tensor, watts: Any, lacking: Tensor | None) -> Tensor:
         """What decides between two designs (S). One that is `lacking` loses to any that is not."""
         value = self.objective.scored(self.objective.value(rates, weights), watts)
-        return value if lacking is None else torch.where(lacking <= SLACK, value, _UNMET * lacking)
+        if lacking is None:
+            return value
+        return torch.where(lacking <= SLACK, value - _LACKING * lacking * value.abs(), _UNMET * lacking)
 
     def worth_a_wait(self, merit: Tensor) -> Tensor:
         """Whether a slow climb from a design of this merit is waited for. Beyond reach the dual rises without end."""

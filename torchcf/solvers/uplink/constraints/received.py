@@ -19,11 +19,13 @@ from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.constraints.base import Constraint, Outcome, Variables
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Round
-from torchcf.tensors import NEGLIGIBLE
+from torchcf.tensors import NEGLIGIBLE, may_stop
 
 _FIRST_RESERVE, _RESERVE_KEPT, _LAST_RESERVE = 0.3, 0.8, 1e-3
 """The share of the budget that floors must leave to the users. Until the surface has turned to them, they are lowered
-to keep it. A reserve that began small would switch weak users off."""
+to the level that keeps it. A reserve that began small would switch weak users off."""
+_RISING = 0.1
+"""The reserve stays while a round raises the level by more than this share of it: the surface is still turning."""
 _MOST_MARGIN, _MARGIN_KEPT, _NO_MARGIN = 0.03, 0.3, 1e-6
 """While the prices are off, designs miss what was aimed at. So the aim lies inside the limits by half as much again."""
 _SMALL_MARGIN = 1e-4
@@ -31,7 +33,10 @@ _SMALL_MARGIN = 1e-4
 _MOST_KEPT = 0.92
 """The margin moves the prices, whose error moves the margin. A bound that shrinks ends that chase."""
 _TOLERANCE = 1e-8
-"""Of R_i, relatively, beside a tenth of the margin."""
+"""Of R_i, relatively."""
+_LEEWAY, _LEAST_RISE = 0.05, 1e-6
+"""The value's error is of second order in R_i's. This share of the root of a trial's rise keeps it far below that.
+The last rounds, whose designs are kept, get none."""
 _MOST = 1e7
 """Of ν over the budget. Where caps alone hold the power down, the prices are worth nothing beside them."""
 _RIDGE = 1e-13
@@ -40,11 +45,24 @@ _RIDGE = 1e-13
 
 class Senders(NamedTuple):
     multipliers: Tensor  # ν of each limit, (S,L)
+    inverse_limits: Tensor  # 1 / c, or 0 where a draw lacks the limit, (S,L)
     jacobian: Tensor  # of the limits' surplus in ν, (S,L,L)
     margin: Tensor  # (S,1), as are the rest
     most_margin: Tensor
-    level: Tensor  # the share of the floors that is aimed at
     reserve: Tensor
+    level: Tensor  # the share of the floors that is aimed at
+    last_level: Tensor  # that of the round before
+    worth: Tensor  # what ln level costs U
+    leeway: Tensor  # what the search for ν may leave beside `_TOLERANCE`
+
+
+class _Context(NamedTuple):
+    """What the search for ν needs to try another."""
+
+    links: Links
+    at: Evaluation  # at the last ν that was tried
+    root: Tensor  # of Γ
+    gains: Tensor  # Γ_ii of each limit's receiver, (S,L)
 
 
 class ReceivedPower(Constraint[Senders]):
@@ -53,7 +71,7 @@ class ReceivedPower(Constraint[Senders]):
     Attributes:
         places: of the limits that any draw has, among all K caps and then all K floors.
         signs: 1 for a cap, and −1 for a floor.
-        rows: those of their receivers in Γ.
+        rows: those of their receivers in Γ, each of which has its `limit_of_row`.
     """
 
     def __init__(self, links: Links) -> None:
@@ -64,34 +82,34 @@ class ReceivedPower(Constraint[Senders]):
         # Caps are cheap to meet once the surface serves the users, and lead to a worse optimum if they come first.
         self.deferred = not present.is_meta and bool((self.signs > 0).all())
         self.rows = (self.receivers.unsqueeze(1) * rows + torch.arange(rows, device=present.device)).flatten()
+        self.limit_of_row = torch.arange(len(self.rows), device=present.device) // rows
 
-    def _limits(self, links: Links) -> tuple[Tensor, Tensor]:
-        """c (S,L), with 1 where a draw lacks the limit, and where it has it."""
+    def _inverse_limits(self, links: Links) -> Tensor:
         limits = _all_limits(links)[:, self.places]
         present = (limits > 0) & limits.isfinite()
-        return limits.where(present, 1), present
+        return present / limits.where(present, 1)
 
-    def _powers(self, state: Senders, links: Links) -> Tensor:
+    def _powers(self, state: Senders) -> Tensor:
         """What each of their rows sends."""
-        limits, present = self._limits(links)
-        return (state.multipliers * present * self.signs / limits).repeat_interleave(
-            len(self.rows) // len(self.places), 1
-        )
+        return (state.multipliers * state.inverse_limits * self.signs)[:, self.limit_of_row]
 
     def _aims(self, state: Senders) -> Tensor:
         """R_i over c_i, (S,L)."""
         return torch.where(self.signs > 0, 1 - state.margin, state.level * (1 + state.margin))
 
-    def _shares(self, links: Links, a: Tensor) -> Tensor:
+    def _shares(self, links: Links, a: Tensor, inverse_limits: Tensor) -> Tensor:
         """R_i over c_i that `a` gives, (…,S,L)."""
-        return received_power(a, links.users)[..., self.receivers] / self._limits(links)[0]
+        return received_power(a, links.users)[..., self.receivers] * inverse_limits
 
     def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Senders:
-        zeros = dual.uplink.new_zeros(len(dual.uplink), len(self.places))
-        multipliers = zeros if dual.received is None else dual.received[:, self.places] * self._limits(links)[1]
-        reserve = zeros[:, :1] + (_FIRST_RESERVE if dual.received is None else _LAST_RESERVE)
+        inverse, zero = self._inverse_limits(links), torch.zeros_like(dual.uplink[:, :1])
+        multipliers = (
+            zero * inverse.detach() if dual.received is None else dual.received[:, self.places] * (inverse > 0)
+        )
+        reserve = _FIRST_RESERVE if dual.received is None else _LAST_RESERVE
+        unknown = torch.diag_embed(0 * multipliers)
         return Senders(
-            multipliers, torch.diag_embed(zeros), zeros[:, :1], zeros[:, :1] + _MOST_MARGIN, zeros[:, :1] + 1, reserve
+            multipliers, inverse, unknown, zero, zero + _MOST_MARGIN, zero + reserve, zero + 1, zero, zero, zero
         )
 
     def stored(self, state: Senders, dual: Dual) -> Dual:
@@ -109,80 +127,92 @@ class ReceivedPower(Constraint[Senders]):
     def senders(self, state: Senders, links: Links, gram: Tensor) -> tuple[Tensor, Tensor]:
         """(I + Γ Z)^-1 Γ, where Z holds their powers, and Σ ± ν."""
         heard = gram[..., self.rows, :]
-        sent = heard * self._powers(state, links).view(len(gram), *[1] * (gram.ndim - 3), -1, 1)
+        sent = heard * self._powers(state).view(len(gram), *[1] * (gram.ndim - 3), -1, 1)
         own = sent[..., self.rows]
         gram = gram - heard.mH @ torch.linalg.solve_ex(own + identity(own), sent).result
         return gram, (state.multipliers * self.signs * self._aims(state)).sum(1)
 
     def steered(self, state: Senders, links: Links, beams: Tensor, a: Tensor) -> Tensor:
-        return beams.index_add(2, self.rows, a[:, :, self.rows] * -self._powers(state, links)[:, None, :, None])
+        return beams.index_add(2, self.rows, a[:, :, self.rows] * -self._powers(state)[:, None, :, None])
+
+    def climb(
+        self, state: Senders, links: Links, rates: Tensor, value: Tensor, slopes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A lower level must not look like a gain. At its worth, the value rises as the surface turns to the floors."""
+        return value + (state.worth * state.level.log())[:, 0], slopes
 
     def balanced(self, state: Senders, links: Links, at: Evaluation, evaluate: Callable[..., Evaluation]) -> Evaluation:
         """The ν at which every limit is met, and binds if it has a multiplier."""
         gains = at.gram.diagonal(0, -2, -1).real
         root = torch.linalg.cholesky_ex(at.gram + torch.diag_embed(_RIDGE * gains + NEGLIGIBLE)).L
         gains = gains[..., self.rows].unflatten(-1, (len(self.places), -1)).flatten(1, -3).sum(3).amax(1)
-        context = links.without_irs(), at._replace(channel=at.channel._replace(phi=at.value)), state, root, gains
+        context = _Context(links.without_irs(), at._replace(channel=at.channel._replace(phi=at.value)), root, gains)
         tried = partial(self._tried, evaluate)
-        here = (
-            self._probe(context)
-            if (self._levelled(state, at) == state.level).all()
-            else tried(context, state.multipliers)
-        )
-        here, jacobian = solved(tried, here, state.jacobian, _TOLERANCE + state.margin[:, 0] / 10)
-        _, found, kept, *_ = here.context
-        kept = kept._replace(level=self._levelled(kept, found), jacobian=jacobian)
-        states = tuple(kept if isinstance(x, Senders) else x for x in found.multipliers.states)
+        unchanged = may_stop(self._levelled(state, at).level == state.level)
+        here = self._probe(context) if unchanged else tried(context, state.multipliers)
+        here, jacobian = solved(tried, here, state.jacobian, _TOLERANCE + state.leeway[:, 0])
+        found = here.context.at
+        states = tuple(x._replace(jacobian=jacobian) if isinstance(x, Senders) else x for x in found.multipliers.states)
         return found._replace(channel=at.channel, multipliers=found.multipliers._replace(states=states))
 
-    def _levelled(self, state: Senders, at: Evaluation) -> Tensor:
-        """The level (S,1), lowered if the floors would take more than all but half of the reserve."""
-        return state.level.minimum(self._affordable(state, at, state.reserve / 2))
+    def _asked(self, state: Senders) -> tuple[Tensor, Tensor]:
+        """What the caps add to the budget, and what the whole floors would take of it, each (S,1)."""
+        signed = state.multipliers * self.signs
+        caps, floors = signed.clamp_min(0).sum(1, keepdim=True), -signed.clamp_max(0).sum(1, keepdim=True)
+        return caps * (1 - state.margin), floors * (1 + state.margin)
 
-    def _affordable(self, state: Senders, at: Evaluation, reserve: Tensor) -> Tensor:
-        asked = state.multipliers * self._aims(state._replace(level=torch.ones_like(state.level)))
-        caps, floors = ((asked * (self.signs == sign)).sum(1, keepdim=True) for sign in (1, -1))
-        return (at.multipliers.budget.unsqueeze(1) * (1 - reserve) + caps) / floors.clamp_min(NEGLIGIBLE**2)
+    def _levelled(self, state: Senders, at: Evaluation) -> Senders:
+        """With the highest level, up to 1, that leaves the reserve."""
+        caps, floors = self._asked(state)
+        spare = at.multipliers.budget.unsqueeze(1) * (1 - state.reserve) + caps
+        return state._replace(level=spare / floors.maximum(spare))
 
-    def _tried(self, evaluate: Callable[..., Evaluation], context: Any, multipliers: Tensor) -> Probe:
-        links, at, state, *fixed = context
-        state = state._replace(multipliers=multipliers.minimum(_MOST * at.multipliers.budget.unsqueeze(1)))
-        return self._probe((links, evaluate(links, at, state._replace(level=self._levelled(state, at))), state, *fixed))
+    def _tried(self, evaluate: Callable[..., Evaluation], context: _Context, multipliers: Tensor) -> Probe:
+        at = context.at
+        multipliers = multipliers.minimum(_MOST * at.multipliers.budget.unsqueeze(1))
+        state = self._levelled(_senders_of(at)._replace(multipliers=multipliers), at)
+        return self._probe(context._replace(at=evaluate(context.links, at, state)))
 
-    def _probe(self, context: Any) -> Probe:
+    def _probe(self, context: _Context) -> Probe:
         """The surplus, nearly linear in ν: √(c/R) − 1 of a cap, and 1 − c/R of a floor. It is NaN beyond a pole."""
-        links, at, state, root, gains = context
-        uplink, (limits, present) = at.uplink, self._limits(links)
-        shares = self._shares(links, uplink.spending(uplink.beams(at.slopes)[0], at.spent)[1])
-        aims = self._aims(state._replace(level=self._levelled(state, at)))
+        links, at, root, gains = context
+        uplink, state = at.uplink, _senders_of(at)
+        shares = self._shares(links, uplink.spending(uplink.beams(at.slopes)[0], at.spent)[1], state.inverse_limits)
+        aims, loudness = self._aims(state), gains * state.inverse_limits
         ratios = aims / (shares + NEGLIGIBLE)
         surplus = torch.where(self.signs > 0, ratios.sqrt() - 1, 1 - ratios)
-        surplus, slope = (x.where(present & (gains > 0), 1) for x in (surplus, self.signs * (aims - shares)))
+        surplus, slope = (x.where(loudness > 0, 1) for x in (surplus, self.signs * (aims - shares)))
 
         # What the BSs of each user hear, with all senders, must be positive definite.
         sent = blocks_times((uplink.sent if root.ndim == 4 else uplink.sent.unsqueeze(2)).mH, root)
-        own, powers = root[..., self.rows, :], self._powers(state, links).view(len(root), *[1] * (root.ndim - 3), -1, 1)
+        own, powers = root[..., self.rows, :], self._powers(state).view(len(root), *[1] * (root.ndim - 3), -1, 1)
         failed = torch.linalg.cholesky_ex(identity(root) + sent.mH @ sent + own.mH @ (own * powers)).info > 0
         failed = failed if root.ndim == 4 else failed & (uplink.sent != 0).flatten(3).any(3)
-        valid = ~failed.flatten(1).any(1) & at.value.isfinite() & uplink.rates.isfinite().all(1)
-        scale = state.multipliers.abs() + (limits / (gains + NEGLIGIBLE)).minimum(at.multipliers.budget.unsqueeze(1))
+        valid = ~failed.flatten(1).any(1) & (at.value + uplink.rates.sum(1)).isfinite()
+        scale = state.multipliers + loudness.reciprocal().minimum(at.multipliers.budget.unsqueeze(1))
         return Probe(state.multipliers, surplus.where(valid.unsqueeze(1), torch.nan), slope, scale, context)
 
     def finish(self, state: Senders, order: Any, report: Any, usage: Any, now: Round) -> Senders:
-        """The next aims: the margin follows what this design missed, and the level what can be afforded."""
+        """The next aims: the margin follows what this design missed, and the reserve shrinks."""
         assert now.candidate is not None
-        margin, reserve = state.margin, (state.reserve * _RESERVE_KEPT).clamp_min(_LAST_RESERVE)
+        margin = state.margin
         if now.links.targets is not None or (self.signs < 0).any():  # Otherwise less power repairs any design.
             common = now.candidate.peak.clamp_min(1).rsqrt().view(-1, 1, 1, 1)
-            shares = self._shares(now.links, torch.stack([now.candidate.a * common, now.candidate.filled]))
+            forms = torch.stack([now.candidate.a * common, now.candidate.filled])
+            shares = self._shares(now.links, forms, state.inverse_limits)
             missed = ((shares / self._aims(state) - 1).abs() * (state.multipliers > 0)).amax(2).amin(0).unsqueeze(1)
             margin = (1.5 * missed.nan_to_num(1)).maximum(_MARGIN_KEPT * margin).minimum(state.most_margin)
-        level = ((state.level + self._affordable(state, now.at, reserve)) / 2).minimum(2 * state.level).clamp_max(1)
+        rising = (state.level < 1) & (state.level > state.last_level * (1 + _RISING * state.reserve))
+        margin = margin * (margin > _NO_MARGIN)
+        predicted = 0 * now.worth if now.predicted is None else now.predicted
+        rise = (predicted.abs() / (now.worth * now.at.multipliers.budget)).nan_to_num(0).unsqueeze(1)
         state = state._replace(
-            margin=margin * (margin > _NO_MARGIN),
+            margin=margin,
+            leeway=margin / 10 + (_LEEWAY * rise.sqrt() * (rise > _LEAST_RISE)).clamp_max(_MOST_MARGIN / 3),
             most_margin=state.most_margin * _MOST_KEPT,
-            level=level,
-            reserve=reserve,
+            reserve=state.reserve.where(rising, (state.reserve * _RESERVE_KEPT).clamp_min(_LAST_RESERVE)),
+            last_level=state.level,
+            worth=now.worth.unsqueeze(1) * self._asked(state)[1] * state.level,
         )
         return self.rescaled(state, torch.ones_like(now.worth) / now.divisor)
 
@@ -191,19 +221,25 @@ class ReceivedPower(Constraint[Senders]):
 
     def repaired(self, links: Links, usage: Any, outcome: Outcome) -> Outcome:
         """As far up as the floors need and the power limits allow, and as far down as the caps need."""
-        shares, present = self._shares(links, outcome.a), self._limits(links)[1]
-        most = (shares * (present & (self.signs > 0))).amax(2).maximum(outcome.peak).clamp_min(NEGLIGIBLE**2).rsqrt()
-        least = shares.where(present & (self.signs < 0), torch.inf).amin(2).rsqrt()
+        inverse = self._inverse_limits(links)
+        shares = self._shares(links, outcome.a, inverse)
+        most = (shares * (self.signs > 0)).amax(2).maximum(outcome.peak).clamp_min(NEGLIGIBLE**2).rsqrt()
+        least = shares.where((inverse > 0) & (self.signs < 0), torch.inf).amin(2).rsqrt()
         return outcome._replace(factor=outcome.factor.maximum(least).minimum(most))
 
     def shortfall(self, links: Links, a: Tensor, rates: Tensor) -> Tensor:
-        return (self.signs * (self._shares(links, a) - 1) * self._limits(links)[1]).nan_to_num(1).amax(2).clamp_min(0)
+        inverse = self._inverse_limits(links)
+        return (self.signs * (self._shares(links, a, inverse) - 1) * (inverse > 0)).nan_to_num(1).amax(2).clamp_min(0)
 
     def variables(self, state: Senders, worth: Tensor, size: Tensor) -> Variables:
         return Variables(state.multipliers.sqrt(), 1, 1 / (4 * worth))
 
     def from_variables(self, state: Senders, point: Tensor, size: Tensor) -> Senders:
         return state._replace(multipliers=point.square())
+
+
+def _senders_of(at: Evaluation) -> Senders:
+    return next(state for state in at.multipliers.states if isinstance(state, Senders))
 
 
 def _all_limits(links: Links) -> Tensor:
