@@ -68,8 +68,8 @@ with torch.no_grad():
 figure = Figure((6, 2.2), layout="constrained")
 axes = figure.subplots()
 for name, gain in gains.items():
-    interval = 1.96 * gain.std() / len(gain) ** 0.5  # 95 %
-    axes.barh(name, gain.mean(), xerr=interval, color="C0")
+    interval = 1.96 * gain.std().item() / len(gain) ** 0.5  # 95 %
+    axes.barh(name, gain.mean().item(), xerr=interval, color="C0")
 axes.set(
     xlabel=f"Gain over three plain MM steps, which give {untrained.mean():.1f} bit/s/Hz"
 )
