@@ -1,3 +1,4 @@
+import gc
 from types import SimpleNamespace
 
 import pytest
@@ -9,6 +10,10 @@ from torchcf.cli import main
 torch.set_num_threads(1)  # The tests themselves run in parallel.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection walks through all of torch, which takes half a second.
 
 
 @pytest.fixture
