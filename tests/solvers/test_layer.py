@@ -26,7 +26,7 @@ from torchcf import (
 from torchcf.numerics.minres import minres
 from torchcf.solvers.registry import make_solver
 
-LINKS = ("direct", "bs_irs", "irs_ue")
+LINKS, LEVELS = ("direct", "bs_irs", "irs_ue"), ("power", "noise", "weights")
 OUTPUTS = ("rates", "sum_rate", "objective", "w", "phi")
 
 
@@ -87,7 +87,6 @@ CASES = {
     "targets": (narrow(), lambda t: {"min_rates": t * torch.tensor([0, 4.7, 0], dtype=torch.float64)}),
     "own objective": (narrow(), lambda t: {"objective": lambda rates: (rates + t).sqrt().sum(1)}),
 }
-INPUTS = [*LINKS, "estimate", "power", "noise", "weights", "theta", "own"]
 
 
 def moved(channels, name, t):
@@ -109,25 +108,46 @@ def moved(channels, name, t):
     return channels if name == "own" else channels.replace(**{name: along(getattr(channels, name))}), {}
 
 
+def together(networks):
+    """Networks of one draw as one batch, which takes hardly longer to solve than each."""
+    joins = dict.fromkeys((*LINKS, "served"), torch.cat) | dict.fromkeys((*LEVELS, "antenna_power"), torch.stack)
+    parts = {name: [getattr(x, name) for x in networks] for name in joins}
+    return networks[0].replace(**{name: joins[name](x) for name, x in parts.items() if x[0] is not None})
+
+
+def each_moved(channels, name, t):
+    """`moved`. For "truth" there is a draw for each link and each level, which has its own t."""
+    if name != "truth":
+        return moved(channels, name, t)
+    return together([moved(channels, one, own)[0] for one, own in zip(LINKS + LEVELS, t, strict=True)]), {}
+
+
 def assert_gradients(solved, exactly, step, share):
-    """Each output's derivative in t, along a random direction, is within `share` of the length of the true one."""
-    t = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    solution, (up, down) = solved(t), (exactly(t.detach() + sign * step) for sign in (1, -1))
+    """Each output's derivative in t, along a random direction, is within `share` of the length of the true one.
+
+    With a list of steps, each draw has its own t, and is judged alone.
+    """
+    step = torch.tensor(step, dtype=torch.float64)
+    t = torch.zeros_like(step, requires_grad=True)
+    solutions = solved(t), exactly(step), exactly(-step)
     for output in OUTPUTS:
-        value, expected = getattr(solution, output), (getattr(up, output) - getattr(down, output)) / (2 * step)
+        value, up, down = (getattr(x, output).reshape(t.numel(), -1) for x in solutions)
+        expected = (up - down) / (2 * step.view(-1, 1))
         for way in (expected, gaussian(*value.shape, seed=9)):
-            way = (way if value.is_complex() else way.real) / (way.norm() + 1e-30)
+            way = (way if value.is_complex() else way.real) / (way.norm(dim=1, keepdim=True) + 1e-30)
             loss = (value * way.conj()).real.sum()
             found = torch.autograd.grad(loss, t, retain_graph=True, allow_unused=True)[0] if loss.requires_grad else 0
-            error = abs((found or 0) - (expected * way.conj()).real.sum())
-            assert error <= share * expected.norm() + 2e-4 * value.norm(), (output, found, expected)
+            error = ((0 if found is None else found) - (expected * way.conj()).real.sum(1)).abs()
+            allowed = share * expected.norm(dim=1) + 2e-4 * value.norm(dim=1)
+            assert (error <= allowed).all(), (output, found, error / allowed)
 
 
 def cells():
     for case, (_, options) in CASES.items():
         phases = options(1).get("surface", "passive") == "passive" or case in ("lossy", "own surface")
         own = repr(options(1)) != repr(options(2)) or case.startswith("own")
-        yield from ((case, name) for name in INPUTS if {"theta": phases, "own": own}.get(name, True))
+        names = ("truth", "estimate", "theta", "own")
+        yield from ((case, name) for name in names if {"theta": phases, "own": own}.get(name, True))
 
 
 @pytest.mark.parametrize(("case", "name"), list(cells()))
@@ -136,10 +156,10 @@ def test_quasi_newton_has_the_gradient_of_its_optimum(case, name):
     channels, options = CASES[case]
 
     def solved(t, **more):
-        network, given = moved(channels, name, t)
+        network, given = each_moved(channels, name, t)
         return solve(network, **options(1 + t if name == "own" else 1), **given, **more)
 
-    step = 1.5e-2 if name in ("power", "noise", "weights") else 3e-3  # These move the design far less.
+    step = [3e-3] * 3 + [1.5e-2] * 3 if name == "truth" else 3e-3  # The levels move the design far less.
     # A price that sinks to its floor brings no better design for a while, which ends a run of any tolerance.
     exact = {"tolerance": 0, "rounds": 200} if case == "a BS below full power" else {"tolerance": 1e-13}
     assert_gradients(solved, lambda t: solved(t, **exact), step, 0.01)
@@ -162,28 +182,21 @@ CROWDS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [10, 20, 30])
 @pytest.mark.parametrize(
     ("case", "crowd"),
     [(case, crowd) for case in HARDER for crowd in CROWDS if crowd != "users off" or not HARDER[case]],
 )
-def test_so_it_has_from_a_warm_start_with_targets_and_with_weights_of_0(case, crowd, seed):
-    channels, options = CROWDS[crowd](seed), HARDER[case]
-    first = solve(channels, **options)
+def test_so_it_has_from_a_warm_start_with_targets_and_with_weights_of_0(case, crowd):
+    draws, options = [CROWDS[crowd](seed) for seed in (10, 20, 30)], HARDER[case]
+    first = solve(together(draws), **options)
 
     def solved(t, warm, **more):
-        return solve(moved(channels, "direct", t)[0], warm=warm, **options, **more)
+        channels = together([moved(draw, "direct", own)[0] for draw, own in zip(draws, t, strict=True)])
+        return solve(channels, warm=warm, **options, **more)
 
-    exactly = functools.cache(lambda t: solved(t, first, tolerance=1e-13, rounds=2000))
-    runs = [functools.partial(solved, warm=warm) for warm in (None, first)]
-    if (case, crowd, seed) == ("min-rate, targets", "all on", 10):
-        # The last user's target is within 2 % of its fair rate, and the two multipliers do not settle in time.
-        for run in runs:
-            with pytest.warns(GradientWarning, match="more rounds"):
-                run(torch.zeros((), dtype=torch.float64, requires_grad=True)).rates.sum().backward()
-        runs = [functools.partial(runs[0], rounds=2000)]
-    for run in runs:
-        assert_gradients(run, lambda t: exactly(t.item()), 3e-3, 0.01)
+    exact = {sign: solved([sign * 3e-3] * 3, first, tolerance=1e-13, rounds=2000) for sign in (1, -1)}
+    for warm in (None, first):
+        assert_gradients(functools.partial(solved, warm=warm), lambda t: exact[t[0].sign().item()], [3e-3] * 3, 0.01)
 
 
 def test_a_warm_start_from_users_of_other_antennas_keeps_its_design():
@@ -208,17 +221,17 @@ def test_the_table_holds_a_user_who_is_off_and_a_station_below_full_power():
 MODELS = [f"{name} {method}" for name in ("general", "paper", "strong-irs") for method in ("admm", "relay")]
 
 
-@pytest.mark.parametrize("name", INPUTS[:-1])
+@pytest.mark.parametrize("name", ["truth", "estimate", "theta"])
 @pytest.mark.parametrize("method", ["admm", "relay", "centralized", *MODELS])
 @pytest.mark.slow
 def test_the_papers_family_has_the_gradient_of_its_steps(method, name):
     solver = load_model(*method.split()) if " " in method else make_solver(method, rounds=4)
 
     def solved(t):
-        network, given = moved(narrow(masked=True, seed=1), name, t)
+        network, given = each_moved(narrow(masked=True, seed=1), name, t)
         return solver(network, **given)
 
-    assert_gradients(solved, solved, 1e-6, 1e-3)
+    assert_gradients(solved, solved, [1e-6] * 6 if name == "truth" else 1e-6, 1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")

@@ -120,12 +120,17 @@ def _polished(saddle: Saddle, draws: Tensor) -> Tensor:
 
 
 def differentiable(
-    problem: DualProblem, links: Links, design: Design, held: Tensor | None, go_on: Callable[[Tensor], Dual]
+    problem: DualProblem,
+    links: Links,
+    design: Design,
+    held: Tensor | None,
+    go_on: Callable[[Tensor], Dual],
+    cut_short: bool,
 ) -> Design:
     """The same design, with the gradients of the optimum. That of its `value` needs no linear solve.
 
     `held` are the free numbers of a surface that was not optimised, but given or rounded. `go_on` gives the points of
-    some draws after more rounds.
+    some draws after more rounds. Those that have not converged get none if the user has `cut_short` the run.
     """
     assert design.dual is not None and design.value is not None
     links = tree_map(lambda x: to_double(x) if x.is_complex() or x.is_floating_point() else x, links)
@@ -134,7 +139,7 @@ def differentiable(
         return design
 
     feasible = problem.feasible(design.value)
-    here, finished = _Linearized(saddle), design.converged & feasible
+    here, finished = _Linearized(saddle), (design.converged | (not cut_short)) & feasible
     if len(draws := (finished & (here.gain > _NEAR)).nonzero()[:, 0]):
         dual = put(design.dual, draws, go_on(draws))
         here = _Linearized(saddle := Saddle(problem, links, dual, held))

@@ -1,6 +1,7 @@
 """The default solver: L-BFGS on the dual uplink."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -31,6 +32,8 @@ from torchcf.tensors import inside_transform, take, to_double, tree_map
 
 _SETTLING = 1e-10
 """The tolerance of the rounds that bring a point within reach of Newton's method, for a gradient."""
+_PATIENT = 3
+"""They get so many times the usual rounds. Two multipliers that do nearly one job settle only slowly."""
 _TIE = 1e-12
 """Of starts whose values differ by less than this share, the first is kept, so that rounding does not choose."""
 
@@ -142,7 +145,8 @@ class QuasiNewton(UplinkSolver):
         design = tree_map(torch.clone, design)
         held = design.dual.surface if self.bits and design.dual else None
         held = held if run.held is None else _free(problem, run.held)
-        return differentiable(problem, links, design, held, partial(self._go_on, problem, links, design, held))
+        go_on = partial(self._go_on, problem, links, design, held)
+        return differentiable(problem, links, design, held, go_on, cut_short=self.rounds < QuasiNewton.rounds)
 
     def _go_on(self, problem: DualProblem, links: Links, design: Design, held: Tensor | None, draws: Tensor) -> Dual:
         """Where more rounds lead from the points of some draws. No earlier design competes, and the users stay."""
@@ -150,8 +154,9 @@ class QuasiNewton(UplinkSolver):
             links, point = take((links, design.dual), draws)
             assert point is not None
             method = Iteration(problem, ring := Ring(links.stations), None, _SETTLING)
+            method.stale = math.inf  # It is the point that must settle, whether or not the design gains by it.
             state = method.begin(links, point, ring, None if held is None else _uplink_alone(point))
-            later = iterate(method, state, max(self.rounds, QuasiNewton.rounds), _SETTLING, Run(ring)).dual
+            later = iterate(method, state, _PATIENT * QuasiNewton.rounds, _SETTLING, Run(ring)).dual
         assert later is not None
         return tree_map(torch.clone, later)
 
