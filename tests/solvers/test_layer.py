@@ -160,9 +160,7 @@ def test_quasi_newton_has_the_gradient_of_its_optimum(case, name):
         return solve(network, **options(1 + t if name == "own" else 1), **given, **more)
 
     step = [3e-3] * 3 + [1.5e-2] * 3 if name == "truth" else 3e-3  # The levels move the design far less.
-    # A price that sinks to its floor brings no better design for a while, which ends a run of any tolerance.
-    exact = {"tolerance": 0, "rounds": 200} if case == "a BS below full power" else {"tolerance": 1e-13}
-    assert_gradients(solved, lambda t: solved(t, **exact), step, 0.01)
+    assert_gradients(solved, lambda t: solved(t, tolerance=1e-13), step, 0.01)
 
 
 TARGETS = {"min_rates": [0.5, 0.5, 3.2]}

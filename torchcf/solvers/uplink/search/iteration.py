@@ -28,7 +28,7 @@ _STALE, _SMALL_GAP = 15, 1e-4
 """Rounds without a better design end a draw too, because the prices and T can circle a saddle. But not while the
 uplink's value is more than a small gap above or below the best design's: a slow climb may then be under way."""
 _STALE_A_DECADE = 6
-"""More of such rounds for each decade by which the tolerance is below its default."""
+"""More of such rounds for each decade by which the tolerance is below its default. The small gap shrinks with it."""
 _DAMPING = 0.375
 """In those further rounds the prices take a quarter of their step, which ends the circling."""
 
@@ -42,6 +42,7 @@ class Iteration:
         self.problem, self.selector, self.sent_before = problem, selector, ring.sent
         decades = max(-8 - math.log10(tolerance or 1), 0)
         self.stale, self.damped = _STALE + _STALE_A_DECADE * decades, decades > 0
+        self.small_gap = _SMALL_GAP / 10**decades
         self.patience = 1 if problem.fixed else _PATIENCE + problem.period
 
     def begin(
@@ -139,7 +140,7 @@ class Iteration:
         share = (gap / _GAP).maximum(predicted.abs()) / size
         if known(best.age < min(self.stale, ROUNDS_AFTER_A_JUMP)):
             return value, share
-        fresh = (best.age < self.stale) | ((gap > _SMALL_GAP * size) & self.problem.worth_a_wait(best.value))
+        fresh = (best.age < self.stale) | ((gap > self.small_gap * size) & self.problem.worth_a_wait(best.value))
         for constraint, own in self.problem.each(state.evaluation.multipliers):
             fresh = fresh if (aiming := constraint.provisional(own)) is None else fresh | aiming
         if self.selector:

@@ -1,7 +1,6 @@
 """The default solver: L-BFGS on the dual uplink."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -154,7 +153,6 @@ class QuasiNewton(UplinkSolver):
             links, point = take((links, design.dual), draws)
             assert point is not None
             method = Iteration(problem, ring := Ring(links.stations), None, _SETTLING)
-            method.stale = math.inf  # It is the point that must settle, whether or not the design gains by it.
             state = method.begin(links, point, ring, None if held is None else _uplink_alone(point))
             later = iterate(method, state, _PATIENT * QuasiNewton.rounds, _SETTLING, Run(ring)).dual
         assert later is not None
