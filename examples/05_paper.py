@@ -13,10 +13,13 @@ import torchcf
 
 scenario = torchcf.Scenario.preset("strong-irs")
 channels = scenario.draw(64, seed=0)
-solvers = {
-    f"ρ = {rho}": torchcf.ADMM(rounds=12, tolerance=0, rho=rho)
-    for rho in (0.001, 0.03, 1)
-}
+
+# %%
+# Three fixed values, and the default, which sets ρ by itself. A tolerance of 0 makes every solver run all its rounds.
+
+solvers = {}
+for rho in (0.001, 0.03, 1):
+    solvers[f"ρ = {rho}"] = torchcf.ADMM(rounds=12, tolerance=0, rho=rho)
 solvers["automatic"] = torchcf.ADMM(rounds=12, tolerance=0)
 
 # %%

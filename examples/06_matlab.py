@@ -15,31 +15,44 @@ import scipy.io
 
 import torchcf
 
-folder, random = tempfile.TemporaryDirectory(), np.random.default_rng(0)
-Hd, Hr, G = (
-    random.normal(size=(50, *shape, 2)) @ [1, 1j]
-    for shape in [(3, 4), (3, 32), (32, 4)]
-)
+random = np.random.default_rng(0)
+
+
+def rayleigh(rows: int, columns: int) -> np.ndarray:
+    """50 draws of a complex Gaussian matrix."""
+    return random.normal(size=(50, rows, columns, 2)) @ [1, 1j]
+
+
+users, antennas, elements, beta = 3, 4, 32, 0.04
+Hd = rayleigh(users, antennas)
+Hr = rayleigh(users, elements)
+G = rayleigh(elements, antennas)
+
 theta = np.angle(Hd[:, 0, :1]) - np.angle(Hr[:, 0] * G[:, :, 0])
-W = np.linalg.pinv(Hd + np.sqrt(0.04) * (Hr * np.exp(1j * theta)[:, None]) @ G)
+H = Hd + np.sqrt(beta) * (Hr * np.exp(1j * theta)[:, None]) @ G
+W = np.linalg.pinv(H)
 W /= np.linalg.norm(W, axis=(1, 2), keepdims=True)
 
-arrays = {
-    name: np.moveaxis(x, 0, -1)
-    for name, x in {"Hd": Hd, "Hr": Hr, "G": G, "W": W, "theta": theta}.items()
-}
-scipy.io.savemat(mine := f"{folder.name}/mine.mat", arrays | {"beta": 0.04})
+# %%
+# Save it all as MATLAB would.
+
+arrays = {"Hd": Hd, "Hr": Hr, "G": G, "W": W, "theta": theta}
+draws_last = {name: np.moveaxis(array, 0, -1) for name, array in arrays.items()}
+folder = tempfile.TemporaryDirectory()
+mine = f"{folder.name}/mine.mat"
+scipy.io.savemat(mine, draws_last | {"beta": beta})
 
 # %%
 # Copy the line of your code that makes the channel. It tells torchcf the names, the conjugates, and that ``theta`` is
 # in radians. Always check the sizes that come back.
 
 formula = "Hd + sqrt(beta)*Hr*diag(exp(1j*theta))*G"
-print(torchcf.load_channels(mine, formula=formula, power="1 W", noise="1 W").describe())
+channels = torchcf.load_channels(mine, formula=formula, power="1 W", noise="1 W")
+print(channels.describe())
 
 # %%
-# Every curve is scored by the same code, on the same draws. The second keeps nothing of yours but has no better
-# surface than chance; the distance from it to the third is what the phases are worth.
+# Every curve is scored by the same code, on the same draws. The second has the best precoder for random phases, so
+# its distance from the third is what the phases are worth.
 
 curves = {
     "Mine": {"results": mine},

@@ -19,12 +19,9 @@ for irs in (False, True):
     solution = torchcf.solve(
         channels, objective="least-power", min_sinr="25 dB", irs=irs
     )
-    assert (
-        solution.feasible is not None and solution.proved_infeasible is not None
-    )  # There are targets.
-    print(
-        f"irs={irs}: {solution.feasible.sum()} of 32 feasible, {solution.proved_infeasible.sum()} proved infeasible"
-    )
+    feasible, proved = solution.feasible, solution.proved_infeasible
+    assert feasible is not None and proved is not None  # There are targets.
+    print(f"irs={irs}: {feasible.sum()} feasible, {proved.sum()} proved infeasible")
 
 # %%
 # At lower targets all draws are feasible, so the means are over the same draws.
@@ -39,11 +36,7 @@ targets = {"min_sinr": ["-15 dB", "-10 dB", "-5 dB", "0 dB"]}
 table, figure = torchcf.compare(
     scenario, curves, objective="least-power", vary=targets, draws=32
 )
-print(
-    {
-        row["method"]: f"{row['mean_dbm']:.1f} dBm"
-        for row in table
-        if row["min_sinr"] == "0 dB"
-    }
-)
+for row in table:
+    if row["min_sinr"] == "0 dB":
+        print(f"{row['method']:<14} {row['mean_dbm']:.1f} dBm")
 figure.savefig("least_power.png", dpi=200)

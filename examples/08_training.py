@@ -27,7 +27,6 @@ curves = {
 }
 table, figure = torchcf.compare("strong-irs", curves, draws=128, plots="symbols")
 for row in table:
-    print(
-        f"{row['method']:<17} {row['mean']:.2f} bit/s/Hz for {row['mean_symbols']:,.0f} symbols"
-    )
+    rate, symbols = row["mean"], row["mean_symbols"]
+    print(f"{row['method']:<17} {rate:.2f} bit/s/Hz for {symbols:,.0f} symbols")
 figure.savefig("training.png", dpi=200)

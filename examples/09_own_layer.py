@@ -55,10 +55,9 @@ with tempfile.TemporaryDirectory() as out:
 scenario = torchcf.Scenario.preset("strong-irs")
 tuned = torchcf.tune(scenario.draw(16, seed=1), "admm", rounds=4)
 channels = scenario.draw(64, seed=0)
+plain = torchcf.ADMM(rounds=4, tolerance=0, start="rzf", mm_steps=3)
 with torch.no_grad():
-    untrained = torchcf.ADMM(rounds=4, tolerance=0, start="rzf", mm_steps=3)(
-        channels
-    ).sum_rate
+    untrained = plain(channels).sum_rate
     gains = {
         "My step": solver(channels).sum_rate - untrained,
         "Tuned ADMM": torchcf.solve(channels, **tuned).sum_rate - untrained,
