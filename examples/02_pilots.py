@@ -14,7 +14,7 @@ import torchcf
 
 scenario = torchcf.Scenario.preset("jiang", pilots=None)  # The true channels alone.
 channels = scenario.draw(300, seed=0)
-levels = {"power": "15 dBm", "noise": "-100 dBm"}  # Of the pilots, in the uplink.
+power, noise = "15 dBm", "-100 dBm"  # Of the pilots, in the uplink.
 
 # %%
 # Estimate without a prior
@@ -22,7 +22,9 @@ levels = {"power": "15 dBm", "noise": "-100 dBm"}  # Of the pilots, in the uplin
 #
 # ``Pilots`` sends the pilots and returns the channels with an estimate beside them. Least squares assumes nothing.
 
-estimators = {"Least squares": torchcf.Pilots(9, estimator="ls", **levels)}
+estimators = {
+    "Least squares": torchcf.Pilots(9, power=power, noise=noise, estimator="ls")
+}
 
 # %%
 # Learn a prior
@@ -32,7 +34,7 @@ estimators = {"Least squares": torchcf.Pilots(9, estimator="ls", **levels)}
 # Gaussians can follow how the channel changes with the user's position.
 
 for name, estimator in {"LMMSE": "lmmse", "Mixture": "mixture"}.items():
-    pilots = torchcf.Pilots(9, estimator=estimator, **levels)
+    pilots = torchcf.Pilots(9, power=power, noise=noise, estimator=estimator)
     estimators[name] = pilots.fit(scenario, draws=3000, seed=1)
 
 # %%
@@ -42,7 +44,9 @@ for name, estimator in {"LMMSE": "lmmse", "Mixture": "mixture"}.items():
 # So far the surface has held random phases during the pilots. The estimate is differentiable in them, so gradient
 # descent on its error finds phases that look where the users can be.
 
-pilots = torchcf.Pilots(9, estimator="mixture", patterns="learned", **levels)
+pilots = torchcf.Pilots(
+    9, power=power, noise=noise, estimator="mixture", patterns="learned"
+)
 estimators["Mixture, learned patterns"] = pilots.fit(
     scenario, draws=3000, steps=40, seed=1
 )

@@ -9,6 +9,8 @@ fading. How much rate does that cost?
 Here the three users stand still, and each draw has new fading.
 """
 
+import collections
+
 from matplotlib.figure import Figure
 
 import torchcf
@@ -45,15 +47,19 @@ def shared_phases(past: torchcf.Channels) -> torchcf.Solution:
 # over that of the fading, on the links of the surface.
 
 factors_db = [-10, -5, 0, 5, 10, 15]
-rates = {"Set for each draw": [], "Set once": [], "Random phases": []}
+rates = collections.defaultdict(list)
 for factor_db in factors_db:
     scene = scenario.replace(rician_factor=f"{factor_db} dB")
     theta = shared_phases(scene.draw(64, seed=1)).theta
+    assert theta is not None  # The scene has a surface.
     channels = scene.draw(64, seed=0)
-    for curve, phases in zip(
-        rates.values(), [None, theta.expand(64, -1), "random"], strict=True
-    ):
-        curve.append(torchcf.solve(channels, theta=phases).sum_rate.mean().item())
+    solutions = {
+        "Set for each draw": torchcf.solve(channels),
+        "Set once": torchcf.solve(channels, theta=theta.expand(64, -1)),
+        "Random phases": torchcf.solve(channels, theta="random"),
+    }
+    for name, solution in solutions.items():
+        rates[name].append(solution.sum_rate.mean().item())
 
 # %%
 # With a strong line of sight, one setting keeps most of what the surface can give. Without one, there is little to

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 import torchcf
 
-scenario = torchcf.Scenario(
-    stations=1, station_sites=[[0, 0]], antennas=12, users=3, surfaces=0, power="20 dBm"
+scenario = torchcf.Scenario(stations=1, antennas=12, users=3, surfaces=0).replace(
+    station_sites=[[0, 0]], power="20 dBm"
 )
 degrees = {"Target": 20, "Protected": -35}
 sites = [
@@ -39,8 +39,9 @@ caps = [None, None, None, None, "-95 dBm"]
 shares, solutions = [0.01, 0.2, 0.4, 0.6, 0.8, 0.9], []
 for share in shares:
     floors = [None, None, None, share * most, None]
-    solutions.append(torchcf.solve(channels, min_received=floors, max_received=caps))
-print("All limits met:", all(solution.feasible.all() for solution in solutions))
+    solution = torchcf.solve(channels, min_received=floors, max_received=caps)
+    assert solution.feasible is not None and solution.feasible.all()
+    solutions.append(solution)
 
 figure = Figure((5, 3), layout="constrained")
 axes = figure.subplots()

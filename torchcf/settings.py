@@ -124,8 +124,9 @@ class _BriefSignature(inspect.Signature):
 
 def brief_signature(cls: type[T]) -> type[T]:
     """Makes `help` open with the class's first sentence. The types of its fields would fill pages before it."""
-    for function in (cls, cls.__init__):
-        function.__signature__ = _BriefSignature(list(inspect.signature(function).parameters.values()))  # type: ignore[attr-defined]
+    functions: list[Any] = [cls, cls.__init__]
+    for function in functions:
+        function.__signature__ = _BriefSignature(list(inspect.signature(function).parameters.values()))
     return cls
 
 
