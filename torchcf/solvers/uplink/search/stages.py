@@ -53,28 +53,48 @@ def climb(
     if isinstance(problem, LeastPowerProblem):
         method: Iteration = _ToTargets(problem, ring, None, tolerance)
         return iterate(method, method.begin(links, point, ring, movable, w), rounds, tolerance, run, after)
+
     if links.targets is not None:
-        method = _UntilFeasible(
-            Feasibility(links, problem.surface, LeastPower(), problem.constraints[1:]), ring, None, tolerance
-        )
-        state = method.begin(links, point._replace(share=None), ring, movable, w)
-        after = iterate(method, state, rounds // _FEASIBILITY, tolerance, run, after)
+        after = _feasible_start(problem, links, point, rounds // _FEASIBILITY, tolerance, run, w, movable, after)
         assert after.dual is not None
         point, w, impossible = point._replace(surface=after.dual.surface), to_double(after.w), after.impossible
-        after, rounds = after._replace(converged=after.converged | (after.value > 0)), rounds - rounds // _FEASIBILITY  # type: ignore[operator]
-    elif (
-        w is None
-        and movable is None
-        and problem.size
-        and rounds >= _PRELUDE
-        and any(x.deferred for x in problem.constraints)
-    ):
-        others = [constraint for constraint in problem.constraints[1:] if not constraint.deferred]
-        method = Iteration(DualProblem(links, problem.surface, problem.objective, problem.power, others), ring)
+        rounds -= rounds // _FEASIBILITY
+    elif w is None and movable is None and rounds >= _PRELUDE and (easier := _without_deferred(problem, links)):
+        method = Iteration(easier, ring)
         after = iterate(method, method.begin(links, point, ring), rounds // _PRELUDE, tolerance**0.75, run, after)
         assert after.dual is not None
-        point, after, rounds = after.dual, after._replace(converged=after.converged | True), rounds - rounds // _PRELUDE
+        point, after = after.dual, after._replace(converged=torch.ones_like(after.converged))
+        rounds -= rounds // _PRELUDE
+
     selector = selector_for(problem, links, ring.size, rounds if movable is None else None, tolerance)
     method = Iteration(problem, ring, selector, tolerance)
     design = iterate(method, method.begin(links, point, ring, movable, w), rounds, tolerance, run, after)
     return design._replace(impossible=impossible)
+
+
+def _feasible_start(
+    problem: DualProblem,
+    links: Links,
+    point: Dual,
+    rounds: int,
+    tolerance: float,
+    run: Run,
+    w: Tensor | None,
+    movable: Tensor | None,
+    after: Design | None,
+) -> Design:
+    """The first design on the way to least power that meets the rate targets. To have found one is to converge."""
+    feasibility = Feasibility(links, problem.surface, LeastPower(), problem.constraints[1:])
+    method = _UntilFeasible(feasibility, run.ring, None, tolerance)
+    state = method.begin(links, point._replace(share=None), run.ring, movable, w)
+    found = iterate(method, state, rounds, tolerance, run, after)
+    assert found.value is not None
+    return found._replace(converged=found.converged | (found.value > 0))
+
+
+def _without_deferred(problem: DualProblem, links: Links) -> DualProblem | None:
+    """The problem that first turns the surface, if there is a surface and a constraint that waits for it."""
+    if not problem.size or not any(constraint.deferred for constraint in problem.constraints):
+        return None
+    others = [constraint for constraint in problem.constraints[1:] if not constraint.deferred]
+    return DualProblem(links, problem.surface, problem.objective, problem.power, others)
