@@ -17,26 +17,11 @@ from torchcf.model.rates import received_power
 from torchcf.numerics.complementarity import Probe, solved
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
+from torchcf.solvers.uplink.constraints.aim import Aim
 from torchcf.solvers.uplink.constraints.base import Constraint, Outcome, Variables
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Round
 from torchcf.tensors import NEGLIGIBLE, may_stop
 
-_FIRST_RESERVE, _RESERVE_KEPT, _LAST_RESERVE = 0.3, 0.8, 1e-3
-"""The share of the budget that floors must leave to the users. Until the surface has turned to them, they are lowered
-to the level that keeps it. A reserve that began small would switch weak users off."""
-_RISING = 0.1
-"""The reserve stays while a round raises the level by more than this share of it: the surface is still turning."""
-_MOST_MARGIN, _MARGIN_KEPT, _NO_MARGIN = 0.03, 0.3, 1e-6
-"""While the prices are off, designs miss what was aimed at. So the aim lies inside the limits by half as much again."""
-_SMALL_MARGIN = 1e-4
-"""One that costs no more than the gap at which a run may give up."""
-_MOST_KEPT = 0.92
-"""The margin moves the prices, whose error moves the margin. A bound that shrinks ends that chase."""
-_TOLERANCE = 1e-8
-"""Of R_i, relatively."""
-_LEEWAY, _LEAST_RISE = 0.05, 1e-6
-"""The value's error is of second order in R_i's. This share of the root of a trial's rise keeps it far below that.
-The last rounds, whose designs are kept, get none."""
 _MOST = 1e7
 """Of ν over the budget. Where caps alone hold the power down, the prices are worth nothing beside them."""
 _RIDGE = 1e-13
@@ -47,13 +32,7 @@ class Senders(NamedTuple):
     multipliers: Tensor  # ν of each limit, (S,L)
     inverse_limits: Tensor  # 1 / c, or 0 where a draw lacks the limit, (S,L)
     jacobian: Tensor  # of the limits' surplus in ν, (S,L,L)
-    margin: Tensor  # (S,1), as are the rest
-    most_margin: Tensor
-    reserve: Tensor
-    level: Tensor  # the share of the floors that is aimed at
-    last_level: Tensor  # that of the round before
-    worth: Tensor  # what ln level costs U
-    leeway: Tensor  # what the search for ν may leave beside `_TOLERANCE`
+    aim: Aim
 
 
 class _Context(NamedTuple):
@@ -93,31 +72,22 @@ class ReceivedPower(Constraint[Senders]):
         """What each of their rows sends."""
         return (state.multipliers * state.inverse_limits * self.signs)[:, self.limit_of_row]
 
-    def _aims(self, state: Senders) -> Tensor:
-        """R_i over c_i, (S,L)."""
-        return torch.where(self.signs > 0, 1 - state.margin, state.level * (1 + state.margin))
-
     def _shares(self, links: Links, a: Tensor, inverse_limits: Tensor) -> Tensor:
         """R_i over c_i that `a` gives, (…,S,L)."""
         return received_power(a, links.users)[..., self.receivers] * inverse_limits
 
     def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Senders:
-        inverse, zero = self._inverse_limits(links), torch.zeros_like(dual.uplink[:, :1])
-        multipliers = (
-            zero * inverse.detach() if dual.received is None else dual.received[:, self.places] * (inverse > 0)
-        )
-        reserve = _FIRST_RESERVE if dual.received is None else _LAST_RESERVE
-        unknown = torch.diag_embed(0 * multipliers)
+        inverse = self._inverse_limits(links)
+        zeros = torch.zeros_like(inverse, dtype=torch.float64)
+        multipliers = zeros if dual.received is None else dual.received[:, self.places] * (inverse > 0)
         return Senders(
-            multipliers, inverse, unknown, zero, zero + _MOST_MARGIN, zero + reserve, zero + 1, zero, zero, zero
+            multipliers, inverse, torch.diag_embed(zeros), Aim.first(zeros[:, :1], dual.received is not None)
         )
 
     def stored(self, state: Senders, dual: Dual) -> Dual:
-        return dual._replace(
-            received=dual.emphasis.new_zeros(len(dual.emphasis), 2 * dual.emphasis.shape[1]).index_copy(
-                1, self.places, state.multipliers
-            )
-        )
+        draws, users = dual.emphasis.shape
+        every_limit = dual.emphasis.new_zeros(draws, 2 * users)
+        return dual._replace(received=every_limit.index_copy(1, self.places, state.multipliers))
 
     def rescaled(self, state: Senders, factor: Tensor) -> Senders:
         return state._replace(
@@ -130,7 +100,7 @@ class ReceivedPower(Constraint[Senders]):
         sent = heard * self._powers(state).view(len(gram), *[1] * (gram.ndim - 3), -1, 1)
         own = sent[..., self.rows]
         gram = gram - heard.mH @ torch.linalg.solve_ex(own + identity(own), sent).result
-        return gram, (state.multipliers * self.signs * self._aims(state)).sum(1)
+        return gram, (state.multipliers * self.signs * state.aim.shares(self.signs)).sum(1)
 
     def steered(self, state: Senders, links: Links, beams: Tensor, a: Tensor) -> Tensor:
         return beams.index_add(2, self.rows, a[:, :, self.rows] * -self._powers(state)[:, None, :, None])
@@ -139,33 +109,25 @@ class ReceivedPower(Constraint[Senders]):
         self, state: Senders, links: Links, rates: Tensor, value: Tensor, slopes: Tensor
     ) -> tuple[Tensor, Tensor]:
         """A lower level must not look like a gain. At its worth, the value rises as the surface turns to the floors."""
-        return value + (state.worth * state.level.log())[:, 0], slopes
+        return value + (state.aim.worth * state.aim.level.log())[:, 0], slopes
 
     def balanced(self, state: Senders, links: Links, at: Evaluation, evaluate: Callable[..., Evaluation]) -> Evaluation:
         """The ν at which every limit is met, and binds if it has a multiplier."""
         gains = at.gram.diagonal(0, -2, -1).real
         root = torch.linalg.cholesky_ex(at.gram + torch.diag_embed(_RIDGE * gains + NEGLIGIBLE)).L
         gains = gains[..., self.rows].unflatten(-1, (len(self.places), -1)).flatten(1, -3).sum(3).amax(1)
-        context = _Context(links.without_irs(), at._replace(channel=at.channel._replace(phi=at.value)), root, gains)
+        light = at._replace(channel=at.channel._replace(phi=at.value))  # The search copies it, and needs no surface.
+        context = _Context(links.without_irs(), light, root, gains)
         tried = partial(self._tried, evaluate)
-        unchanged = may_stop(self._levelled(state, at).level == state.level)
+        unchanged = may_stop(self._levelled(state, at).aim.level == state.aim.level)
         here = self._probe(context) if unchanged else tried(context, state.multipliers)
-        here, jacobian = solved(tried, here, state.jacobian, _TOLERANCE + state.leeway[:, 0])
+        here, jacobian = solved(tried, here, state.jacobian, state.aim.tolerance[:, 0])
         found = here.context.at
         states = tuple(x._replace(jacobian=jacobian) if isinstance(x, Senders) else x for x in found.multipliers.states)
         return found._replace(channel=at.channel, multipliers=found.multipliers._replace(states=states))
 
-    def _asked(self, state: Senders) -> tuple[Tensor, Tensor]:
-        """What the caps add to the budget, and what the whole floors would take of it, each (S,1)."""
-        signed = state.multipliers * self.signs
-        caps, floors = signed.clamp_min(0).sum(1, keepdim=True), -signed.clamp_max(0).sum(1, keepdim=True)
-        return caps * (1 - state.margin), floors * (1 + state.margin)
-
     def _levelled(self, state: Senders, at: Evaluation) -> Senders:
-        """With the highest level, up to 1, that leaves the reserve."""
-        caps, floors = self._asked(state)
-        spare = at.multipliers.budget.unsqueeze(1) * (1 - state.reserve) + caps
-        return state._replace(level=spare / floors.maximum(spare))
+        return state._replace(aim=state.aim.levelled(self.signs, state.multipliers, at.multipliers.budget))
 
     def _tried(self, evaluate: Callable[..., Evaluation], context: _Context, multipliers: Tensor) -> Probe:
         at = context.at
@@ -178,7 +140,7 @@ class ReceivedPower(Constraint[Senders]):
         links, at, root, gains = context
         uplink, state = at.uplink, _senders_of(at)
         shares = self._shares(links, uplink.spending(uplink.beams(at.slopes)[0], at.spent)[1], state.inverse_limits)
-        aims, loudness = self._aims(state), gains * state.inverse_limits
+        aims, loudness = state.aim.shares(self.signs), gains * state.inverse_limits
         ratios = aims / (shares + NEGLIGIBLE)
         surplus = torch.where(self.signs > 0, ratios.sqrt() - 1, 1 - ratios)
         surplus, slope = (x.where(loudness > 0, 1) for x in (surplus, self.signs * (aims - shares)))
@@ -193,31 +155,24 @@ class ReceivedPower(Constraint[Senders]):
         return Probe(state.multipliers, surplus.where(valid.unsqueeze(1), torch.nan), slope, scale, context)
 
     def finish(self, state: Senders, order: Any, report: Any, usage: Any, now: Round) -> Senders:
-        """The next aims: the margin follows what this design missed, and the reserve shrinks."""
-        assert now.candidate is not None
-        margin = state.margin
-        if now.links.targets is not None or (self.signs < 0).any():  # Otherwise less power repairs any design.
-            common = now.candidate.peak.clamp_min(1).rsqrt().view(-1, 1, 1, 1)
-            forms = torch.stack([now.candidate.a * common, now.candidate.filled])
-            shares = self._shares(now.links, forms, state.inverse_limits)
-            missed = ((shares / self._aims(state) - 1).abs() * (state.multipliers > 0)).amax(2).amin(0).unsqueeze(1)
-            margin = (1.5 * missed.nan_to_num(1)).maximum(_MARGIN_KEPT * margin).minimum(state.most_margin)
-        rising = (state.level < 1) & (state.level > state.last_level * (1 + _RISING * state.reserve))
-        margin = margin * (margin > _NO_MARGIN)
         predicted = 0 * now.worth if now.predicted is None else now.predicted
-        rise = (predicted.abs() / (now.worth * now.at.multipliers.budget)).nan_to_num(0).unsqueeze(1)
-        state = state._replace(
-            margin=margin,
-            leeway=margin / 10 + (_LEEWAY * rise.sqrt() * (rise > _LEAST_RISE)).clamp_max(_MOST_MARGIN / 3),
-            most_margin=state.most_margin * _MOST_KEPT,
-            reserve=state.reserve.where(rising, (state.reserve * _RESERVE_KEPT).clamp_min(_LAST_RESERVE)),
-            last_level=state.level,
-            worth=now.worth.unsqueeze(1) * self._asked(state)[1] * state.level,
-        )
+        rise = (predicted.abs() / (now.worth * now.at.multipliers.budget)).nan_to_num(0)
+        found = (x.unsqueeze(1) for x in (self._missed(state, now), rise, now.worth))
+        state = state._replace(aim=state.aim.after(self.signs, state.multipliers, *found))
         return self.rescaled(state, torch.ones_like(now.worth) / now.divisor)
 
+    def _missed(self, state: Senders, now: Round) -> Tensor:
+        """The share (S) by which the better form of this round's design is off a limit that binds."""
+        assert now.candidate is not None
+        if now.links.targets is None and (self.signs > 0).all():  # Less power repairs any design.
+            return torch.zeros_like(now.worth)
+        common = now.candidate.peak.clamp_min(1).rsqrt().view(-1, 1, 1, 1)
+        forms = torch.stack([now.candidate.a * common, now.candidate.filled])
+        off = self._shares(now.links, forms, state.inverse_limits) / state.aim.shares(self.signs) - 1
+        return (off.abs() * (state.multipliers > 0)).amax(2).amin(0).nan_to_num(1)
+
     def provisional(self, state: Senders) -> Tensor:
-        return (((state.level < 1) & (state.reserve > _LAST_RESERVE)) | (state.margin > _SMALL_MARGIN))[:, 0]
+        return state.aim.provisional()
 
     def repaired(self, links: Links, usage: Any, outcome: Outcome) -> Outcome:
         """As far up as the floors need and the power limits allow, and as far down as the caps need."""
