@@ -8,7 +8,7 @@ reproduce: .venv/ready
 	$(BIN)/python -m eval.reproduce $(ARGS)
 
 test: .venv/ready
-	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 quick: .venv/ready
 	$(BIN)/pytest -n auto --maxprocesses 4 -m 'not slow' $(ARGS)

@@ -1,5 +1,7 @@
 """Least power, energy efficiency and rate targets."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -31,13 +33,19 @@ def edge(channels):
     return solve(channels.replace(weights=1), objective="min-rate", tolerance=1e-11, rounds=2000).objective
 
 
+@functools.cache
+def network_and_edges(stations, users, antennas):
+    channels = uneven(4, stations, users, antennas, elements=0, seed=20).replace(noise=np.linspace(0.02, 0.05, users))
+    return channels, edge(channels).tolist()
+
+
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("share", [0.3, 0.9, 0.99, 0.999, 1.002, 1.2])
 @pytest.mark.parametrize(("stations", "users", "antennas"), [(4, 6, 2), (3, 3, 1), (2, 5, 2), (1, 3, 4)])
 @pytest.mark.slow
 def test_least_power_is_that_of_a_cone_program_up_to_the_edge_of_feasibility(share, stations, users, antennas):
-    channels = uneven(4, stations, users, antennas, elements=0, seed=20).replace(noise=np.linspace(0.02, 0.05, users))
-    for draw, most in enumerate(edge(channels).tolist()):
+    channels, edges = network_and_edges(stations, users, antennas)
+    for draw, most in enumerate(edges):
         solution = solve(channels[draw], objective="least-power", min_rates=share * most)
         assert_on_target(channels[draw], solution, share * most)
         watts = ConeProgram(channels, 2 ** (share * most) - 1).watts(draw)
