@@ -29,9 +29,8 @@ class Stride(nn.Module):
 
     def forward(self, theta: Tensor, view: Any) -> Tensor:
         for _ in range(3):
-            pull = (
-                view.descent(theta) / view.zeta * theta.conj()
-            )  # Its imaginary part turns θ.
+            # Its imaginary part turns θ.
+            pull = view.descent(theta) / view.zeta * theta.conj()
             progress = torch.full_like(pull.real, view.round / 4)
             features = torch.stack([pull.real, pull.imag.abs(), progress], dim=2)
             stride = (self.hidden(features).tanh() @ self.out).exp()
@@ -104,9 +103,8 @@ class GraphNetwork(nn.Module):
         return zero_forcing(channels, theta, powers, regularization), theta
 
     def pass_messages(self, strengths: Tensor) -> Tensor:
-        edges = (
-            (strengths / strengths.mean(dim=(1, 2), keepdim=True)).log().unsqueeze(3)
-        )
+        relative = strengths / strengths.mean(dim=(1, 2), keepdim=True)
+        edges = relative.log().unsqueeze(3)
         for layer in self.layers:
             from_element = edges.mean(dim=1, keepdim=True).expand_as(edges)
             from_user = edges.mean(dim=2, keepdim=True).expand_as(edges)
@@ -126,9 +124,8 @@ def zero_forcing(
     gram = (rows @ rows.mH).sum(dim=1) + regularization.diag_embed()
     mixing = torch.linalg.solve(gram, powers.diag_embed().to(rows))
     w = mixing.mT[:, None] @ rows.conj()
-    return torchcf.project_power(
-        channels, 1e3 * w
-    )  # Far over the limit, so each BS ends at it.
+    # Far over the limit, so each BS ends at it.
+    return torchcf.project_power(channels, 1e3 * w)
 
 
 # %%
