@@ -29,12 +29,18 @@ _STALE, _SMALL_GAP = 15, 1e-4
 uplink's value is more than a small gap above or below the best design's: a slow climb may then be under way."""
 _STALE_A_DECADE = 6
 """More of such rounds for each decade by which the tolerance is below its default. The small gap shrinks with it."""
+_LONG_WAIT = 3
+"""Times those rounds, after which the default's small gap will do. Some draws never close a smaller one."""
 _DAMPING = 0.375
 """In those further rounds the prices take a quarter of their step, which ends the circling."""
 
 
 class Iteration:
-    """The rounds on one problem, for `iterate`. It counts the symbols sent since it was made."""
+    """The rounds on one problem, for `iterate`. It counts the symbols sent since it was made.
+
+    Attributes:
+        longest_wait: the rounds without a better design for which it insists on the gap that its tolerance asks for.
+    """
 
     def __init__(
         self, problem: DualProblem, ring: Ring, selector: Selector | None = None, tolerance: float = 0
@@ -42,7 +48,7 @@ class Iteration:
         self.problem, self.selector, self.sent_before = problem, selector, ring.sent
         decades = max(-8 - math.log10(tolerance or 1), 0)
         self.stale, self.damped = _STALE + _STALE_A_DECADE * decades, decades > 0
-        self.small_gap = _SMALL_GAP / 10**decades
+        self.small_gap, self.longest_wait = _SMALL_GAP / 10**decades, _LONG_WAIT * self.stale
         self.patience = 1 if problem.fixed else _PATIENCE + problem.period
 
     def begin(
@@ -140,7 +146,8 @@ class Iteration:
         share = (gap / _GAP).maximum(predicted.abs()) / size
         if known(best.age < min(self.stale, ROUNDS_AFTER_A_JUMP)):
             return value, share
-        fresh = (best.age < self.stale) | ((gap > self.small_gap * size) & self.problem.worth_a_wait(best.value))
+        wide = (gap > _SMALL_GAP * size) | ((gap > self.small_gap * size) & (best.age < self.longest_wait))
+        fresh = (best.age < self.stale) | (wide & self.problem.worth_a_wait(best.value))
         for constraint, own in self.problem.each(state.evaluation.multipliers):
             fresh = fresh if (aiming := constraint.provisional(own)) is None else fresh | aiming
         if self.selector:

@@ -32,7 +32,7 @@ from torchcf.tensors import inside_transform, take, to_double, tree_map
 _SETTLING = 1e-10
 """The tolerance of the rounds that bring a point within reach of Newton's method, for a gradient."""
 _PATIENT = 3
-"""They get so many times the usual rounds. Two multipliers that do nearly one job settle only slowly."""
+"""Times the usual rounds, for multipliers that step once a period. Two that do nearly one job settle slowly."""
 _TIE = 1e-12
 """Of starts whose values differ by less than this share, the first is kept, so that rounding does not choose."""
 
@@ -153,8 +153,11 @@ class QuasiNewton(UplinkSolver):
             links, point = take((links, design.dual), draws)
             assert point is not None
             method = Iteration(problem, ring := Ring(links.stations), None, _SETTLING)
+            rounds = max(self.rounds, QuasiNewton.rounds)
+            if problem.period:
+                rounds = method.longest_wait = _PATIENT * QuasiNewton.rounds
             state = method.begin(links, point, ring, None if held is None else _uplink_alone(point))
-            later = iterate(method, state, _PATIENT * QuasiNewton.rounds, _SETTLING, Run(ring)).dual
+            later = iterate(method, state, rounds, _SETTLING, Run(ring)).dual
         assert later is not None
         return tree_map(torch.clone, later)
 
