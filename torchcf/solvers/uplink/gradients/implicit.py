@@ -33,6 +33,8 @@ _NEAR, _SETTLED = 1e-6, 1e-9
 The error of a point is the root of its value's, so a run that has converged may be far from the second."""
 _NEWTON_STEPS, _SHORTER = 12, 0.3
 """From a near point two or three steps do. A step that fails is tried again at that share of its length."""
+_STEP_TOLERANCE = 1e-2
+"""Of MINRES in such a step. What is left to gain falls by its square, which covers the way from near to settled."""
 _GAIN_LEFT, _GAP_LEFT = 1e-7, 1e-6
 """Beyond that share to gain, or that gap between the dual and an unfinished design, a gradient can be 1 % off."""
 _OTHER_OPTIMUM = 3e-4
@@ -91,10 +93,10 @@ class _Linearized:
         )
         self.gain = ((self.scale * self.slope.detach()).square().sum(1) / saddle.size).nan_to_num(torch.inf)
 
-    def solved(self, right: Tensor) -> tuple[Tensor, Tensor]:
+    def solved(self, right: Tensor, tolerance: float = _TOLERANCE) -> tuple[Tensor, Tensor]:
         """The u with (∇²_z L) u = `right`, and the draws in which MINRES failed."""
         scale, b, shift = self.scale, self.scale * right, _SHIFT * self.signs
-        u, residual = minres(lambda v: scale * self.hessian_times(scale * v) + shift * v, b, _TOLERANCE, _MOST_STEPS)
+        u, residual = minres(lambda v: scale * self.hessian_times(scale * v) + shift * v, b, tolerance, _MOST_STEPS)
         return scale * u, ~((residual - _FAILED) * b.norm(dim=1) + _SHIFT * u.norm(dim=1) <= 0)
 
     def adjoint(self, by_z: Tensor) -> Tensor:
@@ -109,10 +111,12 @@ def _polished(saddle: Saddle, draws: Tensor) -> Tensor:
     point, length = saddle.point, torch.ones_like(saddle.size[draws])
     for _ in range(_NEWTON_STEPS):
         here = _Linearized(some := saddle.at(point).of(draws))
-        trial = some.point - length.unsqueeze(1) * here.solved(here.slope)[0]
+        trial = some.point - length.unsqueeze(1) * here.solved(here.slope, _STEP_TOLERANCE)[0]
         gain = _Linearized(some.at(trial)).gain
         point = point.index_copy(0, draws, trial.where((gain < here.gain).unsqueeze(1), some.point))
-        length, going = torch.where(gain < here.gain, 1, length * _SHORTER), gain.minimum(here.gain) > _SETTLED
+        length = torch.where(gain < here.gain, 1, length * _SHORTER)
+        # Where a step gains little, three digits would cost many more steps, and two will do.
+        going = gain.minimum(here.gain) > torch.where(gain < here.gain / 10, _SETTLED, _GAIN_LEFT)
         if not len(draws := draws[going]):
             break
         length = length[going]
