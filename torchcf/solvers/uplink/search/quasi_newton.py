@@ -49,7 +49,7 @@ class QuasiNewton(UplinkSolver):
     design on the way.
 
     It is a layer: every output has the gradient of the optimum in every input, by the implicit function theorem. The
-    rounds are not stored, and the gradient of `objective` needs no linear solve.
+    rounds are not stored.
 
     Args:
         rounds: the most that may run. A round is one trial step. With `bits`, half go to continuous phases.
