@@ -154,6 +154,9 @@ def test_csv_is_read_as_people_write_it(text, encoding):
         ("1.5,,3\n4,5,6", "line 1: ''"),
         ("1,5;2.5", "one decimal mark"),
         ("a,b", "no numbers"),
+        ("1.5,2.5\n#DIV/0!,4.5\n5.5,6.5", "line 2: '#DIV/0!'"),
+        ("#N/A,2.5\n3.5,4.5", "line 1: '#N/A'"),
+        ("1.5,(2.5)\n3.5,4.5", r"line 1: '\(2.5\)'"),
     ],
 )
 def test_csv_that_is_no_matrix_is_refused_with_its_line(text, message):

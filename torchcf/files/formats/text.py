@@ -17,6 +17,8 @@ from torchcf.limits import check_memory
 
 _DELIMITERS = ";\t|, "
 """In the order in which they are tried. A comma comes late, since it may be the decimal mark."""
+_COMMENT = re.compile(r"^[ \t]*(%|#(?![A-Z/0]+[!?]|N/A)).*$", re.M)
+"""A line that begins with a spreadsheet's error, such as #DIV/0!, is a row of data."""
 _REAL, _IMAGINARY = (re.compile(rf"(?<![a-z]){part}(?![a-z])", re.I) for part in ("re(al)?", "im(ag(inary)?)?"))
 
 
@@ -37,7 +39,7 @@ def decoded(data: bytes) -> str:
 
 def read_text(path: Path, memory_limit: float) -> Variables:
     check_memory(str(path), path.stat().st_size / 2, memory_limit)
-    text = re.sub(r"(?m)^[ \t]*[#%].*$", "", io.StringIO(decoded(path.read_bytes()), newline=None).read())
+    text = _COMMENT.sub("", io.StringIO(decoded(path.read_bytes()), newline=None).read())
     tables = [_rows(text, delimiter) for delimiter in _DELIMITERS if delimiter in text or delimiter == ","]
     rows = max(
         tables, key=lambda rows: sum(None not in row.numbers[1:] and row.numbers[-1] is not None for row in rows)
@@ -62,6 +64,8 @@ def _rows(text: str, delimiter: str) -> list[_Row]:
 
 def _number(cell: str) -> complex | None:
     text = re.sub(r"\s*([-+])\s*", r"\1", cell.lower().replace("−", "-")).replace("+-", "-").replace(",", ".")
+    if text.startswith("(") and not text.endswith(("i)", "j)")):  # NumPy's brackets, or a spreadsheet's minus sign?
+        return None
     try:
         return None if text in ("i", "j") or "_" in text else complex(re.sub(r"\*?i(?=\)?$)", "j", text))
     except ValueError:
