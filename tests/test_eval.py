@@ -43,6 +43,7 @@ def test_the_learning_table_states_the_gain_over_the_tuned_solver(monkeypatch, c
     assert cells[1] == pytest.approx(100 * (cells[0] / tuned - 1), abs=0.06)
 
 
+@pytest.mark.slow
 def test_the_release_that_the_benchmark_races_is_another_torchcf():
     with release.started("296d3d3") as old:
         if old is None:

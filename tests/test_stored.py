@@ -37,6 +37,7 @@ def test_models_give_the_rates_that_they_gave_when_stored(name):
 
 
 @pytest.mark.parametrize("release", [V1, V3], ids=lambda path: path.name)
+@pytest.mark.slow
 def test_a_training_run_resumes(cli, release):
     shutil.copytree(release, "run")
     cli("train --config run/recipe.yaml --steps 22 --out run")
@@ -100,6 +101,7 @@ def test_a_users_own_weights_and_a_comparison_with_a_scenario_for_a_curve(cli):
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
+@pytest.mark.slow
 def test_a_cascaded_estimate_with_its_error_and_a_result_with_a_cap(suffix):
     channels, solution = load_channels(V4 / f"channels.{suffix}"), load_solution(V4 / f"result.{suffix}")
     assert (channels.estimate.cascaded.shape, channels.estimate_error.shape) == ((2, 2, 2, 4, 2), (2, 2, 2))

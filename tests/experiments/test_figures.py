@@ -90,6 +90,7 @@ def test_a_network_in_single_precision_is_scored():
 
 
 @pytest.mark.parametrize("degrees", [-35, 20])
+@pytest.mark.slow
 def test_a_beam_points_at_a_user_in_line_of_sight(degrees):
     angle = np.radians(degrees)
     sites = {"station_sites": [[0, 0]], "surface_sites": [[30 * np.cos(angle), 30 * np.sin(angle)]]}

@@ -39,6 +39,7 @@ def tables(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.csv")}
 
 
+@pytest.mark.slow
 def test_figures_and_logs_hold_the_rates_of_the_solvers(run):
     for name in FIGURES.split():
         assert (run / f"strong-irs/{name}.png").read_bytes().startswith(b"\x89PNG")
@@ -57,6 +58,7 @@ def test_figures_and_logs_hold_the_rates_of_the_solvers(run):
         assert logged["residual"][rounds] == pytest.approx(solution.residual.mean().item(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_gives_both_verdicts(run):
     report, claims = (run / "report.html").read_text("utf-8"), rows(run / "claims.csv")
     assert set(re.findall(r'(?:src|href)="(\w+):', report)) == {"data"}

@@ -83,6 +83,7 @@ def advice(printed):
 
 
 @pytest.mark.parametrize("start", ["--key direct=H --axes direct=B*Nt,S,K --axes B=4", "--formula H'"])
+@pytest.mark.slow
 def test_following_the_advice_loads_the_books_layout_whole(cli, start):
     expected, line = solve(book()).sum_rate, f"solve book.mat {start} {FLAGS} --out r.npz"
     for _ in range(3):

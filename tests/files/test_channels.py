@@ -51,6 +51,7 @@ EVERY_FORM = pytest.mark.parametrize("form", ["npz", "pt", "v5", "v7", "v7.3"])
 
 @EVERY_FORM
 @given(sizes=st.tuples(*[st.integers(1, 3)] * 5), own_v=st.booleans(), masked=st.booleans(), odd=st.booleans())
+@pytest.mark.slow
 def test_a_file_gives_the_same_channels_or_names_the_flag(tmp_path_factory, form, sizes, own_v, masked, odd):
     channels = uneven(*sizes, own_v=own_v and sizes[1] > 1, masked=masked)
     arrays = arrays_of(channels)

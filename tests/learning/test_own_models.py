@@ -66,6 +66,7 @@ def test_any_module_is_trained_stored_tested_and_compared(tmp_path):
     assert table[0]["mean"] == pytest.approx(MRT()(channels, theta=model(channels)[1]).sum_rate.mean().item(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_solver_with_a_step_of_ones_own_resumes_to_the_same_weights(tmp_path):
     def solver():
         return Relay(rounds=2, tolerance=0, theta_step=Blend(MMStep(), 0.2))
@@ -174,6 +175,7 @@ def turning(factor):
     ],
     ids=["other code", "the same code round another number", "other settings"],
 )
+@pytest.mark.slow
 def test_a_folder_with_another_models_run_is_named_and_the_model_keeps_its_weights(tmp_path, first, second):
     train(recipe(tmp_path, steps=2), model=first())
     with pytest.raises(InputError, match=f"{tmp_path} holds a run with another model"):
@@ -191,6 +193,7 @@ class Brittle(Turns):
         return MRT()(channels, theta=theta).w, theta
 
 
+@pytest.mark.slow
 def test_draws_whose_gradient_is_not_finite_are_counted_and_the_others_still_teach(tmp_path):
     with pytest.warns(GradientWarning, match="not finite"):
         model = train(run := recipe(tmp_path, batch=8), model=Brittle())

@@ -40,6 +40,7 @@ def test_a_task_that_sees_one_gpu_asks_lightning_for_that_one(environment):
     assert (where["num_nodes"] * len(where["devices"]), cluster.global_rank()) == (cluster.world_size(), 3)
 
 
+@pytest.mark.slow
 def test_a_stray_hpc_checkpoint_is_not_resumed(tmp_path, monkeypatch, environment):
     monkeypatch.chdir(tmp_path)
     clean = train(tiny(tmp_path / "clean", steps=2))

@@ -25,6 +25,7 @@ def tiny(out, **changes):
 
 
 @pytest.mark.parametrize("method", ["admm", "relay"])
+@pytest.mark.slow
 def test_brief_training_raises_the_validation_rate(tmp_path, method):
     recipe = tiny(tmp_path, method=method)
     model, logged = train(recipe), scalars(tmp_path / "learned")
@@ -49,6 +50,7 @@ def test_brief_training_raises_the_validation_rate(tmp_path, method):
     assert_sound(other := drawn(users=6, antennas=2), model(other))
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_model(tmp_path, monkeypatch):
     whole, batch = train(tiny(tmp_path / "whole")), Draws.batch
     with monkeypatch.context() as patch:
@@ -68,6 +70,7 @@ def test_training_stops_early_when_validation_does_not_improve(tmp_path):
     assert len(scalars(tmp_path / "learned")["train/sum_rate"]) <= 3
 
 
+@pytest.mark.slow
 def test_costs_drop_rounds_and_steps_and_the_model_skips_them(tmp_path, monkeypatch):
     solver = {"rounds": 4, "mm_steps": 4, "hidden": 0}
     model = train(tiny(tmp_path, solver=solver, round_cost=3, mm_cost=1, learning_rate=0.08, checkpoint=True))
@@ -115,11 +118,13 @@ def test_two_processes_train_one_model_on_different_draws(tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("train/*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_every_recipe_gives_batches(path):
     recipe = dataclasses.replace(Recipe.from_file(path), validation_draws=1, test_draws=1)
     assert len(Draws(recipe).batch(0, 0)) == recipe.batch
 
 
+@pytest.mark.slow
 def test_a_family_is_validated_on_scenes_of_its_own(tmp_path):
     recipe = tiny(tmp_path, vary={"users": [2, 3], "surfaces": [0, 1]}, scenes=8, solver={"rounds": 2, "general": True})
     assert len({scene.sizes for scene in Draws(recipe).validation}) > 2
@@ -139,6 +144,7 @@ def test_training_can_start_from_a_shipped_model(cli):
     assert load_model("runs/train/model.safetensors")(channels).settings == shipped.settings
 
 
+@pytest.mark.slow
 def test_a_new_patience_counts_and_a_stopped_run_stays_stopped(tmp_path):
     def steps(patience):
         train(tiny(tmp_path, learning_rate=1e-30, steps=100, validate_every=1, patience=patience))
@@ -150,6 +156,7 @@ def test_a_new_patience_counts_and_a_stopped_run_stays_stopped(tmp_path):
     assert steps(5) == 5
 
 
+@pytest.mark.slow
 def test_a_runs_own_recipe_resumes_it_from_any_folder(cli, monkeypatch):
     Path("data").mkdir()
     save_channels("data/c.npz", drawn(12, stations=2, elements=4))

@@ -24,6 +24,7 @@ WEIGHTED = drawn(2, weights=(1, 0.5, 2, 1.3))
         (uneven(2), {"bits": 3, "rho": 0.01}),
     ],
 )
+@pytest.mark.slow
 def test_agrees_with_the_literal_reference_round_by_round(channels, options):
     literal = [list(reference.admm(*reference.arrays(channels, s), rounds=8, **options)) for s in range(len(channels))]
     for rounds in range(1, 9):

@@ -30,6 +30,7 @@ def unfactored(seed=0, draws=2):
     "channels",
     [uneven(masked=True, seed=1).replace(side=[0, 1, 1], weights=[1, 0, 2]), wide(own_v=True, antenna_limits=True)],
 )
+@pytest.mark.slow
 def test_one_that_factors_gives_the_design_of_its_two_hops(channels, options):
     hops, truth = (solve(x, **options) for x in (channels, cascaded_form(channels)))
     estimate = solve(channels.replace(estimate=cascaded_form(channels)), **options)

@@ -48,6 +48,7 @@ def test_min_rate_converges_on_the_preset():
     assert solution.converged.all() and (solution.rates.amax(1) < 1.01 * solution.objective).all()
 
 
+@pytest.mark.slow
 def test_recipes_and_compare_take_clusters_and_count_the_draws_that_did_not_converge(tmp_path):
     table, _ = compare(SPARSE, ["quasi-newton", "quasi-newton,rounds=2", "uplink", "mmse"], draws=2)
     assert [row["not_converged"] for row in table] == [0, 2, None, 0]

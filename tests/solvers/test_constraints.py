@@ -11,6 +11,7 @@ from torchcf import Channels, solve
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("objective", ["sum-rate", "min-rate"])
+@pytest.mark.slow
 def test_a_limit_on_the_total_power_makes_the_stations_one(objective, seed):
     (recipe,) = (
         text for _, text in BLOCK.findall((ROOT / "docs/architecture.md").read_text("utf-8")) if "Frugal" in text

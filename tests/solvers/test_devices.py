@@ -80,6 +80,7 @@ def test_cuda_never_waits_for_the_host(method):
 @pytest.mark.parametrize(
     "options", [{}, {"surface": "star", "objective": "proportional"}, {"surface": "active,power=1,noise=1"}]
 )
+@pytest.mark.slow
 def test_wide_networks_and_other_surfaces_stay_on_the_device_too(options):
     channels = wide(masked=True, antenna_limits=True).to("meta")
     with Watch() as watch:

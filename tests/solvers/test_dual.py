@@ -74,6 +74,7 @@ CASES = [
 
 @pytest.mark.parametrize("objective", ["sum-rate", "proportional", "min-rate"])
 @pytest.mark.parametrize(("network", "surface"), CASES)
+@pytest.mark.slow
 def test_rates_gradients_and_loads_are_those_of_the_uplink(network, surface, objective):
     problem, state, ring = somewhere(NETWORKS[network], surface, objective)
     links, at = state.links, state.evaluation

@@ -60,6 +60,7 @@ CASES = {
 
 @BOTH_FORMS
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_knowing_the_error_raises_the_robust_objective_and_a_warm_start_keeps_it(case, covariances):
     channels, options = doubted(CASES[case][0], covariances, level=0.5), CASES[case][1]
     aware, blind = (solve(channels, robust=robust, **options) for robust in (True, False))

@@ -32,6 +32,7 @@ def test_random_phases_follow_the_seed_and_the_bits():
 
 @pytest.mark.parametrize("method", METHODS[:4])
 @pytest.mark.parametrize("changes", [{}, {"surfaces": 0}, {"serving": 2}])
+@pytest.mark.slow
 def test_a_warm_run_stays_at_an_optimum_that_a_cold_one_is_far_from(method, changes):
     channels = drawn(**changes)
     best = solve(channels)
@@ -54,6 +55,7 @@ def test_a_warm_start_meets_new_limits_and_masks(method):
     assert_sound(channels, solve(channels, method, rounds=1, warm=earlier))
 
 
+@pytest.mark.slow
 def test_two_warm_rounds_a_step_follow_drifting_channels():
     def drift(x, seed):
         return 0.99 * x + (1 - 0.99**2) ** 0.5 * x.abs().square().mean(-1, True).sqrt() * gaussian(*x.shape, seed=seed)

@@ -247,6 +247,7 @@ def test_torch_func_gives_the_gradient_of_backward(case, transform):
 
 
 @pytest.mark.parametrize("changes", [{}, {"power": "40 dBm"}, {"weights": (1, 0, 2)}, {"users": 6, "antennas": 1}])
+@pytest.mark.slow
 def test_single_precision_and_chunks_give_the_same_gradient(changes):
     def gradient(dtype, chunk):
         channels = drawn(4, dtype=dtype, elements=4, **{"users": 3} | changes)
@@ -280,6 +281,7 @@ def test_a_loss_on_what_the_optimum_leaves_free_is_told():
 
 
 @pytest.mark.parametrize("method", ["quasi-newton", "admm", "rzf"])
+@pytest.mark.slow
 def test_rounded_phases_have_no_gradient_and_the_rest_is_told(method):
     def solved(t):
         return solve(

@@ -19,6 +19,7 @@ class Rooted:
 
 @pytest.mark.parametrize("parent", [SumRate, Proportional, MinRate])
 @pytest.mark.parametrize("mixed_in", [False, True])
+@pytest.mark.slow
 def test_a_new_value_ends_what_the_parent_knew_of_its_own(parent, mixed_in):
     kind = type("Root", (Rooted, parent), {}) if mixed_in else type("Root", (parent,), {"value": Rooted.value})
     ours, plain = (solve(uneven(), objective=x()) for x in (kind, type("Root", (Rooted, Objective), {})))
@@ -35,6 +36,7 @@ def test_a_subclass_that_changes_nothing_is_solved_as_its_parent():
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.parametrize("own", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_a_module_of_either_precision_is_an_objective_with_a_gradient(own, dtype):
     weigh, channels = nn.Linear(3, 1, bias=False, dtype=own), uneven().to(dtype)
     weigh.weight.data[:] = channels.weights

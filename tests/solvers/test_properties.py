@@ -74,6 +74,7 @@ def test_a_draw_does_not_depend_on_its_batch(method, bits):
 
 @EVERY_METHOD
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.complex128, 1e-8), (torch.complex64, 1e-3)])
+@pytest.mark.slow
 def test_units_do_not_matter(method, dtype, tolerance):
     watts = drawn(dtype=dtype)
     gain, run = (watts.power[0] / watts.noise[0]).sqrt(), solver(method, rounds=6)

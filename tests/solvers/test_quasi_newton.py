@@ -69,6 +69,7 @@ def test_a_station_that_mostly_interferes_stays_below_full_power():
 
 
 @pytest.mark.parametrize(("bits", "elements"), [(1, 6), (2, 3)])
+@pytest.mark.slow
 def test_few_bits_come_near_exhaustive_search(bits, elements):
     channels = drawn(6, stations=2, users=2, antennas=2, surfaces=1, elements=elements, irs_ue_gain_db=10)
     best, found = exhaustive_rates(channels, bits), QuasiNewton(bits=bits)(channels).sum_rate

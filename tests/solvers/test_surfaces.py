@@ -41,6 +41,7 @@ def test_every_surface_and_objective_is_sound_on_awkward_networks(surface, chann
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("surface", [*SURFACES[1:6], Active(power=3, noise=0.05)], ids=str)
+@pytest.mark.slow
 def test_they_combine_with_wide_networks_masks_and_warm_starts(surface, objective):
     channels, solver = (
         wide(masked=True, antenna_limits=True),
@@ -55,6 +56,7 @@ def test_they_combine_with_wide_networks_masks_and_warm_starts(surface, objectiv
     np.testing.assert_allclose(second.objective, values)
 
 
+@pytest.mark.slow
 def test_more_freedom_gives_more_rate():
     channels = drawn(8, stations=2, antennas=2, surfaces=1, irs_ue_gain_db=10, side="alternate")
     groups = [BeyondDiagonal(symmetric=False, group=16), *(BeyondDiagonal(group=group) for group in (8, 4, 2))]

@@ -20,6 +20,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_untrained_it_nears_the_optimum_as_it_gets_deeper(case):
     channels, options = CASES[case]
     shallow, deep = (solve(channels, "uplink", rounds=rounds, **options) for rounds in (1, 40))
@@ -30,6 +31,7 @@ def test_untrained_it_nears_the_optimum_as_it_gets_deeper(case):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_general_model_meets_the_constraints_and_has_the_right_gradient(case):
     channels, options = CASES[case]
     model, way = load_model("general", "uplink", **options), gaussian(*channels.direct.shape, seed=9)
@@ -83,6 +85,7 @@ def test_what_is_not_smooth_is_refused_by_name(options, name):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("changes", [{}, {"serving": 2}, {"user_antennas": 2, "antennas": 1}], ids=str)
+@pytest.mark.slow
 def test_a_user_of_weight_0_leaves_every_gradient_right(changes, seed):
     channels = drawn(2, seed, **{"users": 6, "antennas": 2, "elements": 4, "weights": (1, 0, 1, 1, 1, 1)} | changes)
     model, t = load_model("general", "uplink").requires_grad_(), torch.zeros((), dtype=torch.float64)
