@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: reproduce test quick lint docs benchmark
+.PHONY: reproduce test test-all quick lint docs benchmark
 
 reproduce: .venv/ready
 	$(BIN)/python -m eval.reproduce $(ARGS)
 
 test: .venv/ready
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+test-all: .venv/ready
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal --all $(ARGS)
 
 quick: .venv/ready
 	$(BIN)/pytest -n auto --maxprocesses 4 -m 'not slow' $(ARGS)
