@@ -19,7 +19,7 @@ def covering(sizes, strength=2):
     unmet, chosen = set().union(*meetings.values()), set()
     uses = [[0] * size for size in sizes]
     while unmet:
-        # Of the cases that cover most, the one with the least used values wins, so that no value takes all spare places.
+        # Ties go to the case with the least used values, so that no value takes all the spare places.
         best = max(meetings, key=lambda case: (len(meetings[case] & unmet), -sum(map(list.__getitem__, uses, case))))
         unmet -= meetings[best]
         chosen.add(best)
