@@ -6,7 +6,7 @@ from argparse import Namespace
 from torchcf.cli.options import config, design_file, given, load, overridden, remarks, streams_of
 from torchcf.cli.summary import mean_of, objective_lines, what_was_read
 from torchcf.errors import InputError, unknown
-from torchcf.files.designs import hints
+from torchcf.files.advice.designs import hints
 from torchcf.model.audit import broken_constraints
 from torchcf.model.objectives import OBJECTIVES, find_objective
 from torchcf.model.scores import score_design

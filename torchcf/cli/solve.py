@@ -20,8 +20,8 @@ from torchcf.errors import InputError, StationError
 from torchcf.files.arrays import WRITABLE
 from torchcf.files.channels import Loaded
 from torchcf.files.events import write_curves
-from torchcf.files.layout import missing
 from torchcf.files.paths import writable, writable_folder
+from torchcf.files.reading.layout import missing
 from torchcf.files.results import load_solution, save_solution
 from torchcf.learning.store import find_solver
 from torchcf.model.targets import Targets

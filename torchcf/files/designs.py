@@ -14,21 +14,17 @@ from torch import Tensor
 
 from torchcf.errors import InputError
 from torchcf.files.arrays import ArrayFile
-from torchcf.files.formula import Factor
-from torchcf.files.layout import Order, arranged, fitting, locate, missing, parse_order, unstacked
-from torchcf.files.stacks import Stated
-from torchcf.files.wiring import as_blocks, diagonal_of, matrices_of
+from torchcf.files.reading.formula import Factor
+from torchcf.files.reading.layout import Order, arranged, fitting, locate, missing, parse_order, unstacked
+from torchcf.files.reading.stacks import Stated
+from torchcf.files.reading.wiring import as_blocks, diagonal_of, matrices_of
 from torchcf.model.arguments import as_tensor
-from torchcf.model.audit import TOLERANCE, broken_constraints
+from torchcf.model.audit import TOLERANCE
 from torchcf.model.channels import Channels
-from torchcf.model.objectives import SumRate
-from torchcf.model.scores import score_design
 from torchcf.model.surfaces import Surface
 
 NAMES = ["w", "theta", "phi"]
 
-_SUSPICIOUS = 1.01
-"""Phases that were optimised lose when they are conjugated. If they gain this much, the convention is the other."""
 _MOST_ORDERS = 24
 """That are scored for a hint: all orders of four axes."""
 _MOST_RADIANS = 4 * math.pi
@@ -194,37 +190,6 @@ class DesignFile:
     def _for_every_draw(self, name: str, array: NDArray[Any]) -> Tensor:
         x = as_tensor(name, array.astype(np.complex128)).to(self.channels.direct)
         return x.expand(len(self.channels), *x.shape[1:])
-
-
-def hints(design: DesignFile, w: Tensor, coefficients: Coefficients, surface: Surface) -> list[str]:
-    """What to say if someone else's design scores clearly better when it is read in another way."""
-
-    def rate(w: Tensor) -> float:
-        return score_design(design.channels, w, coefficients.phi, surface, SumRate()).sum_rate.mean().item()
-
-    others = {
-        order: rate(x)
-        for order, x in design.other_precoders()
-        if not broken_constraints(design.channels, x, None, surface, None)
-    }
-    found = [_conjugate_hint(design, w, coefficients, surface)]
-    if others and others[best := max(others, key=others.__getitem__)] > _SUSPICIOUS * rate(w):
-        found.append(f"w also fits another order: --axes w={best} gives {others[best]:.4f}")
-    return list(filter(None, found))
-
-
-def _conjugate_hint(design: DesignFile, w: Tensor, coefficients: Coefficients, surface: Surface) -> str:
-    """What to say if someone else's design scores clearly better with its coefficients conjugated."""
-    phi, source, key = coefficients
-    if phi is None or design.file.version:
-        return ""
-    rate, other = (score_design(design.channels, w, x, surface, SumRate()).sum_rate.mean() for x in (phi, phi.conj()))
-    if not other > _SUSPICIOUS * rate:
-        return ""
-    if source == "formula":
-        return f"conj({key}) gives {other:.4f}. See that the formula has {key} as your own code does"
-    flag, meaning = ("phi", "the reflection coefficients") if source == "theta" else ("theta", "their conjugates")
-    return f"conj({key}) gives {other:.4f}. If {key} holds {meaning}, add --key {flag}={key}"
 
 
 def _orders(wanted: Order, usual: list[list[str]], documented_alone: bool) -> Iterable[Order]:

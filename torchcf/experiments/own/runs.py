@@ -14,10 +14,11 @@ from torch import nn
 
 from torchcf.errors import InputError
 from torchcf.experiments.jobs import Job, Outcome, assess, solved
+from torchcf.files.advice.designs import hints
 from torchcf.files.arrays import ArrayFile
-from torchcf.files.designs import DesignFile, hints
-from torchcf.files.formula import Factor
-from torchcf.files.stacks import Stated
+from torchcf.files.designs import DesignFile
+from torchcf.files.reading.formula import Factor
+from torchcf.files.reading.stacks import Stated
 from torchcf.learning.store import find_solver
 from torchcf.model.channels import Channels
 from torchcf.model.designs import design_of

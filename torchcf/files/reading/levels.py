@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchcf.errors import InputError
-from torchcf.files.layout import Layout, arranged, fitting, parse_order
+from torchcf.files.reading.layout import Layout, arranged, fitting, parse_order
 from torchcf.model.channels import LEVELS
 
 
@@ -37,3 +37,9 @@ def arranged_level(
     first, *others = (",".join(axis for axis, _ in layout.essence()) for layout in found)
     flags = " or ".join(f"--axes {name}={order}" for order in (first, *others))
     return values, f"{name} has two readings, since S = {sizes['S']} draws too, and is read as ({first}): say {flags}"
+
+
+def level_shape(level: Any) -> tuple[int, ...]:
+    return (
+        (len(level.split(",")),) if isinstance(level, str) else tuple(getattr(level, "shape", None) or np.shape(level))
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchcf.errors import InputError
-from torchcf.files.layout import Layout, arranged, fitting, orders, parse_order, unstacked
+from torchcf.files.reading.layout import Layout, arranged, fitting, orders, parse_order, unstacked
 
 _COLUMN = "D"
 """Stands for the second Nt, since an order has each axis once."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from torchcf.errors import InputError
 from torchcf.files.arrays import ArrayFile
-from torchcf.files.layout import AXES, Options, Order, unstacked
+from torchcf.files.reading.layout import AXES, Options, Order, unstacked
 from torchcf.settings import Count, checked
 
 _ALL_ANTENNAS = "B*Nt"

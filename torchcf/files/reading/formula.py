@@ -2,7 +2,7 @@
 
 import cmath
 import re
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container
 from typing import Any, NamedTuple, NoReturn
 
 from torchcf.errors import InputError
@@ -102,21 +102,6 @@ def _formula(parser: "_Parser") -> Formula:
     if surface.transposed and not surface.radians:
         parser.fail(f"transposes the surface {surface.name}, which has to stand as it is")
     return Formula(links, surface)
-
-
-def assumed_formula(keys: Mapping[str, str], axes: Mapping[str, tuple[str, ...]]) -> str:
-    """torchcf's own reading of arrays that were named without a formula, in MATLAB's spelling."""
-
-    def spelled(link: str) -> str:
-        order = [axis for token in axes[link] for axis in token.split("*") if axis in ROWS_AND_COLUMNS[link]]
-        turned = order == list(ROWS_AND_COLUMNS[link][::-1])
-        forms = ("{}", "{}.'") if link == "bs_irs" else ("conj({})", "{}'")
-        return forms[turned].format(keys[link])
-
-    terms = [spelled("direct")] if "direct" in axes else []
-    if "bs_irs" in axes:
-        terms.append(f"{spelled('irs_ue')}*diag(phi)*{spelled('bs_irs')}")
-    return " + ".join(terms) + (f" + Σ_m phi(m)·{keys['cascaded']}(m)" if "cascaded" in axes else "")
 
 
 class _Parser:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -12,25 +11,15 @@ import numpy as np
 
 from torchcf.errors import InputError
 from torchcf.files.arrays import ArrayFile
-from torchcf.files.layout import Order, Reading, orders, readings
-from torchcf.files.uncertainty import error_layouts, spelled
+from torchcf.files.reading.layout import Order, Reading, orders, readings
+from torchcf.files.reading.uncertainty import error_layouts, spelled
+from torchcf.files.reading.variables import unused_matrices
 from torchcf.model.channels import LINKS
 
 _OTHER_NAMES = {"omega": "weights", "mask": "served"}
 _BY_NAME = ("served", "weights", "side", "streams", "antenna_power")
 _MOST_TRIED = 12
 """Unused matrices that are tried in pairs. A whole workspace has too many to guess among."""
-
-
-def holds_positions(file: ArrayFile, key: str) -> bool:
-    shape = file.shapes[key]
-    named = bool(re.search(r"pos|loc|coord|site|xy", key, re.I))
-    return len(shape) == 2 and bool({2, 3} & set(shape)) and named and not np.iscomplexobj(file.read(key))
-
-
-def unused_matrices(file: ArrayFile, used: Mapping[str, str]) -> list[str]:
-    matrices = (key for key, shape in file.shapes.items() if key not in used.values() and sum(n > 1 for n in shape) > 1)
-    return [key for key in matrices if not holds_positions(file, key)]
 
 
 def warn_of_unused(

@@ -1,0 +1,1 @@
+"""Warnings and hints about how a file was read. Nothing here changes a number."""

@@ -1,0 +1,44 @@
+"""Hints for a design that scores clearly better when it is read in another way."""
+
+from torch import Tensor
+
+from torchcf.files.designs import Coefficients, DesignFile
+from torchcf.model.audit import broken_constraints
+from torchcf.model.objectives import SumRate
+from torchcf.model.scores import score_design
+from torchcf.model.surfaces import Surface
+
+_SUSPICIOUS = 1.01
+"""Gain in sum-rate from which another reading is suggested. An optimised design loses when it is misread, so a gain
+beyond rounding suggests that its author used the other convention."""
+
+
+def hints(design: DesignFile, w: Tensor, coefficients: Coefficients, surface: Surface) -> list[str]:
+    """What to say if someone else's design scores clearly better when it is read in another way."""
+
+    def rate(w: Tensor) -> float:
+        return score_design(design.channels, w, coefficients.phi, surface, SumRate()).sum_rate.mean().item()
+
+    others = {
+        order: rate(x)
+        for order, x in design.other_precoders()
+        if not broken_constraints(design.channels, x, None, surface, None)
+    }
+    found = [_conjugate_hint(design, w, coefficients, surface)]
+    if others and others[best := max(others, key=others.__getitem__)] > _SUSPICIOUS * rate(w):
+        found.append(f"w also fits another order: --axes w={best} gives {others[best]:.4f}")
+    return list(filter(None, found))
+
+
+def _conjugate_hint(design: DesignFile, w: Tensor, coefficients: Coefficients, surface: Surface) -> str:
+    """What to say if someone else's design scores clearly better with its coefficients conjugated."""
+    phi, source, key = coefficients
+    if phi is None or design.file.version:
+        return ""
+    rate, other = (score_design(design.channels, w, x, surface, SumRate()).sum_rate.mean() for x in (phi, phi.conj()))
+    if not other > _SUSPICIOUS * rate:
+        return ""
+    if source == "formula":
+        return f"conj({key}) gives {other:.4f}. See that the formula has {key} as your own code does"
+    flag, meaning = ("phi", "the reflection coefficients") if source == "theta" else ("theta", "their conjugates")
+    return f"conj({key}) gives {other:.4f}. If {key} holds {meaning}, add --key {flag}={key}"
