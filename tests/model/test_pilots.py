@@ -64,14 +64,14 @@ def test_known_and_ls_give_their_dense_forms_on_shared_sequences():
     _, seen, probes = observed(pilots := Pilots(6, sequences=2, estimator="known", **LEVELS))
     (estimate, error), (least, _) = pilots.estimator(seen), Pilots(6, estimator="ls").estimator(seen)
     for s, k in itertools.product(range(2), range(3)):
-        means, variances = (x[s, 0].numpy() for x in seen.statistics)
+        means, variances = (x[s, 0].numpy() for x in seen.statistics[:2])
         y, others = seen.received[s, 0, k].flatten().numpy(), [j for j in range(3) if j != k and seen.sharing[s, k, j]]
         np.testing.assert_allclose(least[s, 0, k].flatten(), np.linalg.pinv(probes) @ y / (1 + len(others)), rtol=1e-6)
         noise = seen.noise * np.eye(len(y)) + probes @ np.diag(variances[others].sum(0).repeat(2)) @ probes.conj().T
         y = y - probes @ means[others].sum(0).flatten()
         _, mean, whole = gaussian_posterior(means[k].flatten(), np.diag(variances[k].repeat(2)), probes, y, noise)
         np.testing.assert_allclose(estimate[s, 0, k].flatten(), mean, rtol=1e-7)
-        assert error[s, 0, k].item() == pytest.approx(whole / 2, rel=1e-6, abs=0)
+        assert error[s, 0, k].trace().real.item() == pytest.approx(whole, rel=1e-6, abs=0)
 
 
 def test_the_pilots_are_the_literal_sum_with_the_stated_noise():
@@ -104,13 +104,15 @@ def test_the_stated_error_is_the_one_that_is_made(name, length, changes, within)
     pilots = Pilots(length, estimator=prior(name) if name in ("lmmse", "mixture") else name, **LEVELS)
     channels = SCENE.replace(**changes).draw(3000, seed=5, pilots=pilots)
     made = (stacked(channels.estimate) - stacked(channels)).abs().square().mean(4).sum(3)
-    assert (made.mean() / channels.estimate_error.mean()).item() == pytest.approx(1, abs=within)
+    stated = channels.estimate_error
+    stated = stated if stated.ndim == 3 else stated.diagonal(0, 3, 4).real
+    assert (made.mean() / stated.mean()).item() == pytest.approx(1, abs=within)
 
 
 def test_far_below_the_noise_the_rate_is_that_of_no_knowledge():
-    channels, fitted = SCENE.draw(300, seed=2), prior("mixture")
+    channels, fitted = SCENE.draw(1500, seed=2), prior("mixture")
     loud, faint = (Pilots(18, power=power, noise="-95 dBm", estimator=fitted) for power in ("40 dBm", "-80 dBm"))
-    others = faint(SCENE.draw(300, seed=3), seed=1)
+    others = faint(SCENE.draw(1500, seed=3), seed=1)
     blind = solve(channels.replace(estimate=others.estimate, estimate_error=others.estimate_error)).sum_rate.mean()
     assert solve(faint(channels, seed=0)).sum_rate.mean().item() == pytest.approx(blind.item(), rel=0.05)
     assert solve(loud(channels, seed=0)).sum_rate.mean() > 0.99 * solve(channels).sum_rate.mean() > 2 * blind

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import torch
 from pydantic import BeforeValidator, Field
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcf.errors import InputError, unknown
 from torchcf.limits import check_device
@@ -286,9 +287,11 @@ class Scenario:
         )
         v, v_size = (v, v_size) if self.irs_ue_per_station else (v.unsqueeze(1), v_size.unsqueeze(1))
         mean, variance = steady * v.conj() * g.unsqueeze(2), (1 - steady**2) * (v_size * g_size.unsqueeze(2)).square()
-        return Statistics(
-            torch.nn.functional.pad(mean, (0, 0, 1, 0)), torch.cat([direct.square().unsqueeze(3), variance], 3)
-        )
+        moments = pad(mean, (0, 0, 1, 0)), torch.cat([direct.square().unsqueeze(3), variance], 3)
+        if not (self.surfaces and steady and self.antennas > 1):
+            return Statistics(*moments)
+        aligned, sight = variance * steady / (1 + steady), hops[0][1].flatten(-3, -2)
+        return Statistics(*moments, pad(aligned, (1, 0)), pad(sight, (0, 0, 1, 0)))
 
     def _terms(self, draws: int, seed: int) -> dict[str, Any]:
         """The arguments of `Channels` beside the links and the mask."""

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcf.errors import InputError
+from torchcf.model.blocks import identity
 from torchcf.model.pilots.observation import Observation, summed
 from torchcf.tensors import abs2, to_double
 
@@ -33,11 +34,28 @@ class Known(nn.Module):
                 "the estimator known needs each link's mean and variance, which only a scenario has: "
                 "use Scenario.draw with pilots, or choose ls, lmmse or mixture"
             )
-        probes, mean, variance = to_double(seen.probes), *map(to_double, seen.statistics)
+        probes, mean, variance = to_double(seen.probes), *map(to_double, seen.statistics[:2])
         surprise = to_double(seen.received) - summed(probes @ mean, seen.sharing)
         covariance = (probes * summed(variance, seen.sharing).unsqueeze(3)) @ probes.mH
         covariance = covariance + seen.noise * torch.eye(len(probes), dtype=variance.dtype, device=probes.device)
         cross = probes * variance.unsqueeze(3)
         gain = torch.linalg.solve_ex(covariance, cross).result
-        error = variance.sum(3) - (cross.conj() * gain).real.sum((3, 4))
-        return mean + gain.mH @ surprise, error.clamp_min(0)
+        error = (variance.sum(3) - (cross.conj() * gain).real.sum((3, 4))).clamp_min(0)
+        return mean + gain.mH @ surprise, _with_aligned_part(error, gain, seen)
+
+
+def _with_aligned_part(variance: Tensor, gain: Tensor, seen: Observation) -> Tensor:
+    """The error's covariance (S,B,K,Nt,Nt) from its `variance`, where some rows of A swing along a line of sight.
+
+    The estimate is L y with L = `gain`^H, so its error is (I − L Ψ) A of the user, less L Ψ A of those who share its
+    sequence, less L n. Each row of A adds its own covariance, times the energy of its column of those matrices.
+    """
+    assert seen.statistics is not None
+    if seen.statistics.aligned is None or seen.statistics.sight is None:
+        return variance
+    probes, aligned, sight = map(to_double, (seen.probes, seen.statistics.aligned, seen.statistics.sight))
+    passed = (probes.conj() * (gain @ gain.mH @ probes)).real.sum(3)  # the energy of each column of L Ψ
+    kept = (gain.conj() * probes).real.sum(3)  # its diagonal
+    left = (1 - 2 * kept) * aligned + passed * summed(aligned, seen.sharing)
+    along = torch.einsum("sbkm,sbmij->sbkij", left.to(sight), sight.conj().unsqueeze(4) * sight.unsqueeze(3))
+    return along + (variance - left.sum(3)).clamp_min(0)[..., None, None] * identity(along)

@@ -16,10 +16,16 @@ from torchcf.tensors import abs2
 
 
 class Statistics(NamedTuple):
-    """Of each entry of A, given the positions."""
+    """The first two moments of each entry of A, given the positions.
+
+    A cascaded row is v_m^* G_m. Where v fades and G is on its line of sight, the whole row swings along that line. So
+    `aligned`, a part of `variance`, is fully correlated across the antennas. The rest of it is white.
+    """
 
     mean: Tensor  # (S,B,K,1+M,Nt)
     variance: Tensor  # the same for all antennas, (S,B,K,1+M)
+    aligned: Tensor | None = None  # (S,B,K,1+M), or None where no row has such a part
+    sight: Tensor | None = None  # the line of sight of each row, with entries of modulus 1, (S,B,1+M,Nt)
 
 
 class Observation(NamedTuple):
