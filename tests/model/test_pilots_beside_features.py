@@ -6,7 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.support import gaussian
-from torchcf import Scenario, effective_channel, solve
+from torchcf import Channels, Pilots, Scenario, effective_channel, solve
 
 SCENE = Scenario.preset("jiang", elements=4, element_rows=2, antennas=2, irs_ue_gain_db=0, pilots=None)
 
@@ -22,3 +22,49 @@ def test_what_leaks_through_the_error_of_known_is_what_the_robust_design_counts(
     leaked = torch.einsum("sbkn,sbjn->skj", error, w).abs().square().sum(2)
     counted = torch.einsum("sbjm,sbkmn,sbjn->sk", w.conj(), channels.estimate_error, w).real
     assert (leaked / counted).mean().item() == pytest.approx(1, abs=0.08)
+
+
+def fitted(name, channels):
+    return Pilots(6, estimator=name).fit(channels)
+
+
+def plain(draws, seed=0, **levels):
+    links = (gaussian(draws, *shape, seed=seed + n) for n, shape in enumerate([(2, 2, 3), (2, 2, 3), (2, 2)]))
+    return Channels(*links, **{"power": 1.0, "noise": 0.3} | levels)
+
+
+@pytest.mark.parametrize("name", ["ls", "lmmse"])
+@pytest.mark.parametrize("level", ["power", "noise"])
+def test_each_draw_has_the_pilots_of_its_own_levels(name, level):
+    pilots, values = fitted(name, plain(80, seed=9)), [3.0, 0.01, 3.0, 0.5, 0.01]
+    mixed = pilots(plain(5, **{level: values}), seed=0)
+    for draw, value in enumerate(values):
+        alike = pilots(plain(5, **{level: value}), seed=0)
+        assert_close(mixed.estimate.cascaded[draw], alike.estimate.cascaded[draw])
+        assert_close(mixed.estimate_error[draw], alike.estimate_error[draw])
+
+
+@pytest.mark.parametrize("name", ["ls", "lmmse"])
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_the_estimate_has_its_gradient_in_the_power_and_the_noise(name, shape):
+    pilots = fitted(name, plain(80, seed=9))
+
+    def estimate(power, noise):
+        channels = pilots(plain(3, power=power, noise=noise), seed=0)
+        return channels.estimate.direct, channels.estimate_error
+
+    levels = [torch.full(shape, x, dtype=torch.float64, requires_grad=True) for x in (2.0, 0.3)]
+    assert torch.autograd.gradcheck(estimate, levels, fast_mode=True)
+
+
+def test_an_estimator_gets_its_input_on_the_device_of_its_weights():
+    class Elsewhere(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.weight = nn.Parameter(torch.ones((), device="meta"))
+
+        def forward(self, seen):
+            assert seen.received.is_meta and seen.probes.is_meta and seen.sharing.is_meta
+            return torch.ones(2, 1, 3, 5, 2, dtype=torch.complex64)
+
+    assert (SCENE.draw(2, seed=0, pilots=Pilots(3, estimator=Elsewhere())).estimate.direct == 1).all()

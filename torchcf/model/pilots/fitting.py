@@ -131,7 +131,7 @@ def _relative_error(pilots: Any, draws: Draws, step: int) -> Tensor:
     sizes = draws.sizes
     channels, statistics = draws.batch(math.ceil(_BATCH / (sizes.stations * sizes.users)), 1, step)
     truth, seen = pilots._observed(channels, statistics, draws.seed, 1, step)
-    estimate = pilots.estimator(seen, False)[0] if type(pilots.estimator) is MixturePrior else pilots._answer(seen)[0]
+    estimate = (pilots._answer(seen, False) if type(pilots.estimator) is MixturePrior else pilots._answer(seen))[0]
     errors, powers = (abs2(x).sum((0, 1, 2, 4)) for x in (estimate - truth, truth))
     parts = [slice(1, None)] if sizes.elements else []
     parts += [slice(1)] if not parts or (list(pilots.estimator.parameters()) and powers[0] > 0) else []

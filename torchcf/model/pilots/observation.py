@@ -5,14 +5,14 @@ other rows are the cascaded channel diag(v^H) G. In subframe t the surface holds
 the BS has y_t = Σ [1, ψ_t] A + n, summed over the users who share a sequence.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
-from torchcf.tensors import abs2
+from torchcf.tensors import abs2, has_tangent, take
 
 
 class Statistics(NamedTuple):
@@ -33,9 +33,20 @@ class Observation(NamedTuple):
 
     received: Tensor  # y of each user's sequence, (S,B,K,T,Nt)
     probes: Tensor  # the rows [1, ψ_t], (T,1+M)
-    noise: float  # the variance of an entry of n
+    noise: Any  # the variance of an entry of n: a float or, where it has a gradient, a tensor with no axes
     sharing: Tensor  # true where two users have one sequence, and on the diagonal, (S,K,K)
     statistics: Statistics | None = None  # for the estimator `known` alone
+
+    def of_draws(self, draws: Tensor) -> "Observation":
+        """The part for some draws that share one level of noise, where `noise` is a tensor (S)."""
+        received, sharing, statistics = take((self.received, self.sharing, self.statistics), draws)
+        noise = self.noise[draws[0]]
+        return Observation(received, self.probes, as_number(noise), sharing, statistics)
+
+
+def as_number(noise: Tensor) -> Any:
+    """A level of noise as a float, unless it differs by draw or has a derivative."""
+    return noise if noise.ndim or noise.requires_grad or has_tangent(noise) else noise.item()
 
 
 def check_narrow(channels: Channels) -> None:

@@ -1,6 +1,7 @@
 """Pilots as a layer: from the true channels to channels that carry an estimate and its error."""
 
 import dataclasses
+import itertools
 import math
 import os
 from collections.abc import Callable
@@ -14,11 +15,19 @@ from torchcf.errors import InputError
 from torchcf.model.channels import Channels, Sizes
 from torchcf.model.pilots.estimators import Known, LeastSquares
 from torchcf.model.pilots.fitting import Draws, fit
-from torchcf.model.pilots.observation import Observation, Statistics, assigned, stacked, summed, with_stacked_estimate
+from torchcf.model.pilots.observation import (
+    Observation,
+    Statistics,
+    as_number,
+    assigned,
+    stacked,
+    summed,
+    with_stacked_estimate,
+)
 from torchcf.model.pilots.priors import MixturePrior
 from torchcf.model.pilots.settings import PilotSettings
 from torchcf.settings import Natural, checked
-from torchcf.tensors import gaussian, generator, phasor, uniform
+from torchcf.tensors import gaussian, generator, has_tangent, join, on_device, phasor, take, tree_map, uniform
 
 _ESTIMATORS: dict[str, Callable[[], nn.Module]] = {
     "ls": LeastSquares,
@@ -41,8 +50,8 @@ class Pilots(nn.Module):
 
     Args:
         length: the pilot symbols.
-        power: of each user, in watts or as text such as "15 dBm". By default half of a BS's limit.
-        noise: at one antenna of a BS, likewise. By default that of the users.
+        power: of each user, in watts or as text such as "15 dBm". By default half of the BSs' mean limit.
+        noise: at one antenna of a BS, likewise. By default the users' mean noise. Both defaults are each draw's own.
         sequences: by default one for each user, if the length allows. Where users outnumber them, each in turn takes
             the one that is least heard at its strongest BS.
         estimator: "ls", "known", "lmmse", "mixture", or a module of your own, as docs/pilots.md describes.
@@ -142,24 +151,37 @@ class Pilots(nn.Module):
         return sequences
 
     def _observed(self, channels: Channels, statistics: Statistics | None, *keys: int) -> tuple[Tensor, Observation]:
-        """A, and what the BSs hear of it."""
+        """The true A, and what the BSs hear of it. Where the noise differs by draw, it is a tensor (S)."""
         matrices, sequences = stacked(channels), self._prepare(channels.sizes)
         (draws, stations, users, antennas, _), angles = channels.sizes, self.angles.to(matrices.real)
         probes = phasor(torch.nn.functional.pad(angles, (1, 0)))
-        power = self.options.power or channels.power.mean().item() / 2
-        variance = (self.options.noise or channels.noise.mean().item()) / (sequences * power)
+        power = self.options.power or channels.power.mean(-1).double() / 2
+        variance = (self.options.noise or channels.noise.mean(-1).double()) / (sequences * power)
+        variance = as_number(variance) if isinstance(variance, Tensor) else variance
 
         chosen = assigned(matrices, statistics, sequences)
         sharing, shape = chosen.unsqueeze(2) == chosen.unsqueeze(1), (draws, stations, users, len(probes), antennas)
-        noise = gaussian(shape, generator(keys[0], _NOISE_STREAM, *keys[1:])).to(matrices) * math.sqrt(variance)
+        noise = gaussian(shape, generator(keys[0], _NOISE_STREAM, *keys[1:])).to(matrices)
+        noise = noise * on_device(variance, noise).sqrt().to(noise.real).view(-1, 1, 1, 1, 1)
         received = summed(probes @ matrices, sharing) + noise.gather(2, chosen.view(draws, 1, -1, 1, 1).expand(shape))
         return matrices, Observation(
             received, probes, variance, sharing, statistics if type(self.estimator) is Known else None
         )
 
-    def _answer(self, seen: Observation) -> tuple[Tensor, Tensor | None]:
-        """The estimator's, once it is seen to be an estimate of A."""
-        answer = self.estimator(seen)
+    def _answer(self, seen: Observation, *options: Any) -> tuple[Tensor, Tensor | None]:
+        """The estimate of A and its error. An estimator takes one level of noise, so each level has its own call."""
+        if not isinstance(seen.noise, Tensor) or not seen.noise.ndim:
+            return self._checked_answer(seen, *options)
+        groups = _draws_by_level(seen.noise)
+        answers = [self._checked_answer(seen.of_draws(draws), *options) for draws in groups]
+        return take(join(answers), torch.cat(groups).argsort())
+
+    def _checked_answer(self, seen: Observation, *options: Any) -> tuple[Tensor, Tensor | None]:
+        """Call the estimator on the device of its weights, and check that it returns an estimate of A."""
+        device = next(itertools.chain(self.estimator.parameters(), self.estimator.buffers()), seen.received).device
+        if type(self.estimator) is MixturePrior:  # It takes its own weights to the draws.
+            device = seen.received.device
+        answer = self.estimator(tree_map(lambda x: x.to(device), seen), *options)
         estimate, error = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, None)
         shape = (*seen.received.shape[:3], seen.probes.shape[1], seen.received.shape[4])
         if not isinstance(estimate, Tensor) or estimate.shape != shape or not estimate.is_complex():
@@ -170,7 +192,7 @@ class Pilots(nn.Module):
             raise InputError(
                 f"the estimator {name} returned {found}, but must return a complex (S,B,K,1+M,Nt) = {shape}"
             )
-        return estimate.to(seen.received), error
+        return estimate.to(seen.received), tree_map(lambda x: x.to(seen.received.device), error)
 
     def _estimated(self, channels: Channels, statistics: Statistics | None, *keys: int) -> Channels:
         return with_stacked_estimate(channels, *self._answer(self._observed(channels, statistics, *keys)[1]))
@@ -179,6 +201,14 @@ class Pilots(nn.Module):
         if (angles := state_dict.get(f"{prefix}angles")) is not None and angles.shape != self.angles.shape:
             self.angles.data = self.angles.new_empty(angles.shape)
         super()._load_from_state_dict(state_dict, prefix, *more)
+
+
+def _draws_by_level(noise: Tensor) -> list[Tensor]:
+    """The indices of the draws that have the same noise (S). Each draw stands alone if its level has a gradient."""
+    if noise.requires_grad or has_tangent(noise):
+        return list(torch.arange(len(noise), device=noise.device).split(1))
+    _, levels, counts = noise.unique(return_inverse=True, return_counts=True)
+    return list(levels.argsort(stable=True).split(counts.tolist()))
 
 
 def _name(estimator: Any) -> Any:
