@@ -7,6 +7,8 @@ from torch.testing import assert_close
 
 from tests.support import gaussian
 from torchcf import Channels, Pilots, Scenario, effective_channel, solve
+from torchcf.model.estimates import with_estimate
+from torchcf.model.pilots.observation import stacked
 
 SCENE = Scenario.preset("jiang", elements=4, element_rows=2, antennas=2, irs_ue_gain_db=0, pilots=None)
 
@@ -68,3 +70,19 @@ def test_an_estimator_gets_its_input_on_the_device_of_its_weights():
             return torch.ones(2, 1, 3, 5, 2, dtype=torch.complex64)
 
     assert (SCENE.draw(2, seed=0, pilots=Pilots(3, estimator=Elsewhere())).estimate.direct == 1).all()
+
+
+@pytest.mark.parametrize("name", ["csi_error", "ls", "lmmse"])
+def test_antennas_that_only_fill_an_array_get_no_estimate_and_leave_the_stated_error_true(name):
+    def padded(draws, seed):
+        channels, real = plain(draws, seed), torch.tensor([[1, 1, 1], [1, 0, 0]]).unsqueeze(1)
+        return channels.replace(direct=channels.direct * real, bs_irs=channels.bs_irs * real)
+
+    truth = padded(3000, 0)
+    if name == "csi_error":
+        channels = with_estimate(truth, 0.2, 0, known=True)
+    else:
+        channels = fitted(name, padded(1000, 9))(truth, seed=0)
+    made = (stacked(channels.estimate) - stacked(channels)).abs().square().sum(3).mean((0, 2))
+    assert not made[1, 1:].any() and not solve(channels[:4], rounds=5).w[:, 1, :, 1:].any()
+    assert_close(made[:, 0], channels.estimate_error.mean((0, 2)), rtol=0.06, atol=0)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchcf.errors import InputError
 from torchcf.model.blocks import identity
-from torchcf.model.pilots.observation import Observation, summed
+from torchcf.model.pilots.observation import Observation, real_antennas, summed
 from torchcf.tensors import abs2, to_double
 
 
@@ -21,7 +21,7 @@ class LeastSquares(nn.Module):
         inverse = torch.linalg.pinv(to_double(seen.probes))
         estimate = (inverse.to(seen.received) @ seen.received) / sharers[..., None, None]
         from_noise = seen.noise * abs2(inverse).sum() / sharers.square()
-        measured = (abs2(estimate).mean(4).sum(3) - from_noise).clamp_min(0)
+        measured = (abs2(estimate).sum((3, 4)) / real_antennas(estimate).sum((3, 4)) - from_noise).clamp_min(0)
         return estimate, from_noise + measured * (sharers * rows / min(subframes, rows) - 1)
 
 

@@ -64,6 +64,15 @@ def stacked(channels: Channels) -> Tensor:
     return torch.cat([channels.direct.conj().unsqueeze(3), cascaded], 3)
 
 
+def real_antennas(matrices: Tensor) -> Tensor:
+    """False (…,1,1,Nt) for an antenna of A (…,K,·,Nt) that only fills the array of a BS with fewer antennas.
+
+    Such an antenna is zero for all users, beside one that is not. A BS whose links are all blocked keeps its antennas.
+    """
+    used = (matrices != 0).any((-3, -2), keepdim=True)
+    return used | ~used.any(-1, keepdim=True)
+
+
 def with_stacked_estimate(channels: Channels, estimate: Tensor, error: Tensor | None) -> Channels:
     """The channels with an estimate of A, and with the variance (S,B,K) of an entry of its error [1, φ] ΔA."""
     cascaded = estimate[:, :, :, 1:] if channels.sizes.elements else None

@@ -20,6 +20,7 @@ from torchcf.model.pilots.observation import (
     Statistics,
     as_number,
     assigned,
+    real_antennas,
     stacked,
     summed,
     with_stacked_estimate,
@@ -164,6 +165,7 @@ class Pilots(nn.Module):
         noise = gaussian(shape, generator(keys[0], _NOISE_STREAM, *keys[1:])).to(matrices)
         noise = noise * on_device(variance, noise).sqrt().to(noise.real).view(-1, 1, 1, 1, 1)
         received = summed(probes @ matrices, sharing) + noise.gather(2, chosen.view(draws, 1, -1, 1, 1).expand(shape))
+        received = received * real_antennas(matrices)
         return matrices, Observation(
             received, probes, variance, sharing, statistics if type(self.estimator) is Known else None
         )
@@ -195,7 +197,9 @@ class Pilots(nn.Module):
         return estimate.to(seen.received), tree_map(lambda x: x.to(seen.received.device), error)
 
     def _estimated(self, channels: Channels, statistics: Statistics | None, *keys: int) -> Channels:
-        return with_stacked_estimate(channels, *self._answer(self._observed(channels, statistics, *keys)[1]))
+        truth, seen = self._observed(channels, statistics, *keys)
+        estimate, error = self._answer(seen)
+        return with_stacked_estimate(channels, estimate * real_antennas(truth), error)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
         if (angles := state_dict.get(f"{prefix}angles")) is not None and angles.shape != self.angles.shape:

@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchcf.errors import InputError
 from torchcf.model.pilots.clustering import clustered, principal_directions, white_rest
-from torchcf.model.pilots.observation import Observation
+from torchcf.model.pilots.observation import Observation, real_antennas
 from torchcf.model.pilots.posterior import Components, Posterior
 from torchcf.settings import Count, Natural, checked
 from torchcf.tensors import abs2, generator, to_double
@@ -58,9 +59,13 @@ class MixturePrior(nn.Module):
         """To channels A (B,n,1+M,Nt). With B = 1 the prior serves every BS. `progress` is called for each BS."""
         fits = []
         for station, samples in enumerate(matrices):
-            fits.append(self._components(samples, generator(seed, station)))
+            real = real_antennas(samples).flatten()
+            found = self._components(samples if real.all() else samples[..., real], generator(seed, station))
+            fits.append(found._replace(shapes=_filled(found.shapes, real)))
             if progress:
                 progress()
+        most = max(fit.shapes.shape[1] for fit in fits)  # A BS with fewer antennas may have fewer directions.
+        fits = [fit._replace(shapes=pad(fit.shapes, (0, 0, 0, 0, 0, most - fit.shapes.shape[1]))) for fit in fits]
         weights, shapes, rests = (nn.utils.rnn.pad_sequence(list(parts), True) for parts in zip(*fits, strict=True))
         self.weights, self.shapes, self.rests = weights, torch.view_as_real(shapes), rests
 
@@ -90,10 +95,12 @@ class MixturePrior(nn.Module):
             weights, shapes, rests = (
                 to_double(x[station]).to(own.device) for x in (self.weights, self.shapes, self.rests)
             )
-            posterior = Posterior(Components(weights, torch.view_as_complex(shapes), rests), probes, seen.noise)
-            mean, error = posterior(own.flatten(0, 2), with_error)
-            means.append(mean.unflatten(0, own.shape[:3]).to(seen.received))
-            errors += [] if error is None else [error.view(own.shape[:3]) / own.shape[4]]
+            shapes = torch.view_as_complex(shapes)
+            real = real_antennas(shapes.flatten(0, 1)).flatten()
+            posterior = Posterior(Components(weights, shapes[..., real], rests), probes, seen.noise)
+            mean, error = posterior(own.flatten(0, 2)[..., real], with_error)
+            means.append(_filled(mean, real).unflatten(0, own.shape[:3]).to(seen.received))
+            errors += [] if error is None else [error.view(own.shape[:3]) / real.sum()]
         return torch.cat(means, 1), torch.cat(errors, 1) if errors else None
 
     def _components(self, samples: Tensor, source: torch.Generator) -> Components:
@@ -125,3 +132,8 @@ class MixturePrior(nn.Module):
             if prefix + name in state_dict:
                 setattr(self, name, torch.empty_like(state_dict[prefix + name], device=self.weights.device))
         super()._load_from_state_dict(state_dict, prefix, *more)
+
+
+def _filled(values: Tensor, real: Tensor) -> Tensor:
+    """Values for the `real` antennas (Nt) alone, with zeros for the others."""
+    return values.new_zeros(*values.shape[:-1], len(real)).index_copy(-1, real.nonzero()[:, 0], values)
