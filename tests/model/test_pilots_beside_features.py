@@ -6,7 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.support import gaussian
-from torchcf import Channels, Pilots, Scenario, effective_channel, solve
+from torchcf import Channels, MixturePrior, Pilots, Scenario, effective_channel, load_model, save_model, solve
 from torchcf.model.estimates import with_estimate
 from torchcf.model.pilots.observation import stacked
 
@@ -86,3 +86,22 @@ def test_antennas_that_only_fill_an_array_get_no_estimate_and_leave_the_stated_e
     made = (stacked(channels.estimate) - stacked(channels)).abs().square().sum(3).mean((0, 2))
     assert not made[1, 1:].any() and not solve(channels[:4], rounds=5).w[:, 1, :, 1:].any()
     assert_close(made[:, 0], channels.estimate_error.mean((0, 2)), rtol=0.06, atol=0)
+
+
+def test_pilots_that_were_made_in_inference_mode_work_outside_it(tmp_path):
+    with torch.inference_mode():
+        made = Pilots(6, estimator="lmmse", patterns="learned").fit(plain(80), steps=1)
+        save_model(tmp_path / "p.safetensors", made)
+        loaded = load_model(tmp_path / "p.safetensors")
+    for pilots in (made, loaded):
+        pilots.train().requires_grad_()(plain(2)).estimate.direct.abs().sum().backward()
+        assert pilots.angles.grad.abs().sum() > 0
+
+
+def test_a_prior_is_the_same_under_autocast():
+    def shapes():
+        return Pilots(6, estimator=MixturePrior(8)).fit(plain(300)).estimator.shapes
+
+    with torch.autocast("cpu"):
+        cast = shapes()
+    assert torch.equal(cast, shapes())

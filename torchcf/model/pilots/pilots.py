@@ -83,10 +83,12 @@ class Pilots(nn.Module):
         super().__init__()
         given = {"length": length, "power": power, "noise": noise, "sequences": sequences, "patterns": patterns}
         self.options = PilotSettings.of(given | {"estimator": _name(estimator)})
-        self.estimator = estimator if isinstance(estimator, nn.Module) else _ESTIMATORS[estimator]()
         self.seed = checked("seed", seed, Natural)
-        self.angles = nn.Parameter(torch.empty(0, 0), requires_grad=patterns == "learned")  # Channels give its sizes.
-        self.register_buffer("calls", torch.zeros((), dtype=torch.int64))
+        with torch.inference_mode(False):  # A tensor of that mode could never be changed outside it.
+            self.estimator = estimator if isinstance(estimator, nn.Module) else _ESTIMATORS[estimator]()
+            # The first channels give the angles their sizes.
+            self.angles = nn.Parameter(torch.empty(0, 0), requires_grad=patterns == "learned")
+            self.register_buffer("calls", torch.zeros((), dtype=torch.int64))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -203,7 +205,8 @@ class Pilots(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
         if (angles := state_dict.get(f"{prefix}angles")) is not None and angles.shape != self.angles.shape:
-            self.angles.data = self.angles.new_empty(angles.shape)
+            with torch.inference_mode(False):
+                self.angles.data = self.angles.new_empty(angles.shape)
         super()._load_from_state_dict(state_dict, prefix, *more)
 
 

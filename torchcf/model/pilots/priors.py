@@ -54,13 +54,15 @@ class MixturePrior(nn.Module):
     def fitted(self) -> bool:
         return bool(len(self.weights))
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def fit(self, matrices: Tensor, seed: int = 0, progress: Callable[[], object] | None = None) -> None:
         """To channels A (B,n,1+M,Nt). With B = 1 the prior serves every BS. `progress` is called for each BS."""
         fits = []
         for station, samples in enumerate(matrices):
             real = real_antennas(samples).flatten()
-            found = self._components(samples if real.all() else samples[..., real], generator(seed, station))
+            with torch.autocast(samples.device.type, enabled=False):  # Half precision would move the clusters.
+                found = self._components(samples if real.all() else samples[..., real], generator(seed, station))
             fits.append(found._replace(shapes=_filled(found.shapes, real)))
             if progress:
                 progress()
@@ -130,7 +132,8 @@ class MixturePrior(nn.Module):
         """Its sizes are those of the fit that is loaded."""
         for name in Components._fields:
             if prefix + name in state_dict:
-                setattr(self, name, torch.empty_like(state_dict[prefix + name], device=self.weights.device))
+                with torch.inference_mode(False):
+                    setattr(self, name, torch.empty_like(state_dict[prefix + name], device=self.weights.device))
         super()._load_from_state_dict(state_dict, prefix, *more)
 
 
