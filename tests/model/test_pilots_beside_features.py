@@ -6,7 +6,18 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.support import gaussian
-from torchcf import Channels, MixturePrior, Pilots, Scenario, effective_channel, load_model, save_model, solve
+from torchcf import (
+    Channels,
+    GradientWarning,
+    InputError,
+    MixturePrior,
+    Pilots,
+    Scenario,
+    effective_channel,
+    load_model,
+    save_model,
+    solve,
+)
 from torchcf.model.estimates import with_estimate
 from torchcf.model.pilots.observation import stacked
 
@@ -105,3 +116,34 @@ def test_a_prior_is_the_same_under_autocast():
     with torch.autocast("cpu"):
         cast = shapes()
     assert torch.equal(cast, shapes())
+
+
+@pytest.mark.parametrize("name", ["station_sites", "surface_sites"])
+def test_the_prior_is_fitted_to_the_sites_that_draw_is_given(name):
+    scenario, site = SCENE.replace(pilots={"estimator": "lmmse", "length": 6}), [[20.0, 60, 0]]
+    given, expected = scenario.draw(2, 0, **{name: torch.tensor(site)}), scenario.replace(**{name: site}).draw(2, 0)
+    assert torch.equal(given.estimate.cascaded, expected.estimate.cascaded)
+    with pytest.warns(GradientWarning, match="holds it fixed"):
+        scenario.draw(2, 0, **{name: torch.tensor(site, requires_grad=True)})
+    with pytest.warns(UserWarning, match="differ by draw"):
+        scenario.draw(2, 0, **{name: torch.tensor([site, [[5.0, 5, 0]]])})
+
+
+@pytest.mark.parametrize("scenario", [Scenario(), Scenario.preset("cell-free", stations=12, users=3)])
+def test_receivers_are_refused_on_draws_whose_sites_the_seed_does_not_give(scenario):
+    channels = scenario.draw(6, seed=1)
+    assert scenario.add_receivers(channels, [[40, 70]], seed=1).sizes.users == scenario.users + 1
+    for part, seed in ((channels[:3], 1), (channels, 2)):
+        with pytest.raises(InputError, match="before you slice"):
+            scenario.add_receivers(part, [[40, 70]], seed=seed)
+
+
+def test_the_area_of_surfaces_that_do_not_exist_leaves_the_torus_as_it_is():
+    small = Scenario.preset("cell-free", stations=9, station_area=[[0, 0], [99, 99]], user_area=[[0, 0], [99, 99]])
+    assert torch.equal(small.draw(2, 0).direct, small.replace(surface_area=None).draw(2, 0).direct)
+
+
+@pytest.mark.parametrize("name", ["distance", "radius"])
+def test_a_length_that_the_areas_override_is_warned_of(name):
+    with pytest.warns(UserWarning, match=f"{name} has no effect"):
+        Scenario.preset("cell-free", **{name: 500})

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -11,7 +12,7 @@ from pydantic import BeforeValidator, Field
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcf.errors import InputError, unknown
+from torchcf.errors import GradientWarning, InputError, unknown
 from torchcf.limits import check_device
 from torchcf.model.arguments import as_tensor
 from torchcf.model.channels import Channels, Sizes
@@ -41,6 +42,9 @@ from torchcf.settings import (
 from torchcf.tensors import gaussian, generator, on_the_cpu
 
 Taps = Annotated[tuple[tuple[NonNegative, Finite], ...], Field(min_length=1)]
+
+_ROUNDING = 1e-5
+"""Relative. Draws in single precision are this close to those of the same seed in double."""
 
 
 @brief_signature
@@ -121,6 +125,7 @@ class Scenario:
             raise InputError(f"streams is {self.streams}, more than user_antennas or than all BSs' antennas")
         if self.wrap_around and not self._areas:
             raise InputError("wrap_around takes the size of its torus from the areas: give station_area or user_area")
+        self._warn_of_overridden_lengths()
         if self.pilots is not None:
             object.__setattr__(self, "pilots", PilotSettings.of(self.pilots))
             others = {"csi_error": self.csi_error, "a wide network": self._wide, "receiver_sites": self.receiver_sites}
@@ -130,13 +135,25 @@ class Scenario:
                 Sizes(1, self.stations, self.users, self.antennas, self.surfaces * self.elements)
             )
 
+    def _warn_of_overridden_lengths(self) -> None:
+        """`distance` and `radius` place only what has neither an area nor sites."""
+        kinds = ["station", "user", *["surface"] * bool(self.surfaces)]
+        left = {kind for kind in kinds if not (getattr(self, f"{kind}_area") or getattr(self, f"{kind}_sites"))}
+        for name, placed in {"distance": left, "radius": left - {"station"}}.items():
+            if self._areas and not placed and getattr(self, name) != getattr(Scenario, name):
+                warnings.warn(
+                    f"{name} has no effect, since areas or sites place everything: change those", stacklevel=5
+                )
+
     @property
     def _wide(self) -> bool:
         return self.subcarriers > 1 or self.user_antennas > 1 or self.antenna_limits
 
     @property
     def _areas(self) -> list[Area]:
-        return [area for area in (self.station_area, self.user_area, self.surface_area) if area]
+        """The areas that make the torus. That of surfaces which do not exist counts only if it is the only one."""
+        areas = [area for area in (self.station_area, self.user_area) if area]
+        return [*areas, self.surface_area] if self.surface_area and (self.surfaces or not areas) else areas
 
     @classmethod
     def preset(cls, name: str, /, **changes: Any) -> "Scenario":
@@ -174,12 +191,12 @@ class Scenario:
         Sites and each link have streams of their own, so a sweep over Nt, N or power keeps its geometry.
         The sites take the place of the fields of those names, and gradients reach them. Each is (count,2) or
         (count,3), or has a draw axis in front. `pilots` takes the place of that field likewise. The field's own prior
-        and patterns are fitted at the first draw, and kept for the process.
+        and patterns are fitted at the first draw, to the given sites if all draws share them, and kept for the process.
         """
         draws, seed = checked("draws", draws, Count), checked("seed", seed, Natural)
         check_device(torch.device(device))
         if pilots is None and self.pilots is not None:
-            pilots = pilots_of(self)
+            pilots = self._pilots_at(station_sites=station_sites, user_sites=user_sites, surface_sites=surface_sites)
         known = pilots is not None and type(pilots.estimator) is Known
         channels, statistics = self._truth(draws, seed, station_sites, user_sites, surface_sites, statistics=known)
         if pilots is None:
@@ -190,26 +207,60 @@ class Scenario:
             channels = self._with_receivers(channels, self.receiver_sites, seed, station_sites, surface_sites)
         return channels.to(device, dtype)
 
+    def _pilots_at(self, **given: Any) -> Pilots:
+        """The pilots of the field, with any prior and patterns fitted to the sites that `draw` was given."""
+        fitted = self.pilots.estimator in ("lmmse", "mixture") or self.pilots.patterns == "learned"
+        fields = {}
+        for name, sites in given.items():
+            if sites is None or not fitted:
+                continue
+            sites = as_tensor(name, sites)
+            sites = self._place(name.removesuffix("_sites"), sites, len(sites) if sites.ndim == 3 else 1, generator(0))
+            mend = "fit `Pilots` yourself, and give them as pilots="
+            if (sites != sites[0]).any():
+                doubt = "so the prior is that of the scenario's own sites, and may understate its error"
+                warnings.warn(f"{name} differ by draw, {doubt}: {mend}", stacklevel=3)
+                continue
+            if sites.requires_grad:
+                doubt = "and the gradient holds it fixed"
+                warnings.warn(f"the prior is fitted anew to these {name}, {doubt}: {mend}", GradientWarning, 3)
+            fields[name] = sites[0].tolist()
+        return pilots_of(self.replace(**fields) if fields else self)
+
     def add_receivers(self, channels: Channels, sites: Any, seed: int | None = None) -> Channels:
         """The channels with receivers of weight 0 after the users, on the line of sight of the arrays and the surfaces.
 
         Args:
             channels: drawn or loaded. The scenario gives their geometry and their path loss.
             sites: (n,2) or (n,3), in metres. A tensor gets a gradient.
-            seed: that of the draws, where the scenario drops its BSs or its surfaces at random.
+            seed: that of the draws, where the scenario drops its BSs or its surfaces at random. The channels must then
+                be all that one call of `draw` gave, since the sites depend on the count of draws too.
         """
         own = self.stations, self.antennas, self.user_antennas, self.surfaces * self.elements
         if own != (
             found := (channels.sizes.stations, channels.sizes.antennas, channels.user_antennas, channels.sizes.elements)
         ):
             raise InputError(f"the scenario has (B, Nt, Nr, M) = {own}, but the channels have {found}")
-        if seed is None and (
-            (self.station_area and not self.station_sites) or (self.surfaces and not self.surface_sites)
-        ):
-            raise InputError(
-                "the BSs or the surfaces stand at random: give their sites to the scenario, or the seed of the draws"
-            )
+        if (self.station_area and not self.station_sites) or (self.surfaces and not self.surface_sites):
+            self._check_drawn(channels, seed)
         return self._with_receivers(channels, sites, checked("seed", seed or 0, Natural))
+
+    def _check_drawn(self, channels: Channels, seed: int | None) -> None:
+        """Refuse channels whose BSs and surfaces do not stand where this seed puts them."""
+        cause = "the BSs or the surfaces stand at random"
+        if seed is None:
+            raise InputError(f"{cause}: give their sites to the scenario, or the seed of the draws")
+        if channels.cascaded is not None:  # `with_receivers` refuses them.
+            return
+        own = self._truth(len(channels), checked("seed", seed, Natural))[0]
+        drawn, given = own.bs_irs, channels.bs_irs
+        if not self.surfaces:  # The first user's links then show where the BSs stand.
+            drawn, given = (x.direct.select(3 if x.wide else 2, 0) for x in (own, channels))
+        if drawn.shape != given.shape or (drawn - given.detach().cpu()).norm() > _ROUNDING * drawn.norm():
+            raise InputError(
+                f"{cause}, and these channels are not what draw({len(channels)}, seed={seed}) gives: add the "
+                "receivers before you slice or change the draws, or give the scenario receiver_sites"
+            )
 
     @on_the_cpu
     def _with_receivers(
