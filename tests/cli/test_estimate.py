@@ -75,3 +75,12 @@ def test_train_moves_the_patterns_and_ones_own_estimator_through_the_solver(tmp_
     train(Recipe(scenario=SCENE, learning_rate=0.2, out=tmp_path, **sizes), model=model)
     assert pilots.estimator.factor != 1
     assert compare(SCENE, {"Mine": model}, draws=200).table[0]["mean"] > 1.01 * before
+
+
+def test_training_draws_that_are_the_test_draws_are_seen_under_any_name(cli, files):
+    save_channels("some.mat", load_channels("train.npz")[5:8])
+    assert "holds 3 of the draws" in cli(f"estimate some.mat {PILOTS} --train train.npz --out a.npz").out
+    assert "warning" not in cli(f"estimate test.npz {PILOTS} --train train.npz --save p.safetensors --out a.npz").out
+    assert (
+        "add --train to" in cli("estimate test.npz --model p.safetensors --patterns learned --out a.npz", status=2).err
+    )

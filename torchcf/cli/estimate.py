@@ -1,5 +1,6 @@
 """`torchcf estimate`."""
 
+import hashlib
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from torchcf.files.paths import writable, writable_folder
 from torchcf.learning.store import load_model, save_model
 from torchcf.limits import check_memory
 from torchcf.model.audit import decibels
-from torchcf.model.channels import Channels
+from torchcf.model.channels import Channels, named_links
 from torchcf.model.pilots.fitting import Draws
 from torchcf.model.pilots.observation import check_narrow, stacked
 from torchcf.model.pilots.pilots import Pilots
@@ -40,6 +41,8 @@ def run(options: Namespace) -> None:
 
     unfitted = not getattr(pilots.estimator, "fitted", True) or pilots.angles.requires_grad
     if unfitted and not options.train:
+        if options.model:
+            raise InputError(f"{options.model} holds no learned patterns: add --train to learn them")
         raise InputError("a prior and learned patterns need other draws to be fitted to: add --train, or --model")
     if unfitted:
         pilots.fit(
@@ -76,13 +79,27 @@ def _training(options: Namespace, channels: Channels) -> Any:
     if Path(first := options.train[0]).suffix.lower() in ("", *CONFIGS):
         source: Any = find_scenario(first)
     else:
-        if any(Path(name).exists() and Path(name).samefile(other) for name in options.train for other in options.files):
-            print("warning: --train holds the draws that are estimated, so the estimate is better than it would be")
         source = read(options, path=options.train, dtype=torch.complex64).channels
+        if shared := _shared_draws(source, channels):
+            print(
+                f"warning: --train holds {shared} of the draws that are estimated, "
+                "so the estimate is better than it would be"
+            )
     sizes = Draws.of(source, None, 0).sizes
     if sizes._replace(draws=0, users=0) != channels.sizes._replace(draws=0, users=0):
         raise InputError(f"a prior from --train, with {sizes}, does not fit the channels, with {channels.sizes}")
     return source
+
+
+def _shared_draws(training: Channels, channels: Channels) -> int:
+    """How many draws of `channels` are among the training draws too, in single precision."""
+
+    def marks(of: Channels) -> list[bytes]:
+        links = torch.cat([x.flatten(1).to(torch.complex64) for x in named_links(of).values()], 1)
+        return [hashlib.sha256(row.tobytes()).digest() for row in links.numpy(force=True)]
+
+    trained = set(marks(training))
+    return sum(mark in trained for mark in marks(channels))
 
 
 def _errors(channels: Channels) -> str:
