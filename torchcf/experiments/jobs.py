@@ -109,16 +109,22 @@ def _content_digest(path: Path, *_: int) -> str:
 def assess(
     channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface, bits: int | None, scoring: str
 ) -> Outcome:
-    """Anyone's design: its rates (S,K); its sum_rate, metric as value and feasible (S); the limits it breaks."""
+    """Score anyone's design.
+
+    The outcome has its `rates` (S,K), and which receivers are `users` who want data (S,K); its `sum_rate`, the metric
+    as `value`, and `feasible` (S); and the limits that it has `broken`, as text.
+    """
     how = json.loads(scoring)
-    scores = score_design(
-        channels, w, phi, surface, find_objective(how.get("objective", "sum-rate")), Targets.among(how)
-    )
+    targets, weights = Targets.among(how), channels.weights.expand(len(channels), -1)
+    scores = score_design(channels, w, phi, surface, find_objective(how.get("objective", "sum-rate")), targets)
+    wanted = targets.rates(weights)
+    users = weights > 0 if wanted is None else (weights > 0) | (wanted > 0)
     if not scores.sum_rate.isfinite().all():
         raise InputError(OVERFLOW)
     numbers = _arrays(
         {"rates": scores.rates, "sum_rate": scores.sum_rate, "value": scores.objective, "feasible": scores.feasible}
     )
+    numbers |= _arrays({"users": users})
     return numbers | {"broken": np.array("; ".join(broken_constraints(channels, w, phi, surface, bits)))}
 
 

@@ -4,12 +4,14 @@ import dataclasses
 import json
 import os
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib.figure
+import numpy as np
 
 from torchcf.distributed.group import launched
 from torchcf.errors import InputError
@@ -116,6 +118,7 @@ def run_comparison(
         (results.timed if task.timed else results.points).setdefault(task.label, []).append(
             outcomes[index] if task.here else shared[task.job]
         )
+    _warn_if_unmoved(results)
     if write:
         write_run_config(out, "compare", study.stored(out), device)
         results.write_tables(out)
@@ -125,6 +128,15 @@ def run_comparison(
             if plot != "mean":
                 write_points(figure, out / f"compare-{plot}.csv")
     return results
+
+
+def _warn_if_unmoved(results: Results) -> None:
+    """Say so if a varied field of the channels has changed no rate of any curve."""
+    study = results.study
+    if not study.varies_channels or len({repr(value) for value in study.values}) < 2:
+        return
+    if all(np.array_equal(own[0]["rates"], other["rates"]) for own in results.points.values() for other in own[1:]):
+        warnings.warn(f"{study.key} has no effect here: every curve has the same rates at all its values", stacklevel=4)
 
 
 def _tasks(study: Comparison, index: int, device: str) -> Iterator[_Task]:

@@ -75,7 +75,7 @@ class Results(NamedTuple):
             panel = self._means()
         elif plot == "cdf":
             curves = {
-                label: Curve(np.quantile(o[-1]["rates"], _QUANTILES), _QUANTILES[:, None])
+                label: Curve(np.quantile(_user_rates(o[-1]), _QUANTILES), _QUANTILES[:, None])
                 for label, o in self.points.items()
             }
             panel = Panel(title, "Rate of a user (bit/s/Hz)", "Share of users below it", curves)
@@ -157,6 +157,12 @@ class Results(NamedTuple):
 def _counted(outcome: Outcome, name: str = "value") -> Any:
     """NaN in the draws that miss their targets."""
     return np.where(outcome["feasible"] > 0, outcome[name], np.nan)
+
+
+def _user_rates(outcome: Outcome) -> Any:
+    """The rates of all draws, without those of receivers who want no data."""
+    users = outcome["users"] > 0
+    return outcome["rates"][users] if users.any() else outcome["rates"]
 
 
 def _shown(value: Any) -> Any:
