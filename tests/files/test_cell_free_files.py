@@ -140,6 +140,7 @@ TEXTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*3×4 matrix. Set aside")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("text", TEXTS.values(), ids=TEXTS)
 def test_csv_is_read_as_people_write_it(text, encoding):

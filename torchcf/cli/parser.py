@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from torchcf.defaults import MEMORY_LIMIT, METHODS, STATION_TIMEOUT
 from torchcf.errors import InputError
+from torchcf.files.paths import expanded
 from torchcf.version import VERSION
 
 SOLVER_FLAGS = {
@@ -49,6 +50,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if rest:  # argparse ends a list of files at the first flag.
         options.files += rest
+    for name in ("files", "train"):
+        if isinstance(getattr(options, name, None), list):
+            setattr(options, name, expanded(getattr(options, name)))
     return options
 
 

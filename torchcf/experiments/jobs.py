@@ -20,7 +20,7 @@ from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError
 from torchcf.experiments.priors import cached_pilots
 from torchcf.files.channels import load_channels
-from torchcf.files.paths import existing, replacing
+from torchcf.files.paths import existing, expanded, replacing
 from torchcf.learning.store import find_solver
 from torchcf.model.audit import broken_constraints
 from torchcf.model.channels import Channels
@@ -83,7 +83,7 @@ class Job(NamedTuple):
     def path(self, folder: Path, device: str) -> Path:
         """Results of other code, other inputs or another device are never resumed."""
         model = json.loads(self.options).get("model", "")
-        inputs = [*self.source.files, *[model] * bool(Path(model).suffix)]
+        inputs = [*expanded(self.source.files), *[model] * bool(Path(model).suffix)]
         facts = self, torch.device(device).type, torch.__version__, _package_digest(), list(map(_file_digest, inputs))
         return folder / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:24]}.npz"
 

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,13 +17,13 @@ from torchcf.files.advice.other_readings import warn_of_other_readings
 from torchcf.files.advice.unused import warn_of_unused
 from torchcf.files.arrays import ArrayFile, Paths, write_arrays
 from torchcf.files.keys import CHANNELS, ERROR, PARAMETERS, VECTOR_AXES
-from torchcf.files.paths import PathLike
+from torchcf.files.paths import PathLike, expanded
 from torchcf.files.reading.choice import settle, settle_draws
 from torchcf.files.reading.formula import Factor, parse_formula
 from torchcf.files.reading.layout import Reading
 from torchcf.files.reading.levels import arranged_level, layouts, level_shape
 from torchcf.files.reading.links import arranged_links, network_sizes, possible_orders, twin_estimates
-from torchcf.files.reading.series import by_draw, unnumbered
+from torchcf.files.reading.series import by_draw, each_warning_once, unnumbered
 from torchcf.files.reading.stacks import Stated
 from torchcf.files.reading.uncertainty import arranged_error
 from torchcf.files.reading.variables import find_variables, read_parameters, with_parts_joined
@@ -79,9 +80,21 @@ def read_channels(
     path: Paths, *, dtype: torch.dtype | None, device: torch.device | str, memory_limit: float, **how: Any
 ) -> Loaded:
     """`load_channels`, with a note for the command line."""
-    device = find_device(device)
+    path, device = expanded(path), find_device(device)
     if not (draws := by_draw(path, memory_limit, (how.get("formula"), how.get("keys")))):
         return _read(ArrayFile(path, memory_limit), dtype, device, how)
+    with each_warning_once():
+        return _read_series(draws, dtype, device, memory_limit, how)
+
+
+def _read_series(
+    draws: list[list[Path]],
+    dtype: torch.dtype | None,
+    device: torch.device,
+    memory_limit: float,
+    how: Mapping[str, Any],
+) -> Loaded:
+    """The channels of several draws, each of which has files of its own."""
     first = _read(ArrayFile(draws[0], memory_limit, unnumbered), dtype, device, how)
     parts = [first.channels]
     check_memory(

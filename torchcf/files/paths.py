@@ -1,8 +1,9 @@
 """Checks on paths, and writing that leaves either the old file or the whole new one."""
 
+import glob
 import os
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,6 +16,19 @@ PathLike = str | os.PathLike[str]
 def _at_home(path: PathLike) -> Path:
     """With ~ for the home folder, as a shell has it. A config has no shell to do that."""
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises for a name such as ~draft)
+
+
+def expanded(paths: PathLike | Sequence[PathLike]) -> list[str]:
+    """The paths, with each pattern such as draw*.mat replaced by its files. Windows shells leave that to the program.
+
+    A name that exists is never a pattern. A pattern that matches nothing stays, so that the error can name it.
+    """
+    found: list[str] = []
+    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        is_pattern = set("*?[") & set(os.fspath(path)) and not os.path.lexists(_at_home(path))
+        matches = sorted(glob.glob(str(_at_home(path)))) if is_pattern else []  # noqa: PTH207 (it may be absolute)
+        found += matches or [os.fspath(path)]
+    return found
 
 
 def existing(path: PathLike) -> Path:
