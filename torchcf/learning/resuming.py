@@ -41,7 +41,7 @@ def steps_taken(learner: Learner, out: Path) -> int | None:
     if own:  # Otherwise the recipe says what the model is.
         earlier = learner.best.settings(last)
         same &= all(earlier.get(key) == settings.get(key) for key in ("method", "class", "surface", "objective"))
-        same = same and learner.identity.digest == given.digest and _behaves_as_stored(learner, out)
+        same = same and learner.identity.allows(given.digest) and _behaves_as_stored(learner, out)
     if not same:
         raise InputError(f"{out} holds a run with another model, or one whose code has changed: choose a new --out")
     return checkpoint["global_step"]
