@@ -32,11 +32,16 @@ class Board:
         for name, value in values.items():
             self.writers[run].add_scalar(f"{group}/{name}", value, step)
 
-    def validation(self, step: int, learned: Curves, classical: Curves, objective: float) -> None:
-        """The last layer beside the classical solver, and all layers on one chart."""
+    def validation(self, step: int, learned: Curves, classical: Curves, objective: float, pruning: bool) -> None:
+        """The last layer beside the classical solver, and all layers on one chart.
+
+        The run `classical` keeps all the recipe's rounds. While rounds are being pruned, a further run stops the
+        classical solver where the model stops.
+        """
         rounds = len(learned["sum_rate"])
-        for run, curves in ((_LEARNED, learned), ("classical", classical)):
-            last = {name: curves[name][:rounds][-1] for name in classical.keys() & learned.keys()}
+        runs = [(_LEARNED, learned, rounds), ("classical", classical, None)]
+        for run, curves, depth in runs + [("classical_at_learned_depth", classical, rounds)] * pruning:
+            last = {name: curves[name][:depth][-1] for name in classical.keys() & learned.keys()}
             self.add(_FIRST_CARD, {"sum_rate": last["sum_rate"]}, step, run)
             self.add("validation", last, step, run)
         self.add("validation", {"objective": objective, "rounds": rounds}, step)

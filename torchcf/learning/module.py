@@ -140,7 +140,7 @@ class Learner(lightning.LightningModule):
                 0,
             )
             self.identity = self.identity._replace(probe=self.probe())
-        self.board.validation(self.global_step, curves, self.baseline, objective)
+        self.board.validation(self.global_step, curves, self.baseline, objective, self.depth.requires_grad)
 
     def probe(self) -> float:
         """The objective of two validation draws, which tells a model from another with the same weights."""
