@@ -3,6 +3,9 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+_NEAR = 0.75
+"""Least share of matching letters in a suggestion. It lets one slip in four letters pass, and no unrelated word."""
+
 
 class InputError(ValueError):
     """A file, setting or tensor that cannot be used. The message names the cause and the mend."""
@@ -25,8 +28,11 @@ class Interrupted(KeyboardInterrupt):
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among `known`, with the nearest one that is."""
+    """The error for a name that is not among `known`, with a suggestion if it misspells or begins one that is."""
     known = list(known)
-    nearest = get_close_matches(str(name)[:100].lower(), known, n=1, cutoff=0.5)
-    hint = f"did you mean {nearest[0]!r}? Choose" if nearest else "choose"
+    lowered = {choice.lower(): choice for choice in known}
+    typed = str(name)[:100].lower()
+    begun = [choice for choice in lowered if len(typed) > 2 and choice.startswith(typed)]
+    nearest = get_close_matches(typed, lowered, n=1, cutoff=_NEAR) or begun
+    hint = f"did you mean {lowered[nearest[0]]!r}? Choose" if nearest else "choose"
     return InputError(f"unknown {kind} {name!r:.100}: {hint} from {', '.join(known):.1000}")
