@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 
+from torchcf.cli.estimate_only import ESTIMATE_ONLY, robust_scores
 from torchcf.cli.options import config, design_file, given, load, overridden, remarks, streams_of
 from torchcf.cli.summary import mean_of, objective_lines, what_was_read
 from torchcf.errors import InputError, unknown
@@ -38,11 +39,14 @@ def run(options: Namespace) -> int:
 
     w, coefficients = design.precoders(), design.coefficients(surface)
     scores = score_design(channels, w, coefficients.phi, surface, objective, targets)
+    if loaded.estimate_only:
+        scores = scores._replace(**robust_scores(channels, w, coefficients.phi, surface, objective))
     # Scripts read the first line of standard output, which stays the rate.
     print(*what_was_read(loaded), f"and the design from {', '.join(design.sources)}", sep="\n", file=sys.stderr)
     draws = int(scores.feasible.sum()) or len(channels)
     lines = [f"mean sum-rate {mean_of(scores.sum_rate, scores.feasible):.4f} bit/s/Hz over {draws} draws"]
     lines += objective_lines(objective, targets, scores)
+    lines += [ESTIMATE_ONLY] * loaded.estimate_only
     broken = broken_constraints(channels, w, coefficients.phi, surface, bits)
     held = "All constraints hold." if scores.feasible.all() else "All constraints but those targets hold."
     lines += [f"broken constraint: {line}" for line in broken] or [held]

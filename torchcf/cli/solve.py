@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchcf.cli.estimate_only import ESTIMATE_ONLY, robust_scores
 from torchcf.cli.options import config, design_file, given, memory_limit, overridden, read, solver_options, streams_of
 from torchcf.cli.summary import mean_of, objective_lines
 from torchcf.defaults import METHODS
@@ -42,6 +43,8 @@ def run(options: Namespace) -> None:
     streams = streams_of(options, values := config(options))
     solver, model = _solver(options, values)
     channels = (loaded := read(options, designs=True, path=files[rank], **streams)).channels
+    if size > 1 and loaded.estimate_only:
+        raise InputError("rates on an estimate with no true channel need all BSs' errors: solve without torchrun")
     if size > 1 and files[0] == files[1]:
         if channels.sizes.stations != size:
             raise InputError(f"the channels have {channels.sizes.stations} BSs: start that many processes, not {size}")
@@ -57,6 +60,10 @@ def run(options: Namespace) -> None:
             solution = solve_station(solver, channels, timeout=options.timeout, progress=bar.update, **extras)
         else:
             solution = solver(channels, progress=bar.update, trace=bool(logs), **extras)
+    if loaded.estimate_only:
+        scores = robust_scores(channels, solution.w, solution.phi, solver.surface, solver.objective)
+        solution = dataclasses.replace(solution, **scores)
+        print(ESTIMATE_ONLY)
     if not solution.sum_rate.isfinite().all():
         raise InputError(OVERFLOW)
     if rank == 0:

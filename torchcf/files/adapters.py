@@ -110,12 +110,16 @@ def from_deepmimo(
 
 def _response(name: str, value: Any) -> Tensor:
     """As (batch, time, freq, rx, rx_ant, tx, tx_ant). Dr.Jit gives a pair of real and imaginary parts."""
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         parts = [as_tensor(name, part) for part in value if not isinstance(part, tuple | list)]
-        if len(parts) != 2 or parts[0].shape != parts[1].shape or any(part.is_complex() for part in parts):
-            raise InputError(f"{name} is a tuple, but not of a real and an imaginary part: {_CFR}")
-        value = torch.complex(*parts)
+        if len(parts) == 2 and parts[0].shape == parts[1].shape and not any(part.is_complex() for part in parts):
+            value = torch.complex(*parts)
+        elif isinstance(value, tuple) or len({part.shape for part in parts}) > 1:
+            raise InputError(f"{name} is a {type(value).__name__}, but not of a real and an imaginary part: {_CFR}")
     x = as_tensor(name, value)
+    if x.ndim == 7 and len(x) == 2 and not x.is_complex():
+        told = f"{name} is real, and its first axis of 2 is taken for a batch"
+        warnings.warn(f"{told}: if it holds the real and imaginary parts, pass tuple({name})", stacklevel=3)
     if x.ndim not in (6, 7):
         raise InputError(f"{name} has shape {tuple(x.shape)}, but must be [rx, rx_ant, tx, tx_ant, time, freq]")
     if _holds_paths(x):

@@ -62,16 +62,22 @@ class ArrayFile:
             raise InputError(f"{self.path} has format version {self.version}, which is newer: upgrade torchcf")
 
     def find(self, name: str, in_structs: bool = False) -> str | None:
-        """The variable of this name, in any letter case, or `in_structs` the field. A real part stands for its pair."""
+        """The variable of this name or, with `in_structs`, the field. The name of a real part finds the whole array.
+
+        Letter case is ignored only if no name matches as it is written.
+        """
         name = name if name in self.variables else name.replace("/", ".").strip(".")
         if name in self._parts:
             warnings.warn(f"{name} is only one part of a complex array, so both parts are read", stacklevel=2)
             return self._parts[name]
-        matches = [name] if name in self.variables else [key for key in self.variables if key.lower() == name.lower()]
-        if in_structs and not matches:
-            matches = [key for key in self.variables if key.lower().endswith(f".{name.lower()}")]
+        matches: list[str] = []
+        for spelled in (str, str.lower):
+            matches = matches or [key for key in self.variables if spelled(key) == spelled(name)]
+            if in_structs and not matches:
+                matches = [key for key in self.variables if spelled(key).endswith(f".{spelled(name)}")]
         if len(matches) > 1:
-            raise InputError(f"{self.path} has both {' and '.join(matches)}: choose one with --key")
+            mend = f"write one in full, as {matches[0]}, in the formula or with --key"
+            raise InputError(f"{self.path} has both {' and '.join(matches)}: {mend}")
         return matches[0] if matches else None
 
     def read(self, name: str) -> NDArray[Any]:
@@ -115,7 +121,7 @@ class ArrayFile:
             raise InputError(f"{path} must be a .npz, .npy, .mat, .h5, .pt or .csv file")
         with readable(path, f"a {suffix} file"):
             variables = _READERS[suffix](path, self.memory_limit)
-        if "" in variables:
+        if variables.keys() == {""}:
             variables = {bare_name: variables[""]}
             self.bare.append(bare_name)
         for name, variable in variables.items():

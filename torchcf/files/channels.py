@@ -28,7 +28,7 @@ from torchcf.files.reading.stacks import Stated
 from torchcf.files.reading.uncertainty import arranged_error
 from torchcf.files.reading.variables import find_variables, read_parameters, with_parts_joined
 from torchcf.limits import check_memory, find_device
-from torchcf.model.channels import LEVELS, Channels, named_links
+from torchcf.model.channels import LEVELS, LINKS, Channels, named_links
 
 
 class Loaded(NamedTuple):
@@ -38,6 +38,7 @@ class Loaded(NamedTuple):
     doubts: list[str]  # those too slight for a warning in Python, as the documented layout was followed
     surface: Factor | None  # the formula's
     stated: Stated
+    estimate_only: bool
 
 
 def load_channels(
@@ -136,7 +137,7 @@ def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how:
     options = stated.fill(file, found, {name: choices for name, choices in options.items() if name not in twins})
     stated.check_stacks(file, found, options)
     reading = (
-        settle_draws(file, found, options, known, stated.sizes, suits)
+        settle_draws(file, found, options, known, stated.sizes, suits, bool(axes.keys() & LINKS))
         if formula
         else settle(file, found, options, known, stated.sizes)
     )
@@ -166,7 +167,16 @@ def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how:
     sources |= {name: f"{found[name]} (as {found[link]})" for name, link in twins.items()}
     if estimates:
         channels.estimate = channels.replace(**estimates)
+    estimate_only = ERROR in found and all(found[f"{name}_estimate"] == found.get(name) for name in estimates)
     if ERROR in found:
+        if estimate_only:
+            warnings.warn(
+                f"{file.path} has an estimate and its error, but no true channel, so rates are those on the estimate. "
+                "The commands solve and score count the error in them as interference; everything else leaves it out. "
+                "If there is a true channel, name that as the channel, and add --key direct_estimate=NAME",
+                stacklevel=3,
+            )
+            channels.estimate = channels.replace()
         error, order = arranged_error(found[ERROR], file.read(found[ERROR]), network_sizes(reading), error_axes)
         if formula and "direct" in formula.links:
             error = (error.conj() if formula.needs_conjugate("direct") else error) * abs(formula.scale("direct")) ** 2
@@ -176,7 +186,7 @@ def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how:
     }
     unusual = any(layout.order not in options[name] for name, layout in reading.items())
     note = note_on_reading(found, reading, formula, named or unusual)
-    return Loaded(channels.to(device, dtype), note, sources, slight, formula and formula.surface, stated)
+    return Loaded(channels.to(device, dtype), note, sources, slight, formula and formula.surface, stated, estimate_only)
 
 
 def check_reading(read: Mapping[str, Any]) -> None:

@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,10 +21,12 @@ from torchcf.files.reading.wiring import as_blocks, diagonal_of, matrices_of
 from torchcf.model.arguments import as_tensor
 from torchcf.model.audit import TOLERANCE
 from torchcf.model.channels import Channels
-from torchcf.model.surfaces import Surface
+from torchcf.model.surfaces import Passive, Surface
 
 NAMES = ["w", "theta", "phi"]
 
+_SIDES = [("_r", "_t"), ("r", "t"), ("_reflect", "_transmit"), ("_ref", "_tra")]
+"""How the names of a STAR surface's reflection and transmission coefficients usually end."""
 _MOST_ORDERS = 24
 """That are scored for a hint: all orders of four axes."""
 _MOST_RADIANS = 4 * math.pi
@@ -46,6 +48,7 @@ class DesignFile:
         formula: the surface in the owner's formula. It says what that variable is, unless torchcf wrote the file.
         stated: the sizes that the channels were read with.
         sources: the variables that were read so far, with their axes.
+        stored_draws: the draws of the design, if `channels` are only the first of them.
     """
 
     file: ArrayFile
@@ -55,11 +58,23 @@ class DesignFile:
     formula: Factor | None = None
     stated: Stated = field(default_factory=lambda: Stated({}))
     sources: list[str] = field(default_factory=list)
+    stored_draws: int | None = None
     _unchosen: dict[str, dict[str, Callable[[], NDArray[Any]]]] = field(default_factory=dict)
+
+    def or_first_of(self, draws: int) -> "DesignFile":
+        """This design as one for all `draws` of the channels' file, if its precoders have that many."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                replace(self, stored_draws=draws, sources=[]).precoders()
+        except InputError:
+            return self
+        return replace(self, stored_draws=draws)
 
     def precoders(self) -> Tensor:
         """`w`, shaped as in a result."""
-        if "w" not in (found := locate(self.file, NAMES, self.keys)):
+        if "w" not in (
+            found := locate(self.file, NAMES, {name: key for name, key in self.keys.items() if name == "w"})
+        ):
             raise missing(self.file, "w")
         wanted = ("S", "F", "B", "K", "D", "Nt") if self.channels.wide else ("S", "B", "K", "Nt")
         # Outside torchcf a precoder is a column, and the antennas of all BSs may be stacked.
@@ -74,9 +89,12 @@ class DesignFile:
 
     def coefficients(self, surface: Surface) -> Coefficients:
         """φ from the formula's variable, from `phi`, or from `theta`, which is its conjugate."""
-        if (variable := self._surface_variable()) is None:
+        sides = self._sides() if self.channels.side is not None and len(surface.shape(self.channels)) == 2 else None
+        if (variable := sides or self._surface_variable()) is None:
+            self._check_absence(surface)
             return Coefficients(None)
-        (role, key), array = variable, self.file.read(variable[1])
+        role, *parts = variable
+        key = " and ".join(parts)
         if not self.channels.sizes.elements:
             raise InputError(f"{self.file.path} has a {key}, but the channels have no IRS")
         surface.check(self.channels)
@@ -85,7 +103,14 @@ class DesignFile:
         # torchcf's theta is a complex vector. In any other form it is the literature's Θ or θ, which is our φ.
         other_form = role if role in self.keys or formula else "phi"
 
-        shape, (values, plain) = surface.shape(self.channels), self._values(key, array, said, surface)
+        shape = surface.shape(self.channels)
+        if sides:
+            values, plain = (
+                np.stack(np.broadcast_arrays(*(self._values(x, said, Passive())[0] for x in parts)), 1),
+                False,
+            )
+        else:
+            values, plain = self._values(key, said, surface)
         radians = formula.radians if formula and formula.radians else 0
         if radians and np.iscomplexobj(values) and values.imag.any():
             raise InputError(f"the formula has {key} as angles, but in {self.file.path} it is complex: leave exp() out")
@@ -102,6 +127,35 @@ class DesignFile:
         if len(shape) == 3 and phi.ndim == 2:
             phi = phi.unflatten(1, shape[:2]).diag_embed()
         return Coefficients(phi, role, key)
+
+    def _sides(self) -> tuple[str, str, str] | None:
+        """The role and the two variables of a STAR surface whose sides are stored apart, the reflecting one first."""
+        for role in NAMES[1:]:
+            if len(names := self.keys.get(role, "").split(",")) == 2:
+                first, second = (locate(self.file, NAMES, {role: name.strip()}).get(role) for name in names)
+                return (role, first, second) if first and second else None
+        if self._surface_variable():
+            return None
+        stems = [("formula", self.formula.name)] if self.formula else []
+        for (role, stem), endings in itertools.product([*stems, ("phi", "phi"), ("phi", "theta")], _SIDES):
+            first, second = (self.file.find(stem + ending, in_structs=True) for ending in endings)
+            if first and second:
+                return role, first, second
+        return None
+
+    def _check_absence(self, surface: Surface) -> None:
+        """Refuse a design with no coefficients where it cannot be meant as one without the IRS."""
+        if self.file.version or not self.channels.sizes.elements or self.keys.keys() & NAMES[1:]:
+            return
+        if self._sides():
+            raise InputError(f"{self.file.path} holds the two sides of a STAR surface: add --surface star")
+        if not isinstance(surface, Passive) or not self.channels.direct.any():
+            raise missing(
+                self.file,
+                "phi",
+                "for a design without the IRS, say --key phi=none; for the two sides of a STAR surface, "
+                "--key phi=REFLECTED,TRANSMITTED; otherwise ",
+            )
 
     def _surface_variable(self) -> tuple[str, str] | None:
         """Its role, which is "formula", "theta" or "phi", and its key."""
@@ -125,10 +179,11 @@ class DesignFile:
                 raise InputError(f"theta in {file.path} is not the conjugate of its phi: {mend}")
         return present[0], found[present[0]]
 
-    def _values(self, key: str, array: NDArray[Any], said: str | None, surface: Surface) -> tuple[NDArray[Any], bool]:
+    def _values(self, key: str, said: str | None, surface: Surface) -> tuple[NDArray[Any], bool]:
         """With the draws first, as (S,M) or as the surface is wired; and whether it was stored as plain vectors."""
-        (draws, *_, elements), shape = self.channels.sizes, surface.shape(self.channels)
-        draws_last = self.file.variables[key].matlab and not self.file.version
+        draws, elements = self.stored_draws or len(self.channels), self.channels.sizes.elements
+        shape = surface.shape(self.channels)
+        array, draws_last = self.file.read(key), self.file.variables[key].matlab and not self.file.version
         if len(shape) == 2:
             return self._ordered(key, said, "phi", ("S", "R", "M"), [["M", "R"]]), False
         vectors = fitting(array.shape, [("S", "M"), ("M", "S"), ("M",)], {"S": draws, "M": elements})
@@ -157,6 +212,7 @@ class DesignFile:
         channels, array = self.channels, self.file.read(key)
         sizes = dict(zip(("S", "B", "K", "Nt", "M"), channels.sizes, strict=True))
         sizes |= {"F": channels.subcarriers, "D": channels.streams, "R": 2, "C": 2}
+        sizes["S"] = self.stored_draws or sizes["S"]
         if name == "w" and not self.file.version and array.shape.count(total := sum(self.stated.antennas)) == 1:
             array = self.stated.filled(array, array.shape.index(total))
         if said is not None:
@@ -188,7 +244,7 @@ class DesignFile:
         return arranged(array, found[0], wanted)
 
     def _for_every_draw(self, name: str, array: NDArray[Any]) -> Tensor:
-        x = as_tensor(name, array.astype(np.complex128)).to(self.channels.direct)
+        x = as_tensor(name, array[: len(self.channels)].astype(np.complex128)).to(self.channels.direct)
         return x.expand(len(self.channels), *x.shape[1:])
 
 

@@ -90,14 +90,10 @@ class FileRun:
 
     def outcome(self, channels: Channels, job: Job) -> Outcome:
         file = ArrayFile(self.path, job.source.memory_limit)
-        design = DesignFile(
-            file,
-            channels,
-            self.keys,
-            self.axes,
-            self.formula,
-            Stated.taken_from(json.loads(job.source.read).get("axes", {})),
-        )
+        stated = Stated.taken_from(json.loads(job.source.read).get("axes", {}))
+        design = DesignFile(file, channels, self.keys, self.axes, self.formula, stated)
+        if job.source.files and job.source.draws:  # The design may be for all the draws of the file.
+            design = design.or_first_of(len(job.source._replace(draws=None, changes="{}").channels("cpu")))
         surface = self.surface or find_surface(file.settings().get("surface", "passive"))
         w, coefficients = design.precoders(), design.coefficients(surface)
         notes = [f"Read the design in {file.path} from {', '.join(design.sources)}"]

@@ -11,6 +11,8 @@ from torchcf.model.surfaces import Surface
 _SUSPICIOUS = 1.01
 """Gain in sum-rate from which another reading is suggested. An optimised design loses when it is misread, so a gain
 beyond rounding suggests that its author used the other convention."""
+_OTHER_CHANNEL = 1.25
+"""The same for the conjugate channel. Precoders for the wrong channel lose far more, and chance gains less."""
 
 
 def hints(design: DesignFile, w: Tensor, coefficients: Coefficients, surface: Surface) -> list[str]:
@@ -24,7 +26,7 @@ def hints(design: DesignFile, w: Tensor, coefficients: Coefficients, surface: Su
         for order, x in design.other_precoders()
         if not broken_constraints(design.channels, x, None, surface, None)
     }
-    found = [_conjugate_hint(design, w, coefficients, surface)]
+    found = [_conjugate_hint(design, w, coefficients, surface), _channel_hint(design, w, coefficients.phi, surface)]
     if others and others[best := max(others, key=others.__getitem__)] > _SUSPICIOUS * rate(w):
         found.append(f"w also fits another order: --axes w={best} gives {others[best]:.4f}")
     return list(filter(None, found))
@@ -42,3 +44,28 @@ def _conjugate_hint(design: DesignFile, w: Tensor, coefficients: Coefficients, s
         return f"conj({key}) gives {other:.4f}. See that the formula has {key} as your own code does"
     flag, meaning = ("phi", "the reflection coefficients") if source == "theta" else ("theta", "their conjugates")
     return f"conj({key}) gives {other:.4f}. If {key} holds {meaning}, add --key {flag}={key}"
+
+
+def _channel_hint(design: DesignFile, w: Tensor, phi: Tensor | None, surface: Surface) -> str:
+    """What to say if the design scores clearly better on the conjugate channel, as one made for y = Hx does."""
+    channels = design.channels
+    if design.file.version:
+        return ""
+
+    def rate(links: tuple[str, ...], phi: Tensor | None) -> float:
+        conjugated = channels.replace(**{name: getattr(channels, name).conj_physical() for name in links})
+        return score_design(conjugated, w, phi, surface, SumRate()).sum_rate.mean().item()
+
+    choices: list[tuple[str, ...]] = [("direct",)]
+    if phi is not None and channels.cascaded is None:
+        choices += [("direct", "irs_ue"), ("direct", "irs_ue", "bs_irs")]
+    rates = {links: rate(links, phi) for links in choices}
+    best = max(rates, key=rates.__getitem__)
+    # Conjugating φ alone has a hint of its own.
+    if not rates[best] > _OTHER_CHANNEL * max(rate((), phi), 0 if phi is None else rate((), phi.conj())):
+        return ""
+    mend = "see to its conjugates" if design.formula else "if your code has y = H*w, say so with --formula H"
+    return (
+        f"the conjugate channel gives {rates[best]:.4f}, with conj() of {' and '.join(best)}. "
+        f"The formula says what the file holds: {mend}"
+    )

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from torchcf.files.formats.variable import DEEPEST, Variable, Variables, other, stacked, within, within_limit
+from torchcf.files.formats.variable import DEEPEST, Variable, Variables, gathered, other, within, within_limit
 
 
 def read_hdf5(path: Path, _: float) -> Variables:
@@ -30,10 +30,7 @@ def _members(path: Path, group: Any, depth: int, seen: dict[Any, Any]) -> Variab
                 variables[name] = other("of a type that needs `save -v7`")
                 continue
             item = item["value"] if octave else item
-            if isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs and depth < DEEPEST:
-                variables |= within(name, _members(path, item, depth + 1, seen))
-            else:
-                variables[name] = _variable(path, item, depth, seen, octave)
+            variables |= within(name, _fields(path, item, depth, seen, octave))
     return seen.setdefault((group.id, depth), variables)
 
 
@@ -45,7 +42,25 @@ _OCTAVE_PLAIN = {b"scalar struct", b"bool", b"bool matrix"} | {
 }
 
 
-def _variable(path: Path, item: Any, depth: int, seen: dict[Any, Any], octave: bool = False) -> Variable:
+def _fields(path: Path, item: Any, depth: int, seen: dict[Any, Any], octave: bool = False) -> Variables:
+    """The fields of a struct or of a cell array, or a plain array under the name ""."""
+    if isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs and depth < DEEPEST:
+        return _members(path, item, depth + 1, seen)
+    if _is_dataset(item) and item.shape and h5py.check_ref_dtype(item.dtype) is h5py.Reference and depth < DEEPEST:
+        if (item.id, depth) not in seen:
+            within_limit(item.size, item.name)
+            cells = [_fields(path, item.file[cell], depth + 1, seen) for cell in item[()].T.flat]
+            seen[item.id, depth] = gathered(item.shape[::-1], cells)
+        return seen[item.id, depth]
+    return {"": _variable(path, item, octave)}
+
+
+def _is_dataset(item: Any) -> bool:
+    """Whether it is an array whose data is in this file."""
+    return isinstance(item, h5py.Dataset) and not item.external and not item.is_virtual
+
+
+def _variable(path: Path, item: Any, octave: bool) -> Variable:
     def later(read: Callable[[Any], NDArray[Any]]) -> Callable[[], NDArray[Any]]:
         def opened(name: str = item.name) -> NDArray[Any]:
             with h5py.File(path) as file:
@@ -57,18 +72,12 @@ def _variable(path: Path, item: Any, depth: int, seen: dict[Any, Any], octave: b
     matlab = octave or kind is not None or path.suffix.lower() == ".mat"
     if "MATLAB_sparse" in item.attrs:
         return Variable((int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1), later(_sparse), matlab=True)
-    if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual or "MATLAB_object_decode" in item.attrs:
+    if not _is_dataset(item) or "MATLAB_object_decode" in item.attrs:
         return other("an object")
     if item.attrs.get("MATLAB_empty") or item.shape is None or "OCTAVE_EMPTY_MATRIX" in item.attrs:
         return Variable((0, 0), lambda: np.zeros((0, 0)))
     if kind == b"char":
         return Variable((), later(lambda text: np.array("".join(map(chr, text[()].T.flat)))), "text")
-    if h5py.check_ref_dtype(item.dtype) is h5py.Reference and depth < DEEPEST:
-        if (item.id, depth) not in seen:
-            within_limit(item.size, item.name)
-            cells = [_variable(path, item.file[cell], depth + 1, seen) for cell in item[()].T.flat]
-            seen[item.id, depth] = stacked(item.shape[::-1], cells)
-        return seen[item.id, depth]
     if item.dtype.kind not in "biufc" and item.dtype.names != ("real", "imag"):
         return other("text or a record")
     read = later(lambda array: _numbers(array).T if matlab else _numbers(array))

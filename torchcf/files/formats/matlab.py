@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torchcf.errors import InputError
 from torchcf.files.formats.hdf5 import read_hdf5
 from torchcf.files.formats.octave import read_octave_text
-from torchcf.files.formats.variable import Variable, Variables, held, other, stacked, within
+from torchcf.files.formats.variable import Variable, Variables, gathered, held, other, within
 
 _HEADER = 128
 _COMPRESSED = 15
@@ -83,24 +83,20 @@ def _dense(value: Any) -> NDArray[Any]:
 
 def _nested(name: str, first: int, count: int, read: Any) -> Variables:
     try:
-        return _unpacked(name, read(first, count, name))
+        return within(name, _unpacked(read(first, count, name)))
     except (TypeError, ValueError, LookupError, AttributeError, RecursionError):
         return {name: other("a struct or cell that SciPy cannot read")}
 
 
-def _unpacked(name: str, value: NDArray[Any]) -> Variables:
-    """A struct as its fields. A field of a struct array is stacked, as a cell array is."""
-    if not value.dtype.names:
-        return {name: _plain(value)}
-    fields: Variables = {}
-    for field in value.dtype.names:
-        fields |= _unpacked(field, _dense(value[field].flat[0]) if value.size == 1 else value[field])
-    return within(name, fields)
-
-
-def _plain(value: NDArray[Any]) -> Variable:
-    if value.dtype == object:
-        if any(cell is None for cell in value.flat):  # SciPy's form of struct().
-            return other("an empty struct")
-        return stacked(value.shape, [_plain(np.asarray(_dense(cell))) for cell in value.flat])
-    return held(value)._replace(matlab=True)
+def _unpacked(value: NDArray[Any]) -> Variables:
+    """The fields of a struct, or a plain array under the name "". Cell arrays and struct arrays are stacked."""
+    if value.dtype.names:
+        fields: Variables = {}
+        for field in value.dtype.names:
+            fields |= within(field, _unpacked(_dense(value[field].flat[0]) if value.size == 1 else value[field]))
+        return fields
+    if value.dtype != object:
+        return {"": held(value)._replace(matlab=True)}
+    if any(cell is None for cell in value.flat):  # SciPy's form of struct().
+        return {"": other("an empty struct")}
+    return gathered(value.shape, [_unpacked(np.asarray(_dense(cell))) for cell in value.flat])

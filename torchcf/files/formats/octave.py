@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchcf.files.formats.variable import Shape, Variable, Variables, other, stacked, within, within_limit
+from torchcf.files.formats.variable import Shape, Variable, Variables, gathered, other, within, within_limit
 
 _NUMERIC = re.compile(r"(float |u?int\d+ |sparse )?(complex |bool )?(diagonal )?(scalar|matrix)|bool")
 
@@ -47,8 +47,8 @@ def _parse(record: str, rest: Iterator[str]) -> Variables:
     within_limit(count, name)
     parts = [_parse(next(rest), rest) for _ in range(count)]
     if kind == "cell":
-        cells = [part.get("<cell-element>", other("a struct")) for part in parts]
-        return {name: stacked(shape, [cells[i] for i in np.arange(count).reshape(shape, order="F").flat])}
+        cells = [{key.partition(".")[2]: variable for key, variable in part.items()} for part in parts]
+        return within(name, gathered(shape, [cells[i] for i in np.arange(count).reshape(shape, order="F").flat]))
     if kind.endswith("struct"):
         return within(name, {field: variable for part in parts for field, variable in part.items()})
     return {name: other(f"Octave's {kind}")}

@@ -2,7 +2,7 @@
 
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchcf.files.formats.variable import DEEPEST, Variable, Variables, held, other, readable, stacked, within
+from torchcf.files.formats.variable import DEEPEST, Variable, Variables, gathered, held, other, readable, within
 from torchcf.limits import check_memory
 
 
@@ -57,22 +57,28 @@ def load_tensors(path: Path, memory_limit: float, everything: bool = False) -> A
 
 def read_pt(path: Path, memory_limit: float) -> Variables:
     content = load_tensors(path, memory_limit, everything=True)
-    return _fields(content, 0, {}) if isinstance(content, dict) else {"": _variable(content, 0, {})}
+    return _fields(content, 0, {})
 
 
-def _fields(values: Mapping[Any, Any], depth: int, seen: dict[Any, Any]) -> Variables:
-    """`seen` has what is read already, so that a part which the file repeats costs nothing more."""
-    if (id(values), depth) not in seen:
-        variables = seen[id(values), depth] = {}
-        for name, value in values.items():
-            if isinstance(value, dict) and depth < DEEPEST:
-                variables |= within(str(name), _fields(value, depth + 1, seen))
-            else:
-                variables[str(name)] = _variable(value, depth, seen)
-    return seen[id(values), depth]
+def _fields(value: Any, depth: int, seen: dict[Any, Any]) -> Variables:
+    """The entries of a dict or of a list of dicts, or a plain array under the name "".
+
+    `seen` has what is read already, so that a part which the file repeats costs nothing more.
+    """
+    if not isinstance(value, dict) and (not isinstance(value, list | tuple) or all(map(np.isscalar, value))):
+        return {"": _variable(value)}
+    if depth > DEEPEST:
+        return {"": other(f"nested more than {DEEPEST} deep")}
+    if (id(value), depth) not in seen:
+        if isinstance(value, dict):
+            parts = (within(str(name), _fields(part, depth + 1, seen)) for name, part in value.items())
+            seen[id(value), depth] = {name: variable for part in parts for name, variable in part.items()}
+        else:
+            seen[id(value), depth] = gathered((len(value),), [_fields(part, depth + 1, seen) for part in value])
+    return seen[id(value), depth]
 
 
-def _variable(value: Any, depth: int, seen: dict[Any, Any]) -> Variable:
+def _variable(value: Any) -> Variable:
     try:
         if torch.is_tensor(value):
             dense = value.float() if value.dtype == torch.bfloat16 else value
@@ -80,12 +86,6 @@ def _variable(value: Any, depth: int, seen: dict[Any, Any]) -> Variable:
         if isinstance(value, _StandIn):
             _, shape, dtype, fortran, data = value.state
             return held(_numbers(dtype, data).reshape(shape, order="F" if fortran else "C"))
-        if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
-            if depth >= DEEPEST:
-                return other(f"nested more than {DEEPEST} deep")
-            if (id(value), depth) not in seen:
-                seen[id(value), depth] = stacked((len(value),), [_variable(part, depth + 1, seen) for part in value])
-            return seen[id(value), depth]
         return held(np.asarray(value))
     except (TypeError, ValueError, AttributeError, RuntimeError):
         return other("a ragged list or an object, which is never unpickled")

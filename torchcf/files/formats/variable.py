@@ -21,7 +21,7 @@ class Variable(NamedTuple):
     read: Callable[[], NDArray[Any]]
     problem: str = ""  # what it is, if it is not numbers
     matlab: bool = False  # trailing axes of length 1 may have been dropped, and draws come last
-    from_cells: bool = False  # its first axes are those of a cell array or a list
+    cells: Sequence[Any] = ()  # the variables in a cell array, in the order of MATLAB's single index
 
 
 Variables = dict[str, Variable]
@@ -63,12 +63,24 @@ def stacked(shape: Shape, cells: Sequence[Variable]) -> Variable:
     def squeezed(sizes: Shape) -> Shape:
         return tuple(n for n in sizes if n != 1) if len(sizes) == 2 and 1 in sizes else sizes
 
+    by_index = [cells[i] for i in np.arange(len(cells)).reshape(shape).ravel("F")]
     if not cells or any(cell.problem or cell.shape != cells[0].shape for cell in cells):
-        return other("a cell array or list whose entries are not numbers of one shape")
+        return other("a cell array or list whose entries are not numbers of one shape")._replace(cells=by_index)
     whole = squeezed(shape) + squeezed(cells[0].shape)
-    return Variable(whole, lambda: np.stack([cell.read() for cell in cells]).reshape(whole), from_cells=True)
+    return Variable(whole, lambda: np.stack([cell.read() for cell in cells]).reshape(whole), cells=by_index)
+
+
+def gathered(shape: Shape, cells: Sequence[Variables]) -> Variables:
+    """A cell array or a struct array as variables: each field is stacked over the cells.
+
+    A cell lists its fields, or has the one name "" if it is a plain array. So does the result.
+    """
+    fields = dict.fromkeys(field for cell in cells for field in cell) or {"": None}
+    within_limit(len(fields), "a cell array")
+    return {field: stacked(shape, [cell.get(field, other("absent")) for cell in cells]) for field in fields}
 
 
 def within(name: str, fields: Variables) -> Variables:
+    """The `fields` under their full names, such as ch.Hd. The field "" is `name` itself."""
     within_limit(len(fields), name)
-    return {f"{name}.{field}": variable for field, variable in fields.items()}
+    return {f"{name}.{field}" if field else name: variable for field, variable in fields.items()}

@@ -46,8 +46,13 @@ def settle_draws(
     known: Mapping[str, int],
     stated: Mapping[str, int],
     suits: Callable[[Reading], bool],
+    axes_given: bool,
 ) -> Reading:
-    """With a formula, only the place of the draws is open: the usual one, unless only the other `suits` the file."""
+    """The reading under a formula, which leaves open only where the draws are.
+
+    They are in the usual place, unless only the other `suits` the file's powers and weights. Unless the user has given
+    axes, the draws may also stand in the place of the users or of the antennas, in a network that has only one.
+    """
     places = [{name: [choices[place]] for name, choices in options.items()} for place in (0, -1)]
     open_names = [
         name for name, choices in options.items() if len(choices) > 1 and name.removesuffix("_estimate") in LINKS
@@ -61,14 +66,46 @@ def settle_draws(
     found = found or readings(file, keys, options, stated)
     distinct = {str([layout.essence() for layout in reading.values()]): reading for reading in found[::-1]}
     found = [reading for reading in found if any(reading is kept for kept in distinct.values())]
-    if not (found := list(filter(suits, found)) or found[:1]):
-        wrong = "The formula says how each matrix lies, so see that it has the right transposes"
-        raise InputError(f"{mismatch(file, keys, trials[0], stated)}. {wrong}")
+    found = list(filter(suits, found)) or found[:1]
+    vectors = [] if axes_given else list(filter(suits, _vectors_by_draw(file, keys, options, stated)))
+    offers = " or ".join(map(flags, vectors[:_MOST_OFFERS]))
+    if not found:
+        if len(vectors) == 1:
+            return vectors[0]
+        mend = "The formula says how each matrix lies, so see that it has the right transposes"
+        mend += f". If a matrix holds a vector for each draw, add {offers}" if vectors else ""
+        raise InputError(f"{mismatch(file, keys, trials[0], stated)}. {mend}")
+    if vectors:
+        users, antennas = found[0]["irs_ue"].size("K"), found[0]["bs_irs"].size("Nt")
+        told = f"the links are read with K = {users} and Nt = {antennas}, but a matrix may hold a vector for each draw"
+        warnings.warn(f"{told}: if so, add {offers}; if not, add {flags(found[0])}", stacklevel=4)
     if len(found) > 1:
         read = ", ".join(f"{keys[name]} as ({','.join(found[0][name].order)})" for name in open_names) or "it"
         choices = " or ".join(flags(reading, found) for reading in found[:_MOST_OFFERS])
         warnings.warn(f"the draws may come first or last, and torchcf reads {read}: say {choices}", stacklevel=4)
     return found[0]
+
+
+def _vectors_by_draw(
+    file: ArrayFile, keys: Mapping[str, str], options: Options, stated: Mapping[str, int]
+) -> list[Reading]:
+    """Readings with one user, one antenna or both, in which every link has the same several draws."""
+    if "bs_irs" not in options:  # Any lone matrix would fit, so there would be no evidence.
+        return []
+    found: list[Reading] = []
+    links = [name for name in LINKS if name in options]
+    for single, draws_last in itertools.product(({"K", "Nt"}, {"K"}, {"Nt"}), (True, False)):
+        trial = dict(options)
+        for name in links:
+            kept = tuple(axis for axis in options[name][0] if axis not in (*single, "S"))
+            trial[name] = [(*kept, "S") if draws_last else ("S", *kept)]
+        for reading in readings(file, keys, trial, stated):
+            essence = [layout.essence() for layout in reading.values()]
+            is_new = all(essence != [layout.essence() for layout in other.values()] for other in found)
+            has_matrix = any(len(file.shapes[keys[name]]) < 3 for name in links)
+            if is_new and has_matrix and reading["bs_irs"].size("M") > 1 < min(reading[x].size("S") for x in links):
+                found.append(reading)
+    return found
 
 
 def _permuted(file: ArrayFile, keys: Mapping[str, str], options: Options, stated: Mapping[str, int]) -> list[Reading]:

@@ -189,6 +189,8 @@ class _Parser:
             value = self.exponential(self.bracket())
         elif self.tokens[-1:] == ["("]:
             value = self.bracket()
+        elif self.take("["):
+            value = self.concatenation()
         elif self.tokens and re.fullmatch(_NUMBER, self.tokens[-1]):
             value = complex(self.tokens.pop().replace("i", "j"))
         else:
@@ -198,6 +200,22 @@ class _Parser:
         while suffix := self.take(*_SUFFIXES):
             value = _changed(value, *_SUFFIXES[suffix])
         return value
+
+    def concatenation(self) -> Sum:
+        """[a b] or [a; b], as one variable of that name. [a'; b'] is [a b]'."""
+        parts, below = [], set[bool]()
+        while True:
+            part = self.power()
+            if not isinstance(part, list) or len(part) > 1 or len(part[0]) > 1 or "[" in part[0][0].name:
+                self.fail("may join only variables in [ ]")
+            parts.append(part[0][0])
+            if self.take("]"):
+                break
+            below.add(self.take(",", ";") == ";")
+        if len(below) > 1 or len({part._replace(name="") for part in parts}) > 1:
+            self.fail("must join variables in one direction, and transpose or scale them all alike")
+        separator = "; " if (True in below) != parts[0].transposed else " "
+        return [[parts[0]._replace(name=f"[{separator.join(part.name for part in parts)}]")]]
 
     def exponential(self, value: Value) -> Value:
         if not isinstance(value, list):
@@ -225,7 +243,15 @@ class _Parser:
                 self.tokens[-1:] = self.tokens[-1][1:], "."
             if self.tokens[-1:] in (["("], ["["]):
                 self.fail(f"indexes or calls {parts[-1]}: leave indices out, since a third axis is taken for the draws")
-        return ".".join(parts)
+        name = ".".join(parts)
+        while self.take("{"):
+            index = self.tokens.pop() if self.tokens else ""
+            if not index.isdecimal() or not self.take("}") or self.take("."):
+                self.fail(
+                    f"must end {name} with one cell's number, as {name}{{2}}, or leave {{}} out to take all cells"
+                )
+            name += f"{{{index}}}"
+        return name
 
 
 def _scaled(value: Any, scale: complex, place: int = 0) -> Any:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torchcf.errors import InputError, unknown
 from torchcf.files.arrays import ArrayFile
 from torchcf.files.formats.variable import Variable
+from torchcf.files.reading.selections import add_selection
 from torchcf.limits import check_memory
 
 Order = tuple[str, ...]
@@ -70,6 +71,7 @@ def locate(file: ArrayFile, names: list[str], keys: Mapping[str, str]) -> dict[s
     for name, key in keys.items():
         if name not in names:
             raise unknown("array in --key", name, names)
+        add_selection(file, key)
         found[name] = file.find(key, in_structs=True)
         if not found[name] and key.lower() != "none":
             fields = [field for field in file.shapes if field.startswith(f"{key}.")]

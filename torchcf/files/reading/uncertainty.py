@@ -30,6 +30,8 @@ def arranged_error(
     key: str, array: NDArray[Any], sizes: Mapping[str, int], said: str | None
 ) -> tuple[NDArray[Any], str]:
     """As `Channels` takes it, and the order that it was read in. Of two axes Nt, the first is that of the rows."""
+    if array.size == 1:
+        return np.full((1, sizes["B"], sizes["K"]), array.item()), "one variance for all"
     found = error_layouts(array.shape, sizes)
     if said is not None:
         order = parse_order(
@@ -51,6 +53,7 @@ def arranged_error(
         warnings.warn(f"{key} fits several orders, and is read as ({spelled(found[0])}): say {flags}", stacklevel=4)
     antennas = ("Nt", _COLUMN) if "Nt" in unstacked(found[0].order) else ()
     values = arranged(array, found[0], ("S", "B", "K", *antennas))
+    values = np.broadcast_to(values, (len(values), sizes["B"], sizes["K"], *values.shape[3:]))
     if antennas and _COLUMN not in unstacked(found[0].order):  # A variance for each antenna.
         values = values * np.eye(sizes["Nt"])
     return values, spelled(found[0])
