@@ -8,12 +8,16 @@ from hypothesis import settings
 from torchcf.cli import main
 
 torch.set_num_threads(1)  # The tests themselves run in parallel.
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
-settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the tests that are marked exhaustive")
+
+
+def pytest_configure(config):
+    examples = 20 if config.getoption("--all") else 6
+    settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=examples)
+    settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -51,3 +51,9 @@ def each(**options):
 def exhaustive(*values):
     """A case of `pytest.mark.parametrize` that only `make test-all` runs."""
     return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+def quickly(cases, *chosen):
+    """The `cases` of a `parametrize` with one argument, of which `make test` runs only the `chosen`."""
+    assert all(case in cases for case in chosen), chosen
+    return [case if case in chosen else exhaustive(case) for case in cases]

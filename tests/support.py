@@ -7,10 +7,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests import scorer
+from tests.pairs import exhaustive
+from tests.processes import ranks, run_module
 from torchcf import Channels, Scenario
 
 ROOT = Path(__file__).parents[1]
@@ -118,3 +121,15 @@ def torchrun(processes, *arguments, cwd):
     done = subprocess.run([*launcher, *arguments], cwd=cwd, env=env, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def forked(processes, flag, module, *arguments, cwd, nodes=1):
+    """As `torchrun`, for `-m module`, but without the seconds that each new process takes to import torch."""
+    assert flag == "-m"
+    with ranks(processes, run_module, module, *arguments, env=loopback(), cwd=cwd, nodes=nodes) as ended:
+        statuses, printed = zip(*map(ended, range(processes)), strict=True)
+    assert set(statuses) == {0}, "".join(printed)
+    return "".join(printed)
+
+
+LAUNCHERS = pytest.mark.parametrize("launch", [forked, exhaustive(torchrun)])

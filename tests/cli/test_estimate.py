@@ -10,6 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.model.test_pilots import LEVELS, SCENE, Shrunk
+from tests.pairs import exhaustive
 from torchcf import MixturePrior, Pilots, QuasiNewton, Recipe, compare, load_channels, save_channels, train
 
 PILOTS = "--pilots length=6,power=15dBm,noise=-95dBm"
@@ -66,7 +67,7 @@ def test_compare_fits_one_prior_for_all_lengths_and_keeps_it(cli, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchcf.GradientWarning")
-@pytest.mark.parametrize("with_solver", [False, True])
+@pytest.mark.parametrize("with_solver", [exhaustive(False), True])
 def test_train_moves_the_patterns_and_ones_own_estimator_through_the_solver(tmp_path, with_solver):
     pilots = Pilots(6, estimator=Shrunk(), patterns="learned", **LEVELS)
     model = nn.Sequential(pilots, QuasiNewton(tolerance=1e-6)) if with_solver else pilots

@@ -1,13 +1,13 @@
-import subprocess
-import sys
-
 import pytest
 import torch
 import torch.distributed as dist
 from torch.testing import assert_close
 
+from tests.distributed.faulty import solve_with_a_fault
 from tests.distributed.station import cases
-from tests.support import drawn, loopback, torchrun
+from tests.pairs import each
+from tests.processes import ranks
+from tests.support import drawn, forked, loopback, torchrun
 from torchcf import (
     ADMM,
     Centralized,
@@ -23,7 +23,7 @@ from torchcf import (
 
 @pytest.mark.slow
 def test_four_processes_match_the_batched_solver_and_send_what_they_report(tmp_path):
-    torchrun(4, "-m", "tests.distributed.station", cwd=tmp_path)
+    forked(4, "-m", "tests.distributed.station", cwd=tmp_path)
     by_rank = [torch.load(tmp_path / f"{rank}.pt") for rank in range(4)]
     for (solver, channels, given), *results in zip(cases(), *by_rank, strict=True):
         batched = solver(channels, **given)
@@ -39,61 +39,33 @@ def test_four_processes_match_the_batched_solver_and_send_what_they_report(tmp_p
                 )
 
 
-@pytest.mark.parametrize(("method", "changes"), [("relay", {}), ("quasi-newton", {"antennas": 1, "user_antennas": 2})])
+@pytest.mark.parametrize(
+    ("method", "changes", "launch"),
+    [("relay", {}, forked), ("quasi-newton", {"antennas": 1, "user_antennas": 2}, torchrun)],
+)
 @pytest.mark.slow
-def test_the_command_runs_with_one_file_a_station_and_goes_on_from_its_result(tmp_path, method, changes):
+def test_the_command_runs_with_one_file_a_station_and_goes_on_from_its_result(tmp_path, method, changes, launch):
     channels = drawn(stations=2, **changes)
     save_solution(tmp_path / "warm.npz", warm := solve(channels, method, rounds=2))
     for b in range(2):
         save_channels(tmp_path / f"bs{b}.npz", channels.station(b))
     line = f"-m torchcf solve bs{{rank}}.npz --out r.npz --method {method} --rounds 4 --warm warm.npz"
-    assert torchrun(2, *line.split(), cwd=tmp_path).count("Wrote") == 1
+    assert launch(2, *line.split(), cwd=tmp_path).count("Wrote") == 1
     ours, batched = load_solution(tmp_path / "r.npz"), solve(channels, method, rounds=4, warm=warm)
     assert_close((ours.w, ours.dual), (batched.w, batched.dual), atol=1e-9, rtol=0)
 
 
-FAULTY = """
-import os, sys, time
-from torchcf.cli import main
-from torchcf.solvers.fractional.admm import ADMM
-from torchcf.solvers.uplink.search.iteration import Iteration
-kind = ADMM if "{method}" == "admm" else Iteration
-step = kind.step
-def faulty(self, state, index, ring):
-    return {fault} if (ring.rank, index) == (1, 2) else step(self, state, index, ring)
-kind.step = faulty
-extra = {extra} if os.environ["RANK"] == "1" else []
-sys.exit(main("solve c.npz --out r.npz --method {method} --timeout 12".split() + extra))
-"""
-
-
-@pytest.mark.parametrize(
-    ("fault", "extra", "status", "message"),
-    [
-        ("os._exit(9)", [], 1, "died or did not answer within 12 s"),
-        ("time.sleep(600)", [], 1, "died or did not answer within 12 s"),
-        ("None", ["--rounds", "7"], 2, "BS [1] and BS 0 differ in their solver settings"),
-    ],
-    ids=["dies", "hangs", "disagrees"],
-)
-@pytest.mark.parametrize("method", ["admm", "quasi-newton"])
+@each(fault=["hangs", "dies", "disagrees"], method=["quasi-newton", "admm"])
 @pytest.mark.slow
-def test_the_others_end_with_a_message_when_a_station_fails(tmp_path, method, fault, extra, status, message):
+def test_the_others_end_with_a_message_when_a_station_fails(tmp_path, method, fault):
     save_channels(tmp_path / "c.npz", drawn(stations=3))
-    command, env = (
-        [sys.executable, "-c", FAULTY.format(method=method, fault=fault, extra=extra)],
-        loopback() | {"WORLD_SIZE": "3"},
-    )
-    options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True}
-    stations = [subprocess.Popen(command, env=env | {"RANK": str(rank)}, **options) for rank in range(3)]
-    try:
-        for station in stations[::2]:
-            printed = station.communicate(timeout=120)[1]
-            assert (station.returncode, message in printed, "Traceback" in printed) == (status, True, False), printed
-    finally:
-        for station in stations:
-            station.kill()
-            station.communicate()
+    timeout = 4 if fault == "hangs" else 60  # Only a hang is found by waiting.
+    status, message = 1, f"died or did not answer within {timeout} s"
+    if fault == "disagrees":
+        status, message = 2, "BS [1] and BS 0 differ in their solver settings"
+    with ranks(3, solve_with_a_fault, method, fault, timeout, env=loopback(), cwd=tmp_path) as ended:
+        for returned, printed in map(ended, (0, 2)):
+            assert (returned, message in printed, "Traceback" in printed) == (status, True, False), printed
     assert [path.name for path in tmp_path.iterdir()] == ["c.npz"]
 
 

@@ -7,7 +7,7 @@ import scipy.stats
 import torch
 
 from tests.experiments.test_reproduce import rows
-from tests.support import ROOT, drawn, torchrun
+from tests.support import LAUNCHERS, ROOT, drawn
 from torchcf import RZF, InputError, Relay, compare, load_model, save_channels, solve
 from torchcf.experiments import sweep
 from torchcf.experiments.jobs import Job, Source
@@ -70,10 +70,11 @@ def test_the_cache_tells_devices_apart(tmp_path):
 
 
 @pytest.mark.slow
-def test_two_ranks_give_the_numbers_of_one_process(cli):
+@LAUNCHERS
+def test_two_ranks_give_the_numbers_of_one_process(cli, launch):
     line = "compare --scenario paper --draws 2 --method zf --method relay,rounds=2 --vary users=2,3 --jobs 1 --out"
     cli(f"{line} alone")
-    assert torchrun(2, "-m", "torchcf", *line.split(), "ranks", cwd=Path.cwd()).count("Wrote") == 1
+    assert launch(2, "-m", "torchcf", *line.split(), "ranks", cwd=Path.cwd()).count("Wrote") == 1
     assert Path("ranks/compare.csv").read_text() == Path("alone/compare.csv").read_text()
 
 

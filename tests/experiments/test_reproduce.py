@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import drawn, scalars, torchrun
+from tests.support import LAUNCHERS, drawn, scalars
 from torchcf import solve
 from torchcf.cli import main
 from torchcf.experiments import sweep
@@ -105,6 +105,8 @@ def test_a_run_resumes_from_its_own_config_and_solves_only_what_is_missing(run, 
 
 
 @pytest.mark.slow
-def test_two_ranks_give_the_numbers_of_one_process(run):
-    torchrun(2, "-m", "eval.reproduce", "--config", "tiny.yaml", "--out", "ranks", cwd=run.parent)
+@LAUNCHERS
+@pytest.mark.exhaustive
+def test_two_ranks_give_the_numbers_of_one_process(run, launch):
+    launch(2, "-m", "eval.reproduce", "--config", "tiny.yaml", "--out", "ranks", cwd=run.parent)
     assert tables(run.parent / "ranks") == tables(run)

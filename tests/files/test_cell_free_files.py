@@ -9,6 +9,7 @@ import scipy.io
 import torch
 from torch.testing import assert_close
 
+from tests.pairs import exhaustive
 from tests.support import gaussian
 from torchcf import Channels, InputError, load_channels, load_solution, save_channels, solve
 
@@ -82,10 +83,10 @@ def advice(printed):
     return " ".join(re.findall(r"--(?:key|axes) \S+", " ".join(x for x in printed.splitlines() if "is not used" in x)))
 
 
-@pytest.mark.parametrize("start", ["--key direct=H --axes direct=B*Nt,S,K --axes B=4", "--formula H'"])
+@pytest.mark.parametrize("start", ["--key direct=H --axes direct=B*Nt,S,K --axes B=4", exhaustive("--formula H'")])
 @pytest.mark.slow
 def test_following_the_advice_loads_the_books_layout_whole(cli, start):
-    expected, line = solve(book()).sum_rate, f"solve book.mat {start} {FLAGS} --out r.npz"
+    expected, line = solve(book(), rounds=5).sum_rate, f"solve book.mat {start} {FLAGS} --rounds 5 --out r.npz"
     for _ in range(3):
         printed = cli(line).err
         assert "bs_irs" not in printed

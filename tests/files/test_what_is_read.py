@@ -13,6 +13,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.files.test_owners_designs import NT, VECTOR, D, K, R, S, T, gaussian, last
+from tests.pairs import exhaustive
 from tests.support import ROOT, drawn
 from torchcf import InputError, Scenario, from_deepmimo, load_channels, load_solution, save_channels
 
@@ -177,7 +178,9 @@ def test_a_surface_too_large_is_refused_before_anything_of_its_size_is_made(cli,
     assert "memory limit" in cli("solve c.npz --surface beyond-diagonal --out o.npz", status=2).err
 
 
-@pytest.mark.parametrize("settings", [{"PYTHONIOENCODING": "cp1252"}, {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0"}])
+@pytest.mark.parametrize(
+    "settings", [{"PYTHONIOENCODING": "cp1252"}, exhaustive({"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0"})]
+)
 @pytest.mark.slow
 def test_any_console_shows_the_table(tmp_path, settings):
     (tmp_path / "s.yaml").write_text("{scenario: paper, draws: 2, methods: {Known θ: zf}}", "utf-8")

@@ -10,6 +10,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.learning.test_training import TINY, tiny
+from tests.pairs import exhaustive
 from tests.support import loopback, scalars
 from torchcf import load_model, train
 from torchcf.cli import main
@@ -30,7 +31,7 @@ def finish(*processes):
             process.kill()
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGTERM, exhaustive(signal.SIGINT)])
 @pytest.mark.slow
 def test_a_signal_saves_fails_and_resumes_to_the_same_model(tmp_path, monkeypatch, capsys, number):
     write_config(config := tmp_path / "tiny.yaml", TINY, "")
@@ -53,6 +54,7 @@ def test_a_signal_saves_fails_and_resumes_to_the_same_model(tmp_path, monkeypatc
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_nodes_train_one_model(tmp_path):
     write_config(tmp_path / "tiny.yaml", TINY | {"steps": 4}, "")
     env = loopback()

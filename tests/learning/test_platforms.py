@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.learning.test_training import tiny
+from tests.pairs import exhaustive
 from tests.support import drawn, gaussian
 from torchcf import InputError, Scenario, load_model, tensors, train
 from torchcf.distributed.group import launched, meeting_point
@@ -63,7 +64,7 @@ def test_a_write_that_fails_leaves_the_last_checkpoint_whole(tmp_path, monkeypat
     assert (tmp_path / "last.ckpt").read_bytes() == before
 
 
-@pytest.mark.parametrize("method", ["admm", "relay", "uplink"])
+@pytest.mark.parametrize("method", [exhaustive("admm"), exhaustive("relay"), "uplink"])
 @pytest.mark.slow
 def test_a_call_on_another_device_copies_each_weight_once(method):
     model, channels, copies = load_model("general", method), drawn().to("meta"), []

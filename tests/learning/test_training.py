@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import json
 from pathlib import Path
 
@@ -7,7 +8,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.support import ROOT, assert_sound, drawn, scalars, torchrun
+from tests.pairs import exhaustive
+from tests.support import ROOT, assert_sound, drawn, forked, scalars, torchrun
 from torchcf import InputError, Recipe, Scenario, load_model, load_solution, save_channels, train
 from torchcf.files.config import write_config
 from torchcf.learning.data import Draws
@@ -107,9 +109,10 @@ def test_a_model_trained_on_a_file_with_estimation_error_serves_solve(cli):
 
 
 @pytest.mark.slow
-def test_two_processes_train_one_model_on_different_draws(tmp_path):
+@pytest.mark.parametrize("launch", [functools.partial(forked, nodes=2), exhaustive(forked), exhaustive(torchrun)])
+def test_two_processes_train_one_model_on_different_draws(tmp_path, launch):
     write_config(tmp_path / "tiny.yaml", TINY | {"steps": 4}, "")
-    assert torchrun(2, "-m", "train", "--config", "tiny.yaml", cwd=tmp_path).count("Wrote") == 1
+    assert launch(2, "-m", "train", "--config", "tiny.yaml", cwd=tmp_path).count("Wrote") == 1
     recipe = tiny(tmp_path / "alone", steps=4)
     untrained = type(train(recipe))(**recipe.solver)
     rates = [untrained(Draws(recipe).batch(0, rank)).sum_rate.mean().item() for rank in range(2)]

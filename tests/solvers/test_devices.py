@@ -5,6 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from tests.pairs import each
 from tests.support import drawn, uneven, wide
 from torchcf import InputError, UnrolledADMM, UnrolledRelay, solve
 from torchcf.defaults import METHODS
@@ -38,8 +39,7 @@ def fixed_length(method, **options):
     return make_solver(method, rounds=10 if method == "quasi-newton" else 2, **stops, **options)
 
 
-@pytest.mark.parametrize("method", [*METHODS, UnrolledADMM, UnrolledRelay])
-@pytest.mark.parametrize("bits", [None, 2])
+@each(method=[*METHODS, UnrolledADMM, UnrolledRelay], bits=[None, 2])
 @pytest.mark.slow
 def test_a_fixed_length_run_stays_on_the_device_of_its_input(method, bits):
     channels = uneven(stations=2, own_v=bool(bits), masked=bool(bits)).to("meta")

@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from tests import scorer
+from tests.pairs import each
 from tests.solvers.test_layer import assert_gradients, narrow
 from tests.support import assert_sound, doubted, drawn, gaussian, uneven, wide
 from torchcf import MMSE, Channels, InputError, effective_channel, load_channels, load_model, save_channels, solve
@@ -17,10 +18,13 @@ def robust_rates(channels, w, phi, surface=scorer.PASSIVE):
     return scorer.rates(channels, w, phi, surface, channels.estimate_error)
 
 
+@each(
+    case=["sum-rate", "proportional", "targets", "least-power", "efficiency"],
+    form=[(False, False, 0), (True, True, 1), (True, False, 2)],
+)
 @pytest.mark.slow
-@pytest.mark.parametrize(("covariances", "masked", "seed"), [(False, False, 0), (True, True, 1), (True, False, 2)])
-@pytest.mark.parametrize("case", ["sum-rate", "proportional", "targets", "least-power", "efficiency"])
-def test_slsqp_finds_no_better_design_nearby(case, covariances, masked, seed):
+def test_slsqp_finds_no_better_design_nearby(case, form):
+    covariances, masked, seed = form
     channels = doubted(narrow(masked=masked, seed=seed, elements=2), covariances, 0.03, seed)
     weights, targets = channels.weights.numpy(), np.array([0.5, 0.5, 1.5])
     options, value = {
@@ -58,8 +62,7 @@ CASES = {
 }
 
 
-@BOTH_FORMS
-@pytest.mark.parametrize("case", CASES)
+@each(case=CASES, covariances=[False, True])
 @pytest.mark.slow
 def test_knowing_the_error_raises_the_robust_objective_and_a_warm_start_keeps_it(case, covariances):
     channels, options = doubted(CASES[case][0], covariances, level=0.5), CASES[case][1]
@@ -75,14 +78,12 @@ def test_knowing_the_error_raises_the_robust_objective_and_a_warm_start_keeps_it
     assert merit(solve(channels, warm=aware, **options | {"rounds": 2})).mean() > 0.999 * merit(aware).mean()
 
 
-@pytest.mark.slow
-@BOTH_FORMS
-@pytest.mark.parametrize("moving", ["error", "estimate"])
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"objective": "least-power", "min_rates": 1}, {"objective": "proportional"}, {"method": "uplink"}],
-    ids=str,
+@each(
+    options=[{}, {"objective": "least-power", "min_rates": 1}, {"objective": "proportional"}, {"method": "uplink"}],
+    moving=["error", "estimate"],
+    covariances=[False, True],
 )
+@pytest.mark.slow
 def test_the_gradient_reaches_the_estimate_and_its_error(options, moving, covariances):
     base = doubted(narrow(masked=covariances, seed=1), covariances, 0.05)
     way = gaussian(*base.estimate_error.shape[:3], *[1, 1] * covariances, seed=4).real
@@ -158,6 +159,7 @@ def test_what_is_no_error_is_refused(error, message):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_on_a_real_network_knowing_the_error_beats_mmse_and_the_estimate_taken_as_true():
     channels = drawn(2, preset="cell-free", csi_error=0.02, csi_error_known=True, dtype=torch.complex64)
     aware = solve(channels).sum_rate

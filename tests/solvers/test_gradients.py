@@ -3,6 +3,7 @@ import torch
 from torch.autograd import forward_ad
 from torch.testing import assert_close
 
+from tests.pairs import each, quickly
 from tests.support import drawn, gaussian, uneven, wide
 from torchcf import ADMM, InputError, QuasiNewton, UnrolledADMM, UnrolledRelay, load_model, solve
 from torchcf.defaults import METHODS
@@ -18,8 +19,7 @@ def with_links(channels, links):
     return channels.replace(**dict(zip(LINKS, links, strict=True)))
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
-@pytest.mark.parametrize("sizes", [{"users": 2, "antennas": 3}, {"users": 5, "own_v": True, "masked": True}])
+@each(method=METHODS[1:], sizes=[{"users": 2, "antennas": 3}, {"users": 5, "own_v": True, "masked": True}])
 @pytest.mark.slow
 def test_gradcheck_through_whole_rounds(method, sizes):
     channels = uneven(1, stations=2, elements=3, **sizes)
@@ -54,9 +54,11 @@ def test_quasi_newton_has_the_gradient_of_the_optimal_rate():
     assert slope.item() == pytest.approx((up - down) / 2e-4, rel=1e-3)
 
 
-@pytest.mark.parametrize("method", ["admm", "relay"])
-@pytest.mark.parametrize("trained", [False, True])
-@pytest.mark.parametrize("changes", [{"users": 2}, {"users": 6, "antennas": 2}, {"power": "40 dBm"}, {"dead": True}])
+@each(
+    method=["admm", "relay"],
+    trained=[False, True],
+    changes=[{"users": 2}, {"users": 6, "antennas": 2}, {"power": "40 dBm"}, {"dead": True}],
+)
 @pytest.mark.slow
 def test_gradients_stay_finite_in_single_precision(method, trained, changes):
     channels = drawn(8, dtype=torch.complex64, **{key: x for key, x in changes.items() if key != "dead"})
@@ -118,9 +120,9 @@ MODES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.script", "ignore:There is a performance drop")
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", quickly(METHODS, "quasi-newton", "admm", "rzf"))
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script", "ignore:There is a performance drop")
 @pytest.mark.slow
 def test_each_mode_of_differentiation_is_right_or_refused(method, mode):
     (order, offered, derivative), f, t = MODES[mode], scaled_rate(method), torch.zeros((), dtype=torch.float64)

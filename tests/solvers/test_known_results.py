@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from eval.known import FOLDER, ON_STRONG_IRS, options_of
+from tests.pairs import exhaustive, quickly
 from tests.support import assert_sound
 from torchcf import load_channels, load_model, solve
 from torchcf.defaults import METHODS
@@ -56,30 +57,36 @@ def solved(name, method, model=None, **options):
     return solution
 
 
+RATES = [
+    ("paper", "admm", {"rounds": 30}, 16.09),
+    ("strong_irs", "admm", {"rounds": 30}, 23.6),
+    ("lai2026", "admm", {"rounds": 200}, 28.33),
+    ("guo2020", "centralized", {}, 0.930 * NAT),
+    ("guo2020", "centralized", {"irs": False}, 0.995 * 0.58132 * NAT),
+    *((name, "quasi-newton", {}, least) for name, least in CONVERGED.items()),
+    *((name, "quasi-newton", {"rounds": 12}, least) for name, least in TWELVE_ROUNDS.items()),
+    *(
+        (name, "quasi-newton", options, 0.998 * x)
+        for options, row in RELEASED
+        for name, x in zip(FIRST, row, strict=True)
+    ),
+    *((name, method, {"model": "general"}, x) for method, row in GENERAL.items() for name, x in row.items()),
+    ("crowded", "quasi-newton", {"rounds": 6}, 69),
+    ("paper", "relay", {"rounds": 30}, 16.10),
+    ("strong_irs", "relay", {"rounds": 30}, 24.4),
+    ("lai2026", "relay", {"rounds": 30}, 28.33),
+    ("strong_irs", "admm", {"model": "strong-irs"}, 23.75),
+    ("strong_irs", "relay", {"model": "strong-irs"}, 24.3),
+]
+
+
+def is_quick(name, _, options, __):
+    """`make test` tries every method on one file, and twelve rounds of the default on the others."""
+    return (name == "strong_irs" and options.keys().isdisjoint({"starts", "bits"})) or options == {"rounds": 12}
+
+
 @pytest.mark.parametrize(
-    ("name", "method", "options", "least"),
-    [
-        ("paper", "admm", {"rounds": 30}, 16.09),
-        ("strong_irs", "admm", {"rounds": 30}, 23.6),
-        ("lai2026", "admm", {"rounds": 200}, 28.33),
-        ("guo2020", "centralized", {}, 0.930 * NAT),
-        ("guo2020", "centralized", {"irs": False}, 0.995 * 0.58132 * NAT),
-        *((name, "quasi-newton", {}, least) for name, least in CONVERGED.items()),
-        *((name, "quasi-newton", {"rounds": 12}, least) for name, least in TWELVE_ROUNDS.items()),
-        *(
-            (name, "quasi-newton", options, 0.998 * x)
-            for options, row in RELEASED
-            for name, x in zip(FIRST, row, strict=True)
-        ),
-        *((name, method, {"model": "general"}, x) for method, row in GENERAL.items() for name, x in row.items()),
-        ("crowded", "quasi-newton", {"rounds": 6}, 69),
-        ("paper", "relay", {"rounds": 30}, 16.10),
-        ("strong_irs", "relay", {"rounds": 30}, 24.4),
-        ("lai2026", "relay", {"rounds": 30}, 28.33),
-        ("strong_irs", "admm", {"model": "strong-irs"}, 23.75),
-        ("strong_irs", "relay", {"model": "strong-irs"}, 24.3),
-    ],
-    ids=str,
+    ("name", "method", "options", "least"), [case if is_quick(*case) else exhaustive(*case) for case in RATES], ids=str
 )
 def test_mean_rate(name, method, options, least):
     assert solved(name, method, **options).sum_rate.mean() >= least
@@ -92,7 +99,7 @@ def test_the_general_uplink_reaches_its_rate_within_its_backhaul(name, least, sy
     assert solution.symbols.max() <= 1.1 * symbols
 
 
-@pytest.mark.parametrize("name", POWER)
+@pytest.mark.parametrize("name", quickly(POWER, "power_global", "ee_tervo"))
 def test_power_problems_reach_the_best_known_on_the_draws_that_the_peer_solved(name):
     options = options_of(f"power/{name}") | {"starts": 8 if name.startswith("qos") else 1}
     solution, peer = solved(f"power/{name}", "quasi-newton", **options), np.load(FOLDER / f"power/{name}.peer.npz")
@@ -104,11 +111,11 @@ def test_power_problems_reach_the_best_known_on_the_draws_that_the_peer_solved(n
 @pytest.mark.parametrize(
     ("name", "least", "mmse"),
     [
-        ("four", 431.65, 395.06),
-        ("single", 471.45, 444.01),
+        exhaustive("four", 431.65, 395.06),
+        exhaustive("single", 471.45, 444.01),
         ("sparse", 139.12, 130.09),
-        ("book", 354.2, 347.23),
-        ("reuse", 62.85, 61.29),
+        exhaustive("book", 354.2, 347.23),
+        exhaustive("reuse", 62.85, 61.29),
     ],
 )
 def test_clusters_reach_their_rates(name, least, mmse):
@@ -122,10 +129,10 @@ def test_clusters_reach_their_rates(name, least, mmse):
     ("name", "least", "slsqp"),
     [
         ("cap", 8.70, 8.748),
-        ("floors", 8.74, 8.746),
-        ("caps_irs", 19.49, 19.512),
-        ("floor_irs", 16.55, 16.674),
-        ("mixed_irs", 17.60, 17.656),
+        exhaustive("floors", 8.74, 8.746),
+        exhaustive("caps_irs", 19.49, 19.512),
+        exhaustive("floor_irs", 16.55, 16.674),
+        exhaustive("mixed_irs", 17.60, 17.656),
     ],
 )
 def test_caps_and_floors_reach_their_rates(name, least, slsqp):
@@ -147,12 +154,12 @@ def test_learning_beats_six_classical_rounds_on_the_papers_setting(method):
     assert solved("paper", method, "paper").sum_rate.mean() > solved("paper", method, rounds=6).sum_rate.mean()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", quickly(METHODS, "quasi-newton", "admm", "zf"))
 def test_ray_traced_channels_with_dead_links_give_every_draw_a_rate(method):
     assert (solved("street_canyon", method, rounds=30).sum_rate > 0).all()
 
 
-@pytest.mark.parametrize("name", BEST_KNOWN)
+@pytest.mark.parametrize("name", quickly(BEST_KNOWN, "wide/zhang_dai", "surfaces/star", "surfaces/lossy"))
 def test_wide_networks_and_other_surfaces_reach_the_best_known(name):
     assert solved(name, "quasi-newton", **options_of(name)).objective.mean() >= 0.995 * BEST_KNOWN[name]
 
@@ -160,11 +167,15 @@ def test_wide_networks_and_other_surfaces_reach_the_best_known(name):
 @pytest.mark.parametrize(
     ("options", "best"), list(zip(ON_STRONG_IRS, (6.107, 45.76, 28.26, 22.87), strict=True)), ids=str
 )
+@pytest.mark.exhaustive
 def test_four_stations_reach_the_best_known_too(options, best):
     assert solved("strong_irs", "quasi-newton", **options).objective.mean() >= 0.995 * best
 
 
-@pytest.mark.parametrize("name", [name for name in BEST_KNOWN if name != "wide/taps"])
+@pytest.mark.parametrize(
+    "name",
+    quickly([name for name in BEST_KNOWN if name != "wide/taps"], "wide/pham", "surfaces/star", "surfaces/active_weak"),
+)
 def test_score_gives_each_peer_its_own_value_and_eight_starts_are_level_with_it(cli, name):
     peer = np.load(FOLDER / f"{name}.peer.npz")["value"].mean()
     config = ["--config", FOLDER / f"{name}.yaml"] if options_of(name) else []

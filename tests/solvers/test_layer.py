@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+from tests.pairs import each, exhaustive
 from tests.support import drawn, gaussian, uneven, wide
 from torchcf import (
     ADMM,
@@ -143,11 +144,14 @@ def assert_gradients(solved, exactly, step, share):
 
 
 def cells():
-    for case, (_, options) in CASES.items():
+    for index, (case, (_, options)) in enumerate(CASES.items()):
         phases = options(1).get("surface", "passive") == "passive" or case in ("lossy", "own surface")
         own = repr(options(1)) != repr(options(2)) or case.startswith("own")
         names = ("truth", "estimate", "theta", "own")
-        yield from ((case, name) for name in names if {"theta": phases, "own": own}.get(name, True))
+        names = [name for name in names if {"theta": phases, "own": own}.get(name, True)]
+        # `make test` moves one input of each case, and takes the inputs in turn.
+        quick = "own" if own and index % 2 else names[index % len(names)]
+        yield from ((case, name) if name == quick else exhaustive(case, name) for name in names)
 
 
 @pytest.mark.parametrize(("case", "name"), list(cells()))
@@ -177,12 +181,18 @@ CROWDS = {
     "weight 0": lambda seed: narrow(seed=seed).replace(weights=[1.5, 0, 0.7]),
     "users off": lambda seed: uneven(1, stations=1, users=4, elements=4, seed=seed).replace(noise=1e-3),
 }
+QUICK = [("sum-rate", "users off"), ("sum-rate, targets", "weight 0"), ("least power", "all on")]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "crowd"),
-    [(case, crowd) for case in HARDER for crowd in CROWDS if crowd != "users off" or not HARDER[case]],
+    [
+        (case, crowd) if (case, crowd) in QUICK else exhaustive(case, crowd)
+        for case in HARDER
+        for crowd in CROWDS
+        if crowd != "users off" or not HARDER[case]
+    ],
 )
 def test_so_it_has_from_a_warm_start_with_targets_and_with_weights_of_0(case, crowd):
     draws, options = [CROWDS[crowd](seed) for seed in (10, 20, 30)], HARDER[case]
@@ -219,8 +229,7 @@ def test_the_table_holds_a_user_who_is_off_and_a_station_below_full_power():
 MODELS = [f"{name} {method}" for name in ("general", "paper", "strong-irs") for method in ("admm", "relay")]
 
 
-@pytest.mark.parametrize("name", ["truth", "estimate", "theta"])
-@pytest.mark.parametrize("method", ["admm", "relay", "centralized", *MODELS])
+@each(method=["admm", "relay", "centralized", *MODELS], name=["truth", "estimate", "theta"])
 @pytest.mark.slow
 def test_the_papers_family_has_the_gradient_of_its_steps(method, name):
     solver = load_model(*method.split()) if " " in method else make_solver(method, rounds=4)
@@ -232,9 +241,8 @@ def test_the_papers_family_has_the_gradient_of_its_steps(method, name):
     assert_gradients(solved, solved, [1e-6] * 6 if name == "truth" else 1e-6, 1e-3)
 
 
+@each(case=["narrow", "star", "lossy", "own objective", "wide"], transform=[torch.func.grad, torch.func.jacrev])
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
-@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacrev])
-@pytest.mark.parametrize("case", ["narrow", "star", "lossy", "own objective", "wide"])
 @pytest.mark.slow
 def test_torch_func_gives_the_gradient_of_backward(case, transform):
     channels, options = CASES[case]

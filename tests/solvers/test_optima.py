@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from eval import census
+from tests.pairs import each, quickly
 from tests.support import assert_sound, drawn, gaussian, uneven
 from torchcf import Channels, solve
 from torchcf.solvers.uplink import selection
@@ -57,8 +58,7 @@ def test_min_rate_gives_two_users_one_each_of_two_equal_subcarriers():
     assert_close(solve(Channels(h, power=1e4, noise=1), objective="min-rate").objective, apart, rtol=1e-3, atol=0)
 
 
-@pytest.mark.parametrize("rounds", [1, 8, 500])
-@pytest.mark.parametrize("surface", ["passive", "lossy"])
+@each(rounds=[1, 8, 500], surface=["passive", "lossy"])
 @pytest.mark.slow
 def test_a_result_of_few_bits_never_falls_as_its_own_warm_start(rounds, surface):
     channels = drawn(users=6, antennas=2)
@@ -101,7 +101,7 @@ def test_draws_that_need_no_search_lose_nothing_without_it(decibels, monkeypatch
     assert set(verdicts) == {False, True}
 
 
-@pytest.mark.parametrize("index", range(len(census.TRAITS)))
+@pytest.mark.parametrize("index", quickly(range(len(census.TRAITS)), 0, 1))
 @pytest.mark.slow
 def test_a_network_of_each_trait_of_the_census_is_within_3_per_cent_of_the_best(index):
     assert census.entry(index, seed=0).gap < 3

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 from eval.cone import ConeProgram
 from tests import scorer
+from tests.pairs import each
 from tests.solvers.test_properties import awkward
 from tests.support import assert_sound, drawn, gaussian, uneven, wide
 from torchcf import Channels, InputError, load_solution, save_channels, solve
@@ -39,12 +40,11 @@ def network_and_edges(stations, users, antennas):
     return channels, edge(channels).tolist()
 
 
+@each(share=[0.3, 0.9, 0.99, 0.999, 1.002, 1.2], sizes=[(4, 6, 2), (3, 3, 1), (2, 5, 2), (1, 3, 4)])
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("share", [0.3, 0.9, 0.99, 0.999, 1.002, 1.2])
-@pytest.mark.parametrize(("stations", "users", "antennas"), [(4, 6, 2), (3, 3, 1), (2, 5, 2), (1, 3, 4)])
 @pytest.mark.slow
-def test_least_power_is_that_of_a_cone_program_up_to_the_edge_of_feasibility(share, stations, users, antennas):
-    channels, edges = network_and_edges(stations, users, antennas)
+def test_least_power_is_that_of_a_cone_program_up_to_the_edge_of_feasibility(share, sizes):
+    channels, edges = network_and_edges(*sizes)
     for draw, most in enumerate(edges):
         solution = solve(channels[draw], objective="least-power", min_rates=share * most)
         assert_on_target(channels[draw], solution, share * most)
@@ -95,8 +95,7 @@ NETWORKS = {
 }
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES, ids=lambda x: x if isinstance(x, str) else "efficiency")
-@pytest.mark.parametrize("name", NETWORKS)
+@each(name=NETWORKS, objective=OBJECTIVES)
 @pytest.mark.slow
 def test_targets_go_with_every_objective_network_and_surface(name, objective):
     channels, options = NETWORKS[name]

@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from tests.pairs import each
 from tests.support import assert_sound, drawn, uneven
 from torchcf import MRT, ZF, load_model, solve
 from torchcf.defaults import METHODS
 from torchcf.solvers.registry import make_solver
 
-EVERY_METHOD = pytest.mark.parametrize(
-    "method", [*METHODS, "strong-irs admm", "strong-irs relay", "general admm", "general relay"]
-)
+SOLVERS = [*METHODS, "strong-irs admm", "strong-irs relay", "general admm", "general relay"]
+EVERY_METHOD = pytest.mark.parametrize("method", SOLVERS)
 
 
 def solver(method, **options):
@@ -58,8 +58,7 @@ def test_awkward_input_gives_a_sound_result(method, channels, bits, irs):
     assert solution.rounds.max() <= 8
 
 
-@EVERY_METHOD
-@pytest.mark.parametrize("bits", [None, 2])
+@each(method=SOLVERS, bits=[None, 2])
 @pytest.mark.slow
 def test_a_draw_does_not_depend_on_its_batch(method, bits):
     channels = uneven(5, masked=True)
@@ -72,11 +71,10 @@ def test_a_draw_does_not_depend_on_its_batch(method, bits):
     assert_close(together.trace.sum_rate[:, -1], together.sum_rate)
 
 
-@EVERY_METHOD
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.complex128, 1e-8), (torch.complex64, 1e-3)])
+@each(method=SOLVERS, dtype=[torch.complex128, torch.complex64])
 @pytest.mark.slow
-def test_units_do_not_matter(method, dtype, tolerance):
-    watts = drawn(dtype=dtype)
+def test_units_do_not_matter(method, dtype):
+    watts, tolerance = drawn(dtype=dtype), 1e-8 if dtype == torch.complex128 else 1e-3
     gain, run = (watts.power[0] / watts.noise[0]).sqrt(), solver(method, rounds=6)
     normalised = watts.replace(
         direct=watts.direct * gain, bs_irs=watts.bs_irs * gain * 1e3, irs_ue=watts.irs_ue / 1e3, power=1, noise=1

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from tests.pairs import each
 from tests.solvers.test_properties import awkward
 from tests.support import assert_sound, drawn, uneven, wide
 from torchcf import STAR, Active, BeyondDiagonal, InputError, Lossy, Objective, QuasiNewton, Surface, solve
@@ -39,8 +40,7 @@ def test_every_surface_and_objective_is_sound_on_awkward_networks(surface, chann
         assert (solution.rates[~solution.left_out] > 0).all()
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
-@pytest.mark.parametrize("surface", [*SURFACES[1:6], Active(power=3, noise=0.05)], ids=str)
+@each(surface=[*SURFACES[1:6], Active(power=3, noise=0.05)], objective=OBJECTIVES)
 @pytest.mark.slow
 def test_they_combine_with_wide_networks_masks_and_warm_starts(surface, objective):
     channels, solver = (

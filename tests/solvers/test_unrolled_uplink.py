@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.pairs import each
 from tests.support import assert_sound, drawn, gaussian, uneven, wide
 from torchcf import InputError, UnrolledUplink, load_model, solve
 
@@ -83,8 +84,7 @@ def test_what_is_not_smooth_is_refused_by_name(options, name):
         solve(drawn(), "uplink", **options)
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("changes", [{}, {"serving": 2}, {"user_antennas": 2, "antennas": 1}], ids=str)
+@each(changes=[{}, {"serving": 2}, {"user_antennas": 2, "antennas": 1}], seed=range(3))
 @pytest.mark.slow
 def test_a_user_of_weight_0_leaves_every_gradient_right(changes, seed):
     channels = drawn(2, seed, **{"users": 6, "antennas": 2, "elements": 4, "weights": (1, 0, 1, 1, 1, 1)} | changes)
