@@ -1,4 +1,7 @@
-"""Channels from ray tracers. They write y = Hx, so h and v are the conjugates of their rows, and G is as it is."""
+"""Channels from ray tracers.
+
+They write y = Hx, where torchcf writes h^H + v^H Φ G. So h and v are conjugated on the way in, and G is not.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -14,11 +17,13 @@ from torchcf.settings import Count, checked
 
 _CFR = "pass the frequency response of Paths.cfr, not the (a, tau) of cir"
 _LEAST_COHERENCE = 0.5
-"""Neighbouring time steps of a channel are alike, with a correlation near 1. Two paths have one near 0."""
-_TAP_FALL, _TAP_COHERENCE = 3.0, 0.9
-"""Subcarriers have the same mean power. Where a fade makes one half far weaker, neighbours at least are alike."""
+"""Correlation below which an axis may hold paths. It is near 1 between time steps, and 0 between paths."""
+_TAP_FALL = 3.0
+"""Ratio in power between the halves of an axis from which it may hold delay taps. Subcarriers have equal mean power."""
+_TAP_COHERENCE = 0.9
+"""Correlation above which such a fall is only a fade, since neighbouring subcarriers are alike and taps are not."""
 _ENOUGH_LINKS = 16
-"""With fewer entries than this to a step, a correlation is mostly chance."""
+"""Fewest antenna pairs over which a correlation is measured. With fewer it is mostly chance."""
 
 
 def from_sionna(
@@ -30,19 +35,28 @@ def from_sionna(
     keep_antennas: bool = False,
     **others: Any,
 ) -> Channels:
-    """Channels from Sionna's frequency responses. Every batch entry and time step is a draw.
+    """Convert Sionna's frequency responses to `Channels`. Every batch entry and time step becomes a draw.
 
-    Each link is `[rx, rx_ant, tx, tx_ant, time, freq]`, with or without a batch axis in front. Call
-    `Paths.cfr` with `normalize_delays=False`, or each link gets a phase of its own. A surface is an array that
-    receives in one trace and transmits in another; its elements reflect with the coefficients φ = conj(θ).
+    Each link is `[rx, rx_ant, tx, tx_ant, time, freq]`, with or without a batch axis in front, or a pair of its real
+    and imaginary parts. Call `Paths.cfr` with `normalize_delays=False`, or each link gets a phase of its own. A
+    surface is an array that receives in one trace and transmits in another. Its elements reflect with the
+    coefficients φ = conj(θ).
 
     Args:
-        direct: from the BSs to the users.
-        bs_irs: from the BSs to the surfaces.
-        irs_ue: from the surfaces to the users.
-        keep_subcarriers: one θ serves all subcarriers, which share the power. Otherwise each is a draw.
-        keep_antennas: users may have several antennas. Either option makes the channels wide.
-        others: `power`, `noise` and the other keywords of `Channels`.
+        direct: the response from the BSs to the users.
+        bs_irs: the response from the BSs to the surfaces, or None for a network without any.
+        irs_ue: the response from the surfaces to the users, or None likewise.
+        keep_subcarriers: if true, one θ serves all subcarriers, which share the power. Otherwise each is a draw.
+        keep_antennas: if true, users may have several antennas.
+        **others: `power` and `noise`, in watts or as text such as "20 dBm", and the other keywords of `Channels`.
+
+    Returns:
+        `Channels` whose `direct` is (S,B,K,Nt), or (S,F,B,K,Nr,Nt) with either `keep_` option. The links are amplitude
+        gains without a unit.
+
+    Raises:
+        InputError: if a link has other axes, the links differ in batch, time or frequency, or a user has several
+            antennas and `keep_antennas` is false.
 
     Example:
         >>> c = from_sionna(torch.ones(3, 2, 4, 8, 1, 64), keep_subcarriers=True, keep_antennas=True, power=1, noise=1)
@@ -79,16 +93,25 @@ def from_deepmimo(
     subcarriers: int,
     **others: Any,
 ) -> Channels:
-    """Channels from DeepMIMO 4: one `[users, rx_ant, tx_ant, subcarriers]` array for each transmitter.
+    """Convert DeepMIMO 4's channels to `Channels`.
 
-    Every subcarrier in the arrays is a draw, unless `keep_subcarriers` is given.
+    Each link is a list with one `[users, rx_ant, tx_ant, subcarriers]` array for each transmitter. Every subcarrier in
+    the arrays becomes a draw, unless `keep_subcarriers` is given.
 
     Args:
-        direct: for each BS, to the users.
-        bs_irs: for each BS, to the surfaces as its "users".
-        irs_ue: for each surface, to the users.
-        subcarriers: all subcarriers of the OFDM grid, not just the selected ones. DeepMIMO divides by its root.
-        others: `keep_subcarriers`, `keep_antennas` and the keywords of `Channels`, as for `from_sionna`.
+        direct: an array for each BS, to the users.
+        bs_irs: an array for each BS, with the surfaces as its "users", or None for a network without any.
+        irs_ue: an array for each surface, to the users, or None likewise.
+        subcarriers: the size of the whole OFDM grid, not just the selected part. DeepMIMO divides its channels by the
+            square root of this number, which is undone here.
+        **others: `keep_subcarriers`, `keep_antennas`, `power`, `noise` and the other keywords of `from_sionna`.
+
+    Returns:
+        `Channels` whose `direct` is (S,B,K,Nt), or (S,F,B,K,Nr,Nt) with either `keep_` option. The links are amplitude
+        gains without a unit.
+
+    Raises:
+        InputError: if the arrays of a link do not have four axes and one shape, or for the reasons of `from_sionna`.
     """
     scale = checked("subcarriers", subcarriers, Count) ** 0.5
 
@@ -109,7 +132,7 @@ def from_deepmimo(
 
 
 def _response(name: str, value: Any) -> Tensor:
-    """As (batch, time, freq, rx, rx_ant, tx, tx_ant). Dr.Jit gives a pair of real and imaginary parts."""
+    """One link as (batch, time, freq, rx, rx_ant, tx, tx_ant). Sionna may give it as real and imaginary parts."""
     if isinstance(value, tuple | list):
         parts = [as_tensor(name, part) for part in value if not isinstance(part, tuple | list)]
         if len(parts) == 2 and parts[0].shape == parts[1].shape and not any(part.is_complex() for part in parts):

@@ -81,6 +81,7 @@ class ArrayFile:
         return matches[0] if matches else None
 
     def read(self, name: str) -> NDArray[Any]:
+        """The array of a variable. One that stands in several files must be the same in them."""
         if problem := self.variables[name].problem:
             raise InputError(f"{name} in {self.path} is {problem}: save it as an array of numbers")
         array, origins = self._read(name), self._origins.get(name, [])
@@ -97,7 +98,7 @@ class ArrayFile:
         return complex(self.read(key).item()) if key in self.shapes and math.prod(self.shapes[key]) == 1 else None
 
     def join(self, real: str, imaginary: str, sign: int) -> str:
-        """Make one variable of two parts, in their place. It returns its name."""
+        """Replace a real and an imaginary part by one complex variable, and return its name."""
         keys = [name if name in self._unpaired else self.find(name, in_structs=True) for name in (real, imaginary)]
         if absent := [name for name, key in zip((real, imaginary), keys, strict=True) if key not in self._unpaired]:
             raise unknown(f"variable of {self.path}", absent[0], self._unpaired)

@@ -1,4 +1,4 @@
-"""Channel files."""
+"""Channel files: `load_channels` goes through the steps of `reading/` in order, and `save_channels` writes them."""
 
 import math
 import warnings
@@ -32,11 +32,23 @@ from torchcf.model.channels import LEVELS, LINKS, Channels, named_links
 
 
 class Loaded(NamedTuple):
+    """Channels from a file, with what the commands print about how they were read.
+
+    Attributes:
+        channels: the result.
+        note: the conventions that were assumed, for a user who named the arrays.
+        sources: the variable and the axes of each link, and the variable or flag of each power, noise and weight.
+        doubts: other possible readings of a file in the documented layout. They are too unlikely for a Python warning.
+        surface: the surface's variable in the user's formula, if there is one.
+        stated: the sizes that the user gave with the axes.
+        estimate_only: whether the file has an estimate and its error, but no true channel.
+    """
+
     channels: Channels
-    note: str  # what an owner who named the arrays has to know of how they were read
-    sources: dict[str, str]  # for each link, its variable and axes; for each level, its variable or flag
-    doubts: list[str]  # those too slight for a warning in Python, as the documented layout was followed
-    surface: Factor | None  # the formula's
+    note: str
+    sources: dict[str, str]
+    doubts: list[str]
+    surface: Factor | None
     stated: Stated
     estimate_only: bool
 
@@ -54,21 +66,32 @@ def load_channels(
     formula: str | None = None,
     streams: int | None = None,
 ) -> Channels:
-    """Read channels from .npz, .npy, .mat (MATLAB's or Octave's), .h5, .pt or .csv.
+    """Read channels from .npz, .npy, .mat (MATLAB's or Octave's), .h5, .pt or .csv files.
+
+    The variables are named as the arguments of `Channels`, unless `keys` or `formula` gives other names. Nothing in a
+    file is executed. A warning tells of any other likely reading, and of each row or column of text that is set aside.
 
     Args:
-        path: a file, or a list of files whose variables are pooled. They are named as the arguments of `Channels`.
-            Files whose names differ only in a number are draws, in the order of those numbers.
-        keys: other names, as in `{"direct": "Hd"}` or `{"direct": "ch.Hd"}`.
-        axes: other axis orders, as in `{"direct": "K,Nt,B,S"}`, and sizes that a stack leaves open, as `{"B": 2}`.
-            `{"Nt": [4, 2, 2]}` states BSs of unequal sizes.
-        power: in watts or as text such as "20 dBm". It takes the place of the file's.
-        noise: likewise.
-        dtype: by default complex64 if all links are stored in single precision, and complex128 otherwise.
+        path: a file, a pattern such as "draw*.mat", or a list of them. Files whose names differ only in a number are
+            draws, in the order of those numbers. The variables of other files are pooled.
+        keys: the variable that holds an array, as in `{"direct": "Hd"}` or `{"direct": "ch.Hd"}`.
+        axes: the order of an array's axes, as in `{"direct": "K,Nt,B,S"}`, and any size that stacked axes leave open,
+            as in `{"B": 2}`. `{"Nt": [4, 2, 2]}` states BSs with unequal numbers of antennas.
+        power: the limit of each BS, in watts or as text such as "20 dBm". It takes the place of the file's.
+        noise: the noise power at each user, in the same forms. It takes the place of the file's.
+        dtype: complex64 or complex128. By default it is complex64 if all links are stored in single precision.
         device: where the tensors go.
         memory_limit: in GB. A larger file is refused before it is read.
-        formula: your own expression for the K×Nt channel. It settles names, conjugates and how each matrix lies.
-        streams: D for each user. It takes the place of the file's.
+        formula: your own expression for the K×Nt channel, which settles the names, conjugates and transposes.
+        streams: the number D of streams for each user. It takes the place of the file's.
+
+    Returns:
+        `Channels` whose `direct` is (S,B,K,Nt), or (S,F,B,K,Nr,Nt) with subcarriers or user antennas. The links are
+        amplitude gains without a unit, and the powers and the noise are in watts.
+
+    Raises:
+        InputError: if a file is missing, damaged or too large, an array is absent, or the shapes fit no reading or
+            several. The message names the argument that settles it.
 
     Example:
         channels = load_channels("lab.mat", formula="hd' + hr'*diag(phi)*G", power="20 dBm", noise="-90 dBm")
@@ -80,7 +103,7 @@ def load_channels(
 def read_channels(
     path: Paths, *, dtype: torch.dtype | None, device: torch.device | str, memory_limit: float, **how: Any
 ) -> Loaded:
-    """`load_channels`, with a note for the command line."""
+    """`load_channels`, with an account of how the files were read. `how` holds its other arguments."""
     path, device = expanded(path), find_device(device)
     if not (draws := by_draw(path, memory_limit, (how.get("formula"), how.get("keys")))):
         return _read(ArrayFile(path, memory_limit), dtype, device, how)
@@ -110,25 +133,30 @@ def _read_series(
 
 
 def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how: Mapping[str, Any]) -> Loaded:
+    """The channels in one pool of variables."""
+    # 1. Find the variable that holds each array, and take the parameters' entries out of `axes`.
     formula = None
     if how.get("formula") is not None:
         formula = with_parts_joined(file, parse_formula(how["formula"], file.scalar, file.variables))
     keys, axes = dict(how.get("keys") or {}), dict(how.get("axes") or {})
     found, given = find_variables(file, keys, axes, formula), [n for n in ("power", "noise") if how.get(n) is not None]
-    others = read_parameters(file, found, {name: how[name] for name in given})
-    stored = {name: axes.pop(name, None) for name in LEVELS if name in others and name not in given}
+    parameters = read_parameters(file, found, {name: how[name] for name in given})
+    level_axes = {name: axes.pop(name, None) for name in LEVELS if name in parameters and name not in given}
     error_axes, stated = axes.pop(ERROR, None), Stated.taken_from(axes)
     if (streams := how.get("streams") or stated.sizes.get("D")) is not None:
-        others["streams"] = streams
+        parameters["streams"] = streams
     axes = {name: order for name, order in axes.items() if name not in given}
 
+    # 2. Settle which axis of each array is which.
     def suits(reading: Reading) -> bool:
-        shapes = {name: level_shape(others[name]) for name in LEVELS if name in others}
+        shapes = {name: level_shape(parameters[name]) for name in LEVELS if name in parameters}
         return all(layouts(name, shape, network_sizes(reading), False) for name, shape in shapes.items())
 
-    # Dropped axes and stacks can leave a size open that the length of a vector settles.
+    # The links may leave B or K open, as when their axes are stacked. A vector of powers or weights then settles it.
     vectors = {
-        axis: level_shape(others[name]) for name, axis in VECTOR_AXES.items() if name in others and not stored.get(name)
+        axis: level_shape(parameters[name])
+        for name, axis in VECTOR_AXES.items()
+        if name in parameters and not level_axes.get(name)
     }
     known = {axis: max(shape) for axis, shape in vectors.items() if math.prod(shape) == max(shape, default=0) > 1}
     known |= stated.sizes
@@ -142,19 +170,24 @@ def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how:
         else settle(file, found, options, known, stated.sizes)
     )
     stated.check_used(network_sizes(reading))
+
+    # 3. Read the arrays in the order that `Channels` takes, and warn of what else may have been meant.
     arrays = arranged_links(file, found, reading | {name: reading[link] for name, link in twins.items()}, formula, wide)
     if not formula and "direct" not in axes:
         warn_of_other_readings(file, found, options, reading, arrays, known)
     warn_of_unused(file, found, reading, network_sizes(reading), formula is not None)
 
     named = any(name in keys or name in axes or found.get(name, name).lower() != name for name in CHANNELS)
-    slight = []
-    for name, said in stored.items():
+    doubts = []
+    for name, order_given in level_axes.items():
         draws_last = file.variables[found[name]].matlab and not file.version
-        others[name], doubt = arranged_level(name, others[name], network_sizes(reading), draws_last, said)
+        parameters[name], doubt = arranged_level(
+            name, parameters[name], network_sizes(reading), draws_last, order_given
+        )
         if doubt and not file.version:
-            warnings.warn(doubt, stacklevel=3) if named or formula else slight.append(doubt)
+            warnings.warn(doubt, stacklevel=3) if named or formula else doubts.append(doubt)
 
+    # 4. Build the channels, and note where each part came from.
     if dtype is None:
         single = all(arrays[name].dtype.char in "efF" for name in CHANNELS if name in arrays)
         dtype = torch.complex64 if single else torch.complex128
@@ -162,7 +195,7 @@ def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how:
     estimates = {
         name.removesuffix("_estimate"): arrays.pop(name) for name in list(arrays) if name.endswith("_estimate")
     }
-    channels = Channels(**arrays, **others)
+    channels = Channels(**arrays, **parameters)
     sources = {name: f"{found[name]} ({','.join(layout.order)})" for name, layout in reading.items()}
     sources |= {name: f"{found[name]} (as {found[link]})" for name, link in twins.items()}
     if estimates:
@@ -182,11 +215,11 @@ def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how:
             error = (error.conj() if formula.needs_conjugate("direct") else error) * abs(formula.scale("direct")) ** 2
         channels, sources[ERROR] = channels.replace(estimate_error=error), f"{found[ERROR]} ({order})"
     sources |= {
-        name: f"--{name}" if name in given else f"the variable {found[name]}" for name in LEVELS if name in others
+        name: f"--{name}" if name in given else f"the variable {found[name]}" for name in LEVELS if name in parameters
     }
     unusual = any(layout.order not in options[name] for name, layout in reading.items())
     note = note_on_reading(found, reading, formula, named or unusual)
-    return Loaded(channels.to(device, dtype), note, sources, slight, formula and formula.surface, stated, estimate_only)
+    return Loaded(channels.to(device, dtype), note, sources, doubts, formula and formula.surface, stated, estimate_only)
 
 
 def check_reading(read: Mapping[str, Any]) -> None:
@@ -196,14 +229,30 @@ def check_reading(read: Mapping[str, Any]) -> None:
 
 
 def save_channels(path: PathLike, channels: Channels, settings: Mapping[str, Any] | None = None) -> None:
-    """Write channels as .npz or .mat, with any `settings` that say where they came from."""
+    """Write channels to a file that `load_channels`, NumPy and MATLAB can read.
+
+    Each array has the name and the shape that it has in `Channels`, and powers and noise are in watts. The file is
+    written whole or not at all.
+
+    Args:
+        path: a name that ends in .npz or .mat. An existing file is replaced.
+        channels: the channels, with any estimate, mask and weights.
+        settings: anything that says where they came from. It is stored as JSON text.
+
+    Returns:
+        None.
+
+    Raises:
+        InputError: if the suffix is another, the folder cannot be written to, or an array for a .mat file has 2 GB.
+    """
     arrays: dict[str, Any] = named_links(channels) | {
         name: getattr(channels, name) for name in ("served", ERROR, *PARAMETERS)
     }
     arrays["streams"] = channels._streams
     if (estimate := channels.estimate) is not None:
         arrays |= {f"{name}_estimate": x for name, x in named_links(estimate).items()}
-    by_draw = any(arrays[name] is not None and arrays[name].ndim > len(axes) for name, axes in LEVELS.items())
-    narrow = not (channels.wide or by_draw) and channels.antenna_power is None and channels.side is None
+    # The file gets the oldest version of the format that can hold it, so that earlier releases open what they can.
+    levels_by_draw = any(arrays[name] is not None and arrays[name].ndim > len(axes) for name, axes in LEVELS.items())
+    narrow = not (channels.wide or levels_by_draw) and channels.antenna_power is None and channels.side is None
     newest = any(arrays.get(name) is not None for name in (ERROR, "cascaded", "cascaded_estimate"))
     write_arrays(path, arrays, settings or {}, 3 if newest else 1 if narrow else 2)

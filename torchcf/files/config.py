@@ -17,7 +17,7 @@ from torchcf.model.scenario import Scenario
 CONFIGS = (".yaml", ".yml", ".json")
 
 _LONGEST, _MOST_VALUES, _DEEPEST = 2**20, 50_000, 20
-"""Of a config, in bytes, values and levels. The sites of ten thousand users fit."""
+"""Limits on a config's bytes, values and nesting. The sites of ten thousand users fit within them."""
 
 
 class _Loader(yaml.SafeLoader):

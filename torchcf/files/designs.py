@@ -1,4 +1,4 @@
-"""Anyone's precoders and coefficients, in the forms that people keep them in. Every command reads them here."""
+"""Precoders and reflection coefficients that another program designed, in the forms in which people store them."""
 
 import itertools
 import math
@@ -28,12 +28,14 @@ NAMES = ["w", "theta", "phi"]
 _SIDES = [("_r", "_t"), ("r", "t"), ("_reflect", "_transmit"), ("_ref", "_tra")]
 """How the names of a STAR surface's reflection and transmission coefficients usually end."""
 _MOST_ORDERS = 24
-"""That are scored for a hint: all orders of four axes."""
+"""Most axis orders of `w` that are scored to find a hint. Four axes have this many."""
 _MOST_RADIANS = 4 * math.pi
-"""Angles that nobody wrapped stay within a turn or two. Larger ones are degrees."""
+"""Largest angle taken for radians. Unwrapped ones stay within two turns, so larger ones are degrees."""
 
 
 class Coefficients(NamedTuple):
+    """A surface's coefficients φ, with the variable `key` that held them and the `source` that it was taken for."""
+
     phi: Tensor | None
     source: str = ""  # "theta", "phi" or "formula": what the file's variable was taken for
     key: str = ""
@@ -45,7 +47,7 @@ class DesignFile:
 
     Attributes:
         keys: other names for w, theta and phi; and `axes`, their orders.
-        formula: the surface in the owner's formula. It says what that variable is, unless torchcf wrote the file.
+        formula: the surface in the user's formula. It says what that variable is, unless torchcf wrote the file.
         stated: the sizes that the channels were read with.
         sources: the variables that were read so far, with their axes.
         stored_draws: the draws of the design, if `channels` are only the first of them.
@@ -71,7 +73,7 @@ class DesignFile:
         return replace(self, stored_draws=draws)
 
     def precoders(self) -> Tensor:
-        """`w`, shaped as in a result."""
+        """The precoders `w` in √W, shaped as in a result."""
         if "w" not in (
             found := locate(self.file, NAMES, {name: key for name, key in self.keys.items() if name == "w"})
         ):
@@ -83,7 +85,7 @@ class DesignFile:
         return self._for_every_draw("w", self._ordered(found["w"], self.axes.get("w"), "w", wanted, [columns, stacked]))
 
     def other_precoders(self) -> Iterator[tuple[str, Tensor]]:
-        """Each further order that fits the `w` that was read, with what that gives."""
+        """Each other axis order that fits the stored `w`, with the precoders that it gives."""
         for order, array in self._unchosen.get("w", {}).items():
             yield order, self._for_every_draw("w", array())
 
@@ -100,7 +102,7 @@ class DesignFile:
         surface.check(self.channels)
         said = next((self.axes[name] for name in (role, "phi", "theta") if name in self.axes), None)
         formula = self.formula if role == "formula" else None
-        # torchcf's theta is a complex vector. In any other form it is the literature's Θ or θ, which is our φ.
+        # Only a complex vector called theta is torchcf's conjugate. Angles or a matrix Θ are φ, as in the literature.
         other_form = role if role in self.keys or formula else "phi"
 
         shape = surface.shape(self.channels)
@@ -158,7 +160,7 @@ class DesignFile:
             )
 
     def _surface_variable(self) -> tuple[str, str] | None:
-        """Its role, which is "formula", "theta" or "phi", and its key."""
+        """What the surface's variable is taken for ("formula", "theta" or "phi"), and its name in the file."""
         file, formula = self.file, None if self.file.version else self.formula
         found = locate(file, NAMES, {"theta": file.bare[0]} if file.bare and not self.keys else self.keys)
         named = [name for name in NAMES[1:] if name in self.keys and name in found]
@@ -180,7 +182,7 @@ class DesignFile:
         return present[0], found[present[0]]
 
     def _values(self, key: str, said: str | None, surface: Surface) -> tuple[NDArray[Any], bool]:
-        """With the draws first, as (S,M) or as the surface is wired; and whether it was stored as plain vectors."""
+        """The stored coefficients, draws first and shaped for `surface`, and whether they were stored as vectors."""
         draws, elements = self.stored_draws or len(self.channels), self.channels.sizes.elements
         shape = surface.shape(self.channels)
         array, draws_last = self.file.read(key), self.file.variables[key].matlab and not self.file.version
@@ -208,7 +210,10 @@ class DesignFile:
         ), True
 
     def _ordered(self, key: str, said: str | None, name: str, wanted: Order, usual: list[list[str]]) -> NDArray[Any]:
-        """The array with the axes `wanted`. Of orders that fit, the documented and then the `usual` come first."""
+        """The variable `key` with the axes `wanted`, from the order that the user `said` or the likeliest that fits.
+
+        The documented order is tried first, and then the `usual` ones.
+        """
         channels, array = self.channels, self.file.read(key)
         sizes = dict(zip(("S", "B", "K", "Nt", "M"), channels.sizes, strict=True))
         sizes |= {"F": channels.subcarriers, "D": channels.streams, "R": 2, "C": 2}
@@ -229,7 +234,7 @@ class DesignFile:
             raise InputError(
                 f"the shapes do not match: {key} in {self.file.path} is {array.shape}, but {which}, with {shown}"
             )
-        # Who keeps all the documented axes has most likely kept their order, unless users and antennas can swap.
+        # An array of exactly the documented shape is taken to be in that order, unless K = Nt hides a transpose.
         if len(found) > 1 and (
             array.shape != tuple(sizes[axis] for axis in wanted) or len(wanted) == 2 or sizes["K"] == sizes["Nt"]
         ):
@@ -249,7 +254,7 @@ class DesignFile:
 
 
 def _orders(wanted: Order, usual: list[list[str]], documented_alone: bool) -> Iterable[Order]:
-    """The likeliest first. The draws come first or last, or are left out."""
+    """The axis orders that a design may have, the likeliest first. The draws come first or last, or are absent."""
     yield from (wanted, wanted[1:])
     if documented_alone:
         return
@@ -259,7 +264,7 @@ def _orders(wanted: Order, usual: list[list[str]], documented_alone: bool) -> It
 
 
 def _holds_angles(key: str, values: NDArray[Any]) -> bool:
-    """Real numbers are no coefficients of a surface that does not amplify, unless they are ±1, or 0 for off."""
+    """Whether real values are phase angles. As coefficients they would all have one size, or be 0 for off."""
     if np.iscomplexobj(values):
         return False
     if (largest := abs(values).max()) > _MOST_RADIANS:

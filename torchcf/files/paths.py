@@ -14,7 +14,7 @@ PathLike = str | os.PathLike[str]
 
 
 def _at_home(path: PathLike) -> Path:
-    """With ~ for the home folder, as a shell has it. A config has no shell to do that."""
+    """The path with ~ replaced by the home folder, since no shell does that for a path in a config."""
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises for a name such as ~draft)
 
 
@@ -32,7 +32,7 @@ def expanded(paths: PathLike | Sequence[PathLike]) -> list[str]:
 
 
 def existing(path: PathLike) -> Path:
-    """`path`, once it is seen to be a file with something in it."""
+    """Return the path, after checking that it is a file and is not empty."""
     path = _at_home(path)
     if not path.is_file():
         raise InputError(f"{path} is a folder: name a file" if path.is_dir() else f"{path} does not exist")
@@ -42,7 +42,7 @@ def existing(path: PathLike) -> Path:
 
 
 def writable(path: PathLike, suffixes: Iterable[str], inputs: Iterable[PathLike | None] = ()) -> Path:
-    """`path`, once it is seen that a file of a known kind can go there without replacing an input."""
+    """Return the path, after checking that it has one of `suffixes`, can be written, and is none of the `inputs`."""
     path, suffixes = _at_home(path), list(suffixes)
     if path.is_dir():
         raise InputError(f"the output {path} is a folder: name a file")
@@ -56,7 +56,7 @@ def writable(path: PathLike, suffixes: Iterable[str], inputs: Iterable[PathLike 
 
 
 def writable_folder(path: PathLike) -> Path:
-    """`path`, once it is seen to be a folder that can be written to, or that can be made."""
+    """Return the path, after checking that it is a folder that can be written to, or can be made."""
     path = _at_home(path)
     nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):

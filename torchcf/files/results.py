@@ -15,7 +15,21 @@ _TRACE = ("sum_rate", "residual", "symbols")
 
 
 def save_solution(path: PathLike, solution: Solution) -> None:
-    """Write a solution as .npz or .mat, with its settings, any trace, and what a warm start goes on from."""
+    """Write a solution to a file that `load_solution`, NumPy and MATLAB can read.
+
+    Each field keeps its name, shape and unit: `w` in √W, rates in bit/s/Hz and powers in watts. The settings, any trace
+    and the state for a warm start are stored too. The file is written whole or not at all.
+
+    Args:
+        path: a name that ends in .npz or .mat. An existing file is replaced.
+        solution: the result of `solve` or of a solver.
+
+    Returns:
+        None.
+
+    Raises:
+        InputError: if the suffix is another, the folder cannot be written to, or an array for a .mat file has 2 GB.
+    """
     arrays = {
         name: getattr(solution, name)
         for name in ("w", "theta", "phi", "rates", "left_out", "received_power", *_BY_DRAW)
@@ -29,7 +43,19 @@ def save_solution(path: PathLike, solution: Solution) -> None:
 
 
 def load_solution(path: PathLike, *, memory_limit: float = MEMORY_LIMIT) -> Solution:
-    """Read what `save_solution` or `torchcf solve` wrote."""
+    """Read a solution that `save_solution` or `torchcf solve` wrote.
+
+    Args:
+        path: a .npz or .mat file, of this release or an earlier one.
+        memory_limit: in GB. A larger array is refused before it is read.
+
+    Returns:
+        A `Solution` on the CPU. `w` is (S,B,K,Nt) or (S,F,B,K,D,Nt) in √W, `rates` is (S,K) and `sum_rate` is (S), both
+        in bit/s/Hz. The rates are the stored ones, and are not computed again.
+
+    Raises:
+        InputError: if the file is missing, damaged or too large, is of a newer format, or is not a result of torchcf.
+    """
     file = ArrayFile(path, memory_limit)
     for name in ("w", "rates", "sum_rate", "rounds", "converged"):
         if name not in file.shapes:

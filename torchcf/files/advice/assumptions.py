@@ -7,6 +7,7 @@ from torchcf.files.reading.layout import Reading
 
 
 def note_on_reading(found: Mapping[str, str], reading: Reading, formula: Formula | None, named: bool) -> str:
+    """A sentence on the conventions that were assumed, or nothing if the file is in torchcf's own."""
     if formula and (surface := formula.surface):
         if surface.radians:
             return f"Your formula's exp({surface.radians:.4g}j*{surface.name}) is the result's phi."

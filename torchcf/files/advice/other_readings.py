@@ -26,7 +26,7 @@ def warn_of_other_readings(
     arrays: Mapping[str, Any],
     known: Mapping[str, int],
 ) -> None:
-    """Where the documented order was taken for `direct`, and another is likely."""
+    """Warn if `direct` was read in the documented order, but its shape or name suggests another."""
     if file.version or "direct" not in reading:
         return
     direct, shape, key = reading["direct"], file.shapes[keys["direct"]], keys["direct"]

@@ -19,13 +19,13 @@ from torchcf.model.channels import LINKS
 _OTHER_NAMES = {"omega": "weights", "mask": "served"}
 _BY_NAME = ("served", "weights", "side", "streams", "antenna_power")
 _MOST_TRIED = 12
-"""Unused matrices that are tried in pairs. A whole workspace has too many to guess among."""
+"""Most unused matrices that are tried as links. They are tried in pairs, and a saved workspace may hold hundreds."""
 
 
 def warn_of_unused(
     file: ArrayFile, found: Mapping[str, str], reading: Reading, sizes: Mapping[str, int], by_formula: bool
 ) -> None:
-    """A misnamed optional array would otherwise change the problem in silence."""
+    """Warn of each unused variable that could have a role. A misnamed mask would otherwise be lost in silence."""
     lacks_irs = not by_formula and not found.keys() & {"bs_irs", "cascaded"}
     absent = [name for name in _BY_NAME if name not in found] + list(LINKS[1:]) * lacks_irs
     matrices = unused_matrices(file, found)[:_MOST_TRIED] if "direct" in reading else []
@@ -52,7 +52,10 @@ class _Offers:
         self.file, self.found, self.reading, self.sizes, self.matrices = file, found, reading, sizes, matrices
 
     def _fitting(self, keys: Mapping[str, str], options: Mapping[str, list[Order]]) -> list[Reading]:
-        """The readings of more arrays, beside those that are read and as they are read, unless `options` has them."""
+        """The readings in which the further arrays `keys` fit beside those already read.
+
+        An array that is already read keeps its order, unless `options` lists others for it.
+        """
         present = {name: [layout.order] for name, layout in self.reading.items()}
         known = {} if "direct" in options else {axis: self.sizes[axis] for axis in ("B", "K", "Nr", "Nt")}
         return readings(self.file, {**self.found, **keys}, present | dict(options), known)
@@ -74,7 +77,7 @@ class _Offers:
             return f"if it says which BS serves whom, add --key served={key}" + f" --axes served={','.join(order)}" * (
                 order not in orders("B,K | S,B,K")
             )
-        # Its shape tells B and K, and so how the channel may really lie.
+        # The mask does not fit the channel as it was read. Its B and K may show that the channel has other axes.
         stacks = list(_orders(("S", "K", "B*Nt"), len(self.file.shapes[self.found["direct"]]), {"S"}))
         others = (
             self._fitting({"served": key}, {"served": orders("B,K | S,B,K"), "direct": stacks})
@@ -91,7 +94,7 @@ class _Offers:
                 yield key, link
 
     def _alike(self, key: str, other: str) -> bool:
-        """Of one shape and one kind of number, but no copy. Neither that nor a channel's real part is an estimate."""
+        """Whether `key` could be an estimate of `other`: it has the same shape and kind of number, and is no copy."""
         if self.file.shapes[key] != self.file.shapes[other]:
             return False
         one, two = self.file.read(key), self.file.read(other)
@@ -102,7 +105,7 @@ class _Offers:
         return f"if it is an estimate of {self.found[links[0]]}, add --key {links[0]}_estimate={key}" if links else ""
 
     def error(self, key: str) -> str:
-        """It needs an estimate, so the advice names one too."""
+        """An error needs an estimate, so this advice names one too."""
         layouts, estimate = error_layouts(self.file.shapes[key], self.sizes), ""
         if "estimate_error" in self.found or not layouts or self._is_mask(key):
             return ""
@@ -137,9 +140,11 @@ class _Offers:
         return ""
 
     def _droppable(self) -> set[str]:
+        """The axes that a stored array may lack: the draws, and those of size 1."""
         return {"S"} | {axis for axis, size in self.sizes.items() if size == 1}
 
     def _whole(self, sizes: Mapping[str, int], *axes: str) -> bool:
+        """Whether an array has several elements, and the network's size on each of `axes`."""
         return sizes.get("M", 1) > 1 and all(sizes.get(axis, 1) == self.sizes[axis] for axis in axes)
 
 

@@ -13,10 +13,12 @@ from torchcf.errors import InputError
 Shape = tuple[int, ...]
 
 DEEPEST, MOST_PARTS = 16, 100_000
-"""Levels, and fields or cells, of one file. Groups, cells and lists can hold themselves, or one part many times."""
+"""Limits on a file's nesting, and on its fields or cells. A file can hold itself, and would be read without end."""
 
 
 class Variable(NamedTuple):
+    """A variable of a file, whose shape is known before its data is read."""
+
     shape: Shape  # with MATLAB's axes in MATLAB's order
     read: Callable[[], NDArray[Any]]
     problem: str = ""  # what it is, if it is not numbers
@@ -39,6 +41,7 @@ def readable(path: Path, kind: str) -> Iterator[None]:
 
 
 def within_limit(count: int, what: str) -> None:
+    """Refuse a struct or a cell array with too many parts."""
     if count > MOST_PARTS:
         raise InputError(f"{what} has more than {MOST_PARTS:,} fields or cells: stack them into arrays")
 
@@ -49,6 +52,7 @@ def other(problem: str) -> Variable:
 
 
 def held(array: NDArray[Any]) -> Variable:
+    """A variable for an array that is already in memory."""
     if array.dtype.kind in "US":
         return Variable((), lambda: array, "text")
     return Variable(array.shape, lambda: array) if array.dtype.kind in "biufc" else other("an object")
@@ -63,7 +67,7 @@ def stacked(shape: Shape, cells: Sequence[Variable]) -> Variable:
     def squeezed(sizes: Shape) -> Shape:
         return tuple(n for n in sizes if n != 1) if len(sizes) == 2 and 1 in sizes else sizes
 
-    by_index = [cells[i] for i in np.arange(len(cells)).reshape(shape).ravel("F")]
+    by_index = [cells[i] for i in np.arange(len(cells)).reshape(shape).ravel("F").tolist()]
     if not cells or any(cell.problem or cell.shape != cells[0].shape for cell in cells):
         return other("a cell array or list whose entries are not numbers of one shape")._replace(cells=by_index)
     whole = squeezed(shape) + squeezed(cells[0].shape)

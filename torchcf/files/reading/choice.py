@@ -11,17 +11,28 @@ from torchcf.files.reading.layout import Options, Order, Reading, flags, mismatc
 from torchcf.model.channels import LINKS
 
 _MOST_OFFERS = 4
+"""A message offers at most this many readings, so that it stays readable."""
 _GUESSES = (
     {"direct": "S,B,K,Nt | B,K,Nt", "bs_irs": "S,B,R,M,Nt", "irs_ue": "S,R,K,M"},
     {"direct": "S,B,K,Nt,C", "bs_irs": "S,B,M,Nt,C", "irs_ue": "S,K,M,C"},
 )
+"""Layouts with an axis of surfaces, and with an axis of real and imaginary parts."""
 
 
 def settle(
     file: ArrayFile, keys: Mapping[str, str], options: Options, known: Mapping[str, int], stated: Mapping[str, int]
 ) -> Reading:
-    """The one reading that `options` allow, or the only other that fits. Otherwise the error offers the likely ones."""
-    found = readings(file, keys, options, known) or readings(file, keys, options, stated)  # A vector is to blame.
+    """The reading of a file without a formula. If none or several fit, the error offers flags for the likely ones.
+
+    Args:
+        file: the variables.
+        keys: the variable that holds each array.
+        options: the orders that each array may have. Others are tried only if none of these fits.
+        known: the sizes that the user stated, and those that vectors of powers or weights suggest.
+        stated: the sizes that the user stated.
+    """
+    # If only a vector of powers or weights does not fit, the links are read without it, and `Channels` names it.
+    found = readings(file, keys, options, known) or readings(file, keys, options, stated)
     if len(found) == 1 and (file.version or not _absurd(file, keys, found[0])):
         return found[0]
     likely = _likely(file, keys, options, stated) or (
@@ -118,7 +129,11 @@ def _permuted(file: ArrayFile, keys: Mapping[str, str], options: Options, stated
 
 
 def _absurd(file: ArrayFile, keys: Mapping[str, str], reading: Reading) -> bool:
-    """A surface of one element made of dropped axes, or one first axis taken for BSs here and for draws there."""
+    """Whether a reading fits the shapes only by accident.
+
+    That is so if it makes a surface of one element out of a plain matrix G, or if it takes first axes of one length for
+    the BSs in two links and for the draws in the third.
+    """
     if "bs_irs" not in reading or "direct" not in reading:
         return False
     direct, bs_irs, irs_ue = (reading[name] for name in LINKS)
@@ -132,7 +147,7 @@ def _absurd(file: ArrayFile, keys: Mapping[str, str], reading: Reading) -> bool:
 
 
 def _likely(file: ArrayFile, keys: Mapping[str, str], options: Options, stated: Mapping[str, int]) -> list[Reading]:
-    """Readings with one BS, in which each matrix lies either way with the draws first or last; then `_GUESSES`."""
+    """Readings in common layouts: one BS, with any transposes and the draws first or last, and then `_GUESSES`."""
     found: list[Reading] = []
     links = [name for name in options if len(options[name]) > 1 and (name in LINKS or name == "cascaded")]
     matlab = any(file.variables[keys[name]].matlab for name in links)
@@ -150,6 +165,7 @@ def _likely(file: ArrayFile, keys: Mapping[str, str], options: Options, stated: 
 
 
 def _one_station(name: str, rank: int, draws_last: bool) -> list[Order]:
+    """The orders that an array of this rank may have in a network with one BS."""
     axes = ROWS_AND_COLUMNS.get(name, ("M", "Nt", "K"))
     if rank not in (len(axes), len(axes) + 1):
         return []

@@ -1,4 +1,4 @@
-"""An owner's own expression for the K×Nt channel, in MATLAB's or NumPy's spelling. It is parsed, never evaluated."""
+"""A user's own expression for the K×Nt channel, in MATLAB's or NumPy's spelling. It is parsed, never evaluated."""
 
 import cmath
 import re
@@ -21,14 +21,14 @@ _FUNCTIONS = {"conj": (False, True), "conjugate": (False, True), "transpose": (T
 _FUNCTIONS |= dict.fromkeys(("diag", "diagflat", "diag_embed"), (False, False))
 _CONSTANTS = {"pi": cmath.pi, "j": 1j, "i": 1j}
 _LONGEST, _DEEPEST = 500, 20
-"""Characters, and brackets within brackets."""
+"""Limits on a formula's characters and levels of brackets. They keep the parser within Python's recursion limit."""
 
 Scalars = Callable[[str], complex | None]
 """The value of a variable, if it is one number."""
 
 
 class Factor(NamedTuple):
-    """`scale` times the variable, once that is transposed or conjugated."""
+    """One matrix of a formula: `scale` times a variable, which may be transposed or conjugated."""
 
     name: str
     transposed: bool = False
@@ -45,11 +45,13 @@ Value = Sum | complex
 
 
 class Formula(NamedTuple):
+    """A parsed formula: the factor of each link, and that of the surface."""
+
     links: dict[str, Factor]  # by the names that torchcf has for them
     surface: Factor | None
 
     def scale(self, link: str) -> complex:
-        """What torchcf's array is multiplied by."""
+        """The number that multiplies the link's array. It is conjugated for h and v, as they are in h^H + v^H Φ G."""
         return self.links[link].scale if link == "bs_irs" else self.links[link].scale.conjugate()
 
     def needs_conjugate(self, link: str) -> bool:
@@ -62,9 +64,11 @@ class Formula(NamedTuple):
 
 
 def parse_formula(text: str, scalars: Scalars = lambda _: None, names: Container[str] = ()) -> Formula:
-    """`scalars` tells which variables are factors. With one user and one antenna a link is one number too.
+    """Parse a formula such as hd' + hr'*diag(phi)*G.
 
-    `names` are those of the file, by which the field sim.H is told from the adjoint of sim.
+    `scalars` gives the value of each variable that is one number. With one user and one antenna a link is one number
+    too, so a formula that fails is tried again with every variable as a matrix. `names` are the file's variables, which
+    tell the field sim.H from the conjugate transpose of sim.
     """
     try:
         return _formula(_Parser(text, scalars, names))
@@ -140,7 +144,7 @@ class _Parser:
         return total
 
     def product(self) -> Value:
-        """A number goes with the next matrix, or with the last if none follows."""
+        """A product. Each number in it scales the next matrix, or the last one if none follows."""
         terms: Sum | None = None
         scale, operator = complex(1), "*"
         while operator:

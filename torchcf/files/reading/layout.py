@@ -1,7 +1,8 @@
-"""Which axis of a stored array is which. A shape with two readings is refused, never guessed.
+"""Which axis of a stored array is which.
 
-An order is a tuple of axes such as ("S", "K", "B*Nt"). Beside those of the format, it may have R for surfaces of M
-elements each, C for the real and imaginary parts, and 1. In a stack such as B*Nt the last axis runs fastest.
+An order is a tuple of axes such as ("S", "K", "B*Nt"). Beside the axes of `files/keys.py`, it may have R for surfaces
+of M elements each, C for the real and imaginary parts, and 1. A stack such as B*Nt is two axes stored as one, of which
+the last runs fastest. A layout is an order with its sizes, and a reading is a layout for each array of a file.
 """
 
 import math
@@ -32,11 +33,11 @@ class Layout(NamedTuple):
     sizes: dict[str, int]
 
     def size(self, axis: str) -> int:
-        """With all surfaces counted in M, and 1 for an axis that is left out."""
+        """The size of an axis, which is 1 if the array lacks it. M counts the elements of all surfaces together."""
         return self.sizes.get(axis, 1) * (self.sizes.get("R", 1) if axis == "M" else 1)
 
     def essence(self) -> list[tuple[str, int]]:
-        """The axes that matter, in their order."""
+        """The axes longer than 1, in their order. Two layouts that agree in these read an array alike."""
         return [(axis, self.sizes[axis]) for axis in unstacked(self.order) if self.sizes.get(axis, 1) > 1]
 
 
@@ -59,6 +60,7 @@ def parse_order(name: str, text: str, allowed: str) -> Order:
 
 
 def unstacked(order: Order) -> list[str]:
+    """The axes of an order, with a stack such as B*Nt as two."""
     return [axis for token in order for axis in token.split("*")]
 
 
@@ -98,9 +100,9 @@ def readings(file: ArrayFile, keys: Mapping[str, str], options: Options, known: 
     """
     for name in options:
         if file.variables[keys[name]].problem:
-            file.read(keys[name])  # It says what the variable is.
+            file.read(keys[name])  # This raises the error that says what the variable is.
     check_memory(file.path, sum(math.prod(file.shapes[keys[name]]) for name in options), file.memory_limit)
-    # The other arrays settle the sizes in a stack.
+    # Arrays with stacked axes come last, since the others settle the sizes in a stack.
     names = sorted(options, key=lambda name: any("*" in token for order in options[name] for token in order))
     choices = [(name, file.variables[keys[name]], options[name]) for name in names]
     found = list(_agreeing(choices, dict(known), False)) or list(_agreeing(choices, dict(known), True))
@@ -113,6 +115,7 @@ def readings(file: ArrayFile, keys: Mapping[str, str], options: Options, known: 
 def _agreeing(
     choices: list[tuple[str, Variable, list[Order]]], sizes: dict[str, int], lenient: bool
 ) -> Iterator[Reading]:
+    """Each way to choose an order for every array, such that an axis has the same size wherever it stands."""
     if not choices:
         yield {}
         return
@@ -126,8 +129,12 @@ def _agreeing(
 
 
 def _fitted(variable: Variable, order: Order, known: Mapping[str, int], lenient: bool) -> Layout | None:
+    """The sizes that `order` gives the variable's axes, or None if it does not fit.
+
+    With `lenient`, any file may have dropped trailing axes of length 1, as MATLAB does.
+    """
     shape = variable.shape
-    # A shape that ends in 1 was saved whole. MATLAB keeps two axes even of a vector.
+    # If a shape ends in 1, no axis was dropped from it, unless it is a vector, of which MATLAB keeps two axes.
     padded = (variable.matlab or (lenient and "F" not in order)) and (len(shape) <= 2 or shape[-1] != 1)
     if len(order) == 1 and math.prod(shape) == max(shape, default=1):
         shape = (math.prod(shape),)
@@ -180,6 +187,8 @@ def flags(reading: Reading, others: list[Reading] | None = None) -> str:
 
 
 def mismatch(file: ArrayFile, keys: Mapping[str, str], options: Options, known: Mapping[str, int]) -> str:
+    """The message for shapes that fit none of the `options`."""
+
     def wanted(name: str) -> str:
         return " or ".join(f"({','.join(order)})" for order in options[name])
 

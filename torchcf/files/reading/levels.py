@@ -1,4 +1,4 @@
-"""Powers, noise and weights in a file: which of their axes is which, and where each came from."""
+"""The axes of powers, noise and weights, which the code calls levels. Each may differ by BS or user, and by draw."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +12,7 @@ from torchcf.model.channels import LEVELS
 
 
 def layouts(name: str, shape: tuple[int, ...], sizes: Mapping[str, int], draws_last: bool) -> list[Layout]:
-    """The ways to read a level, the likeliest first: one for each owner, one a draw, or both."""
+    """The ways to read a level, the likeliest first: one number, one for each BS or user, one a draw, or both."""
     own = LEVELS[name]
     both = [(*own, "S"), ("S", *own)][:: 1 if draws_last else -1]
     return fitting(shape, [(), own, ("S",), *both], sizes)
@@ -21,7 +21,10 @@ def layouts(name: str, shape: tuple[int, ...], sizes: Mapping[str, int], draws_l
 def arranged_level(
     name: str, array: NDArray[Any], sizes: Mapping[str, int], draws_last: bool, said: str | None
 ) -> tuple[NDArray[Any], str]:
-    """The level as `Channels` takes it, and any doubt about that. What fits nothing is left for `Channels` to name."""
+    """The level as `Channels` takes it, and a warning's text if it has a second reading.
+
+    `said` is the order that the user gave. An array that fits no order is returned as it is, for `Channels` to refuse.
+    """
     own, found = LEVELS[name], layouts(name, array.shape, sizes, draws_last)
     if said is not None:
         order = tuple(axis for axis in parse_order(name, said, ",".join(("S", *own))) if axis != "1")
@@ -40,6 +43,7 @@ def arranged_level(
 
 
 def level_shape(level: Any) -> tuple[int, ...]:
+    """The shape of a level, which may be text such as "1W,2W"."""
     return (
         (len(level.split(",")),) if isinstance(level, str) else tuple(getattr(level, "shape", None) or np.shape(level))
     )

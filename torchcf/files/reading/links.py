@@ -76,7 +76,7 @@ def arranged_links(
 
 
 def twin_estimates(file: ArrayFile, found: Mapping[str, str], axes: Mapping[str, Any]) -> dict[str, str]:
-    """The estimates that are read exactly as their channels are, each with its channel."""
+    """For each estimate that has the shape of its channel and no axes of its own, the name of that channel."""
     pairs = {name: name.removesuffix("_estimate") for name in found if name.endswith("_estimate") and name not in axes}
     return {
         name: link
@@ -86,4 +86,5 @@ def twin_estimates(file: ArrayFile, found: Mapping[str, str], axes: Mapping[str,
 
 
 def network_sizes(reading: Reading) -> dict[str, int]:
+    """The size of each axis of the network. An array that lacks an axis has 1 there, so the largest counts."""
     return {axis: max(layout.size(axis) for layout in reading.values()) for axis in orders(WIDE["direct"])[0]}

@@ -1,4 +1,4 @@
-"""Sizes that an owner states for stacked axes such as B*Nt, and BSs with unequal numbers of antennas."""
+"""Sizes that the user states for stacked axes such as B*Nt, and BSs with unequal numbers of antennas."""
 
 import math
 from collections.abc import Mapping
@@ -16,12 +16,14 @@ _ALL_ANTENNAS = "B*Nt"
 
 
 class Stated(NamedTuple):
+    """The sizes that the user gave, as in `--axes B=2`, and the antennas of each BS if those differ."""
+
     sizes: dict[str, int]
-    antennas: tuple[int, ...] = ()  # of each BS, where they differ. Each is then filled up with dead ones
+    antennas: tuple[int, ...] = ()
 
     @classmethod
     def taken_from(cls, axes: dict[str, Any]) -> "Stated":
-        """Those among `axes`, which keeps only the orders of arrays."""
+        """Remove the sizes from `axes`, which then holds only the orders of arrays, and return them."""
         given = {AXES[name.lower()]: axes.pop(name) for name in list(axes) if name.lower() in AXES}
         antennas: Any = given["Nt"].split(",") if isinstance(given.get("Nt"), str) else given.get("Nt")
         listed = checked("Nt", antennas, tuple[Count, ...]) if isinstance(antennas, list | tuple) else ()
@@ -33,12 +35,12 @@ class Stated(NamedTuple):
         return cls(sizes, listed)
 
     def filled(self, array: NDArray[Any], axis: int) -> NDArray[Any]:
-        """With zeros after each BS's own antennas."""
+        """The array with zeros after each BS's own antennas along `axis`, so that all BSs have equally many."""
         ends, most = np.cumsum(self.antennas), max(self.antennas)
         return np.insert(array, np.repeat(ends, [most - count for count in self.antennas]), 0, axis)
 
     def fill(self, file: ArrayFile, keys: Mapping[str, str], options: Options) -> dict[str, list[Order]]:
-        """Fill up the file's variables, and return the orders that they may then have."""
+        """Pad the file's variables as `filled` does, and return the orders that they may then have."""
         found, total = dict(options), sum(self.antennas)
         for name, choices in options.items() if self.antennas else ():
             variable = file.variables[keys[name]]
@@ -67,7 +69,7 @@ class Stated(NamedTuple):
         file.variables[key] = variable._replace(shape=shape, read=lambda: self.filled(variable.read(), axis))
 
     def check_stacks(self, file: ArrayFile, keys: Mapping[str, str], options: Options) -> None:
-        """Name a stack that the stated sizes do not divide."""
+        """Refuse a stacked axis whose length the stated sizes do not divide."""
         for name, (order, *others) in options.items():
             for token, length in zip(order, file.variables[keys[name]].shape, strict=False) if not others else ():
                 given = {axis: self.sizes[axis] for axis in token.split("*") if axis in self.sizes and "*" in token}
@@ -83,6 +85,7 @@ class Stated(NamedTuple):
         return f". If the BSs differ, list the antennas of each, as in --axes Nt={example}"
 
     def check_used(self, sizes: Mapping[str, int]) -> None:
+        """Refuse a stated size that the arrays were not read with."""
         for axis in self.sizes.keys() & sizes.keys() - {"S", "M"}:
             if sizes[axis] != self.sizes[axis]:
                 raise InputError(

@@ -12,7 +12,7 @@ from torchcf.errors import InputError
 from torchcf.files.reading.layout import Layout, arranged, fitting, orders, parse_order, unstacked
 
 _COLUMN = "D"
-"""Stands for the second Nt, since an order has each axis once."""
+"""The name here of a covariance's second axis Nt, since an order may have each axis only once."""
 _DOCUMENTED = "S,B,K | B,K | S,B,K,Nt,D | B,K,Nt,D"
 _MATLAB = "B,K,S | Nt,D,B,K | Nt,D,B,K,S"
 
@@ -23,13 +23,14 @@ def error_layouts(shape: tuple[int, ...], sizes: Mapping[str, int]) -> list[Layo
 
 
 def spelled(layout: Layout) -> str:
+    """The order as a user writes it, with Nt twice."""
     return ",".join(layout.order).replace(_COLUMN, "Nt")
 
 
 def arranged_error(
     key: str, array: NDArray[Any], sizes: Mapping[str, int], said: str | None
 ) -> tuple[NDArray[Any], str]:
-    """As `Channels` takes it, and the order that it was read in. Of two axes Nt, the first is that of the rows."""
+    """The error as `Channels` takes it, and the order that it was read in. The first axis Nt is that of the rows."""
     if array.size == 1:
         return np.full((1, sizes["B"], sizes["K"]), array.item()), "one variance for all"
     found = error_layouts(array.shape, sizes)

@@ -17,7 +17,7 @@ from torchcf.model.channels import LINKS
 def find_variables(
     file: ArrayFile, keys: dict[str, str], axes: dict[str, Any], formula: Formula | None
 ) -> dict[str, str]:
-    """The variable that holds each array, once it is seen that the links make a network."""
+    """The variable that holds each array and parameter. It refuses links that do not make a network."""
     if formula:
         if both := keys.keys() & LINKS:
             raise InputError(f"the formula names the links: leave out --key {' and '.join(sorted(both))}")
@@ -55,7 +55,7 @@ def with_parts_joined(file: ArrayFile, formula: Formula) -> Formula:
 
 
 def read_parameters(file: ArrayFile, found: Mapping[str, str], given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `Channels` that have no axes to settle."""
+    """The powers, noise, weights and other parameters of `Channels`. Those that are `given` replace the file's."""
     others = {name: file.read(found[name]) for name in PARAMETERS if name in found and name not in given} | given
     for name in ("noise", *["power"] * ("antenna_power" not in others)):
         if name not in others:
@@ -73,11 +73,13 @@ def read_parameters(file: ArrayFile, found: Mapping[str, str], given: dict[str, 
 
 
 def holds_positions(file: ArrayFile, key: str) -> bool:
+    """Whether a variable looks like coordinates, by its name and its shape."""
     shape = file.shapes[key]
     named = bool(re.search(r"pos|loc|coord|site|xy", key, re.I))
     return len(shape) == 2 and bool({2, 3} & set(shape)) and named and not np.iscomplexobj(file.read(key))
 
 
 def unused_matrices(file: ArrayFile, used: Mapping[str, str]) -> list[str]:
+    """The matrices that are not `used` and might be channels."""
     matrices = (key for key, shape in file.shapes.items() if key not in used.values() and sum(n > 1 for n in shape) > 1)
     return [key for key in matrices if not holds_positions(file, key)]

@@ -42,13 +42,13 @@ def matrices_of(
 
 
 def diagonal_of(matrices: NDArray[Any]) -> NDArray[Any] | None:
-    """(S,M), if nothing stands off the diagonal."""
+    """The diagonals (S,M) of the matrices, or None if any entry off the diagonal is not 0."""
     diagonal = np.diagonal(matrices, 0, -2, -1).reshape(len(matrices), -1)
     return diagonal if np.count_nonzero(matrices) == np.count_nonzero(diagonal) else None
 
 
 def as_blocks(key: str, matrices: NDArray[Any], group: int) -> NDArray[Any]:
-    """(S,M/group,group,group). What stands outside those blocks would be lost, and is refused."""
+    """The diagonal blocks (S,M/group,group,group). An entry outside them would be lost, so it is refused."""
     draws, _, size, _ = matrices.shape
     if size == group:
         return matrices
