@@ -37,10 +37,14 @@ def matched(links: Problem, theta: Tensor) -> Tensor:
 
 
 def nulling(links: Problem, theta: Tensor, regularized: bool = True) -> Tensor:
-    """The columns of H_b^H (H_b H_b^H + K I)^-1, or of the pseudo-inverse, with equal shares of full power."""
-    h = links.channel(theta) * (links.weights > 0).unsqueeze(2)
+    """The columns of H_b^H (H_b H_b^H + K I)^-1, or of the pseudo-inverse, with equal shares of full power.
+
+    A receiver of weight 0 is not one of the K users.
+    """
+    users = (links.weights > 0).unsqueeze(2)
+    h = links.channel(theta) * users
     ridge = Ridge(h, torch.diag_embed(torch.ones_like(h[:, :, 0])))
-    (w,) = ridge.solve(ridge.floor + h.shape[1] * regularized)
+    (w,) = ridge.solve(ridge.floor + users.sum(1, keepdim=True) * regularized)
     return full_power(unit_columns(links.wanted(w))).to(h.dtype)
 
 
