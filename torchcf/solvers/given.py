@@ -45,7 +45,10 @@ def kept_coefficients(channels: Channels, theta: Any, surface: Surface, bits: in
     """φ for given θ: conj(θ) itself if the surface can apply it, and otherwise what it applies at those phases."""
     (draws, _, _, _, elements), wired = channels.sizes, surface.shape(channels)
     theta = as_tensor("theta", theta)
-    if (shape := next((s for s in (wired, (elements,)) if theta.shape in (s, (1, *s), (draws, *s))), None)) is None:
+    # With two draws, (2,M) could also be the two sides of one STAR surface. Those cannot both have the modulus 1.
+    phases = theta.shape == (draws, elements) and (theta.is_meta or (theta.abs() - 1).abs().max() <= TOLERANCE)
+    shapes = [(elements,)] if phases else [wired, (elements,)]
+    if (shape := next((s for s in shapes if theta.shape in (s, (1, *s), (draws, *s))), None)) is None:
         also = f", or the conjugate of this surface's phi, {(draws, *wired)}" * (len(wired) > 1)
         raise InputError(f"theta has shape {tuple(theta.shape)}, but must be (S,M) = {(draws, elements)} or (M){also}")
     phi = theta.to(channels.direct).conj().resolve_conj().expand(draws, *shape)
