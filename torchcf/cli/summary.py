@@ -54,6 +54,9 @@ def objective_lines(objective: Objective, targets: Targets, scores: Any, proved:
         )
     if targets.present:
         lines.append(_feasibility(targets, feasible, proved))
+    elif missing := int((~feasible).sum()):
+        counted = "left out of the means" if feasible.any() else "in the means"
+        lines.append(f"warning: in {missing} draws, which are {counted}, the surface exceeds its power on the truth")
     return lines
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchcf.model.audit import TOLERANCE
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links, from_physical
 from torchcf.model.objectives import Objective
@@ -42,15 +43,11 @@ def score(
     left_out = weights == 0 if objective.leaves_out else None
     watts = pooled(links.watts(links.loads(w)))
     value = objective.scored(objective.value(rates, weights), watts)
-    return Scores(
-        rates,
-        (links.weights * rates).sum(-1),
-        value,
-        left_out,
-        watts,
-        targets.met(rates, received, links.weights),
-        received,
-    )
+    feasible = targets.met(rates, received, links.weights)
+    # What an active surface sends depends on the channels, so a design for an estimate can exceed it on the truth.
+    for excess in () if phi is None else surface.power_excess(links, w, phi).values():
+        feasible = feasible & (excess <= TOLERANCE).reshape(len(w), -1).all(1)
+    return Scores(rates, (links.weights * rates).sum(-1), value, left_out, watts, feasible, received)
 
 
 def score_design(

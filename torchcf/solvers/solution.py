@@ -77,8 +77,8 @@ class Solution:
         settings: the method and options that made it.
         dual: what a warm start of `quasi-newton` goes on from.
         transmit_power: (S), all that the BSs send, in watts.
-        feasible: (S), whether the design meets every rate target, cap and floor, to a relative 1e-5. If not, it is
-            the closest found.
+        feasible: (S), whether the design meets every rate target, cap and floor, and the power limit of an active
+            surface, to a relative 1e-5 on the true channels. If not, it is the closest found.
         proved_infeasible: (S), true where no design can meet them; None with no rate targets.
         received_power: (S,K), in watts: all streams at each receiver, summed over its antennas and subcarriers.
     """
