@@ -13,7 +13,7 @@ from torchcf.solvers.solution import Design, Dual
 from torchcf.solvers.uplink.constraints.power import Prices
 from torchcf.solvers.uplink.duality import Uplink, inner
 from torchcf.solvers.uplink.messages import half_gradient, send_surface, share_precoder, total_gram
-from torchcf.solvers.uplink.noise import Noise
+from torchcf.solvers.uplink.noise import Noise, in_clusters
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.recovery import aligned, repaired
 from torchcf.solvers.uplink.selection import selected, worth_a_search
@@ -28,6 +28,9 @@ _MEASURED = 3
 """The numbers of a scene that BS 0 measures in each layer, and sends with X."""
 _SELECTING_LAYER = 2
 """Where some streams must go, they are chosen once the surface has begun to turn. Layers 1 and 3 lose 0.5 %."""
+_WEAK_LEVERAGE, _SHORTEST_SHARE = -1.5, 0.15
+"""In large clusters a strong surface mainly cancels interference, and a full step overshoots those narrow nulls,
+which loses up to 4 %. So above this leverage the slope is scaled down in proportion, to that share at the least."""
 
 
 class Steps(NamedTuple):
@@ -94,10 +97,12 @@ class Layers:
             self.selecting = {-CLOSING, *[_SELECTING_LAYER if links.elements else 0] * (streams > antennas)}
         # With antennas to spare, a second step in T adds under 0.01 %.
         self.power_steps = 2 if 2 * streams > antennas or self.clustered else 1
-        # Where φ and its gradient are small beside Γ and X, the closing layers move the surface too.
+        # Where φ and its gradient are small beside Γ and X, the closing layers move the surface too. But where many BSs
+        # share few users, each move throws their prices off, and those layers are needed to settle them.
+        sparse = self.clustered or (in_clusters(links, ring.size) and ring.size >= 2 * streams)
         rows = links.direct.shape[2]
         matrices = links.direct.shape[1] * rows * (rows * (links.users if masked else 1) + streams)
-        self.keeps_moving = not bits and 4 * problem.size <= matrices
+        self.keeps_moving = not bits and 4 * problem.size <= matrices and not sparse
         sizes = math.log(streams / antennas) + 1, math.log1p(links.elements / streams) - 2, math.log(ring.size) - 1
         features = *(math.tanh(x / 2) * 2 for x in sizes), 2.0 * (links.irs_ue.ndim == 5) - 0.5, math.log(streams) - 1.5
         ones = torch.ones_like(links.weights[:, 0], dtype=torch.float64)
@@ -249,6 +254,8 @@ class Layers:
             aligned_part = (by_phi * phi).real.reshape(len(phi), -1, phi.shape[-1]).sum(1)
             bend = aligned_part.view(len(phi), *[1] * (free.ndim - 2), -1) / size
         leverage = (size.flatten(1).mean(1, keepdim=True) * carry.links.elements + 1e-3).log()
+        if self.clustered:
+            slope = slope * (_WEAK_LEVERAGE - leverage).exp().clamp(_SHORTEST_SHARE, 1)
         view = SurfaceView(index, slope, bend.flatten(1), carry.slope, carry.move, leverage, scene)
         moved = stepped(self.steps.surface, carry.free, view)
         return carry._replace(free=moved, slope=slope, move=moved - carry.free)
