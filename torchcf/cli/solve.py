@@ -71,9 +71,6 @@ def run(options: Namespace) -> None:
         save_solution(out, dataclasses.replace(solution, trace=None))
         if logs:
             _log(solution, logs / f"{solver.name}-{out.stem}")
-        untrained = model and solver.name == "admm" and not getattr(solver, "general", True)
-        if untrained and (solution.phi is None or options.theta):
-            print("warning: with no phases to find, this model runs the classical steps: --model general has its own")
         relayed = relayed_symbols(channels, solver.irs, size if size > 1 else None)
         print(*_summary(solution, solver, relayed), f"Wrote {out}", sep="\n")
 

@@ -1,5 +1,6 @@
 """Unrolled solvers: the classical station updates, with constants that are learned."""
 
+import warnings
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,6 +17,8 @@ from torchcf.solvers.learnable import Learnable
 from torchcf.solvers.loop import Run
 from torchcf.solvers.solution import Design
 from torchcf.steps.station import Constants, View
+
+_CLASSICAL = "with no phases to find, this model runs the classical steps: the model general has its own"
 
 
 @dataclass(eq=False, kw_only=True)
@@ -64,6 +67,8 @@ class Unrolled(Fractional, Learnable):
 
     def _precoder_steps(self) -> tuple[Refit, int]:
         if not self.general:
+            if not any(weights.requires_grad for weights in self.policy.parameters()):  # It is a loaded model.
+                warnings.warn(_CLASSICAL, stacklevel=2)
             return super()._precoder_steps()
         return Refit(self.w_step, self._constants), min(self.rounds, self.layers)
 

@@ -1,5 +1,6 @@
 """The unrolled uplink: a smooth iteration on the dual, whose steps can be learned or replaced."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -16,6 +17,11 @@ from torchcf.solvers.uplink.messages import send_surface
 from torchcf.solvers.uplink.unrolled.layers import Layers, Steps, in_large_clusters
 from torchcf.solvers.uplink.unrolled.updates import PowerStep, PriceStep, SurfaceStep
 from torchcf.steps.own import is_ours, step_or
+
+_UNTRAINED = (
+    "this model has not been trained on large clusters, so it takes the untrained steps of uplink here: train it on "
+    "such a network, or set large_clusters=True to use its weights all the same"
+)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -34,7 +40,7 @@ class UnrolledUplink(UplinkSolver, Learnable):
         power_step: likewise, of `PowerStep`.
         price_step: likewise, of `PriceStep`.
         large_clusters: false takes the untrained steps under a mask with over 16 streams and antennas to spare. The
-            shipped models have seen no such network, and would lose 1 % there.
+            shipped models have seen no such network, and would lose 1 % there. It warns when it does so.
 
     Example:
         >>> from torchcf import Scenario
@@ -86,6 +92,8 @@ class UnrolledUplink(UplinkSolver, Learnable):
         problem, ring = self._problem(links), run.ring
         steps = Steps(self.power_step, self.price_step, self.surface_step)
         if not self.large_clusters and in_large_clusters(links, ring.size):
+            if self.hidden and any(map(is_ours, steps)):
+                warnings.warn(_UNTRAINED, stacklevel=2)
             steps = Steps(*(type(step)() if is_ours(step) else step for step in steps))
         layers = Layers(problem, links, steps, self.bits, ring)
         links = start.counted(problem, links, ring)
