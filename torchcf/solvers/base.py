@@ -28,7 +28,7 @@ from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Solution, Trace
 from torchcf.steps.own import is_ours, runs_our_code
-from torchcf.tensors import has_tangent, join, leaves, tree_map
+from torchcf.tensors import has_tangent, join, leaves, take, tree_map
 
 OVERFLOW = "the signal-to-noise ratios overflow: check the units, as `torchcf inspect` does, or use double precision"
 
@@ -155,9 +155,9 @@ class Solver(nn.Module):
         if not self.takes_wide and (found := [trait for trait, present in traits.items() if present]):
             raise InputError(f"{self.name} takes no {' and no '.join(found)}: use quasi-newton")
 
-    def _simplified(self, channels: Channels, ring: Ring) -> Channels:
-        """The same problem, in a form that is cheaper for this method."""
-        return channels
+    def _unmasked(self, channels: Channels, ring: Ring) -> Tensor | None:
+        """The draws (S) that have a mask, but that this method solves as if they had none."""
+        return None
 
     def _footprint(self, channels: Channels) -> int:
         """Roughly how many complex numbers one draw keeps in use."""
@@ -223,7 +223,13 @@ def solve_on(
     checkpoint: bool = False,
 ) -> Solution:
     """Solve a chunk at a time. `channels` are those of the BSs that this process holds of the `ring`."""
-    channels = solver._simplified(channels, ring)
+    if (unmasked := solver._unmasked(channels, ring)) is not None and unmasked.any():
+        if not unmasked.all():  # The two kinds are solved apart, so that a draw gives the same in any batch.
+            kinds, how = (unmasked.nonzero()[:, 0], (~unmasked).nonzero()[:, 0]), (chunk, progress, trace, checkpoint)
+            apart = [solve_on(ring, solver, channels[draws], take(given, draws), *how) for draws in kinds]
+            return take(join(apart), torch.cat(kinds).argsort())
+        channels = copy.copy(channels)
+        channels.served = None
     parts, size = [], solver._chunk(channels, chunk)
     ring.check_same("sizes, precision or chunk", (channels.direct.shape, channels.direct.dtype, size))
     for first in range(0, len(channels), size):
@@ -301,8 +307,7 @@ def _links(solver: Solver, channels: Channels, stations: int) -> tuple[Links, Li
     if estimate is None:
         return truth, truth
     seen = Links.of(estimate, stations)
-    if not solver.irs and seen.elements:  # The error is that of the whole channel, and the direct part's is not known.
-        return truth, seen.without_irs()
+    seen = seen if solver.irs else seen.without_irs()  # The stated error stays, and bounds that of the direct link.
     return truth, seen._replace(error=scaled_error(channels)) if getattr(solver, "robust", False) else seen
 
 

@@ -1,8 +1,10 @@
 """What the two solvers on the dual uplink share."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
 
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
@@ -15,6 +17,7 @@ from torchcf.solvers.uplink.constraints.amplifier import AmplifierLimit
 from torchcf.solvers.uplink.constraints.base import Constraint
 from torchcf.solvers.uplink.constraints.efficiency import PowerCost
 from torchcf.solvers.uplink.constraints.errors import EstimateError
+from torchcf.solvers.uplink.constraints.joint import JointLimit
 from torchcf.solvers.uplink.constraints.power import PowerLimits
 from torchcf.solvers.uplink.constraints.received import ReceivedPower
 from torchcf.solvers.uplink.constraints.targets import RateTargets
@@ -49,14 +52,17 @@ class UplinkSolver(Solver):
         if not channels.sizes.elements:
             raise InputError(f"the surface {self.surface.name} needs channels with an IRS: add one, or use --no-irs")
         self.surface.check(channels)
+        if self.surface.amplifies and self.robust and _states_error_of_the_hops(channels):
+            raise InputError(
+                f"estimate_error is stated for a passive surface, but the surface {self.surface.name} also amplifies "
+                "the error of bs_irs and irs_ue: take the estimate as true, with robust=False or --no-robust"
+            )
 
-    def _simplified(self, channels: Channels, ring: Ring) -> Channels:
+    def _unmasked(self, channels: Channels, ring: Ring) -> Tensor | None:
         """A mask of all ones is no mask."""
-        if channels.served is None or not channels.served.is_cpu or ring.pooled((~channels.served).sum()[None]).item():
-            return channels
-        unmasked = copy.copy(channels)
-        unmasked.served = None
-        return unmasked
+        if channels.served is None or channels.served.is_meta:
+            return None
+        return ring.pooled((~channels.served).sum((1, 2))) == 0
 
     def _footprint(self, channels: Channels) -> int:
         return footprint(channels, coupled=not self.decentralized)
@@ -76,20 +82,34 @@ class UplinkSolver(Solver):
 
     def _problem(self, links: Links) -> DualProblem:
         surface, objective = self.surface if links.elements else Passive(), self.objective
+        constraints = self._constraints(links)
+        joint = next((type(each).__name__ for each in constraints if isinstance(each, JointLimit)), None)
+        if joint and (objective.counts_power or links.targets is not None):
+            what = objective.name if objective.counts_power else "rate targets"
+            raise InputError(f"the joint limit {joint} does not go with {what}, whose prices leave no room for its own")
         if isinstance(objective, LeastPower):
-            return LeastPowerProblem(links, surface, objective, self._constraints(links))
+            return LeastPowerProblem(links, surface, objective, constraints)
         power = PowerCost(links, objective) if isinstance(objective, EnergyEfficiency) else PowerLimits(links)
-        return DualProblem(links, surface, objective, power, self._constraints(links))
+        return DualProblem(links, surface, objective, power, constraints)
 
 
-def footprint(channels: Channels, coupled: bool) -> int:
-    """Roughly how many complex numbers one draw keeps in use, also where the noise is `coupled` among the BSs."""
+def _states_error_of_the_hops(channels: Channels) -> bool:
+    """Whether there is an `estimate_error`, and a part of that error comes by way of the surface."""
+    if channels.estimate_error is None or channels.direct.is_meta:
+        return False
+    return not all(torch.equal(getattr(channels, n), getattr(channels.estimate, n)) for n in ("bs_irs", "irs_ue"))
+
+
+def footprint(channels: Channels, coupled: bool, copies: int = 8) -> int:
+    """Roughly how many complex numbers one draw keeps in use, also where the noise is `coupled` among the BSs.
+
+    A search holds several `copies` of Γ: for its point, for its trial, and for the sets of users that it tries.
+    """
     _, stations, users, antennas, elements = channels.sizes
     rows, columns = users * channels.user_antennas, stations * antennas
     heard = rows * (stations if channels.irs_ue.ndim == channels.direct.ndim else 1)
     grams = 1 if channels.served is None else users + stations // 4
-    links = (
-        elements * (columns + 3 * heard) + 8 * rows * columns + 8 * grams * rows**2 + 3 * coupled * grams * columns**2
-    )
+    links = elements * (columns + 3 * heard) + 8 * rows * columns + copies * grams * rows**2
+    links += 3 * coupled * grams * columns**2
     errors = 0 if channels.estimate_error is None else 4 * channels.estimate_error[0].numel()
     return channels.subcarriers * links + errors + cascaded_size(channels)

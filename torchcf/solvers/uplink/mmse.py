@@ -61,4 +61,4 @@ class MMSE(Solver):
         return Design.of(w.to(links.direct), phi.conj_physical())
 
     def _footprint(self, channels: Channels) -> int:
-        return footprint(channels, coupled=False)
+        return footprint(channels, coupled=False, copies=1)
