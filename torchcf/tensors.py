@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -25,6 +27,7 @@ _MOST_EIGH = 16_384
 """Matrices in one call. CUDA's batched solver fails above about 32,000."""
 _TINY = 4096
 """Multiplications below which one product costs less elementwise than through BLAS."""
+_HOST_MAY_WAIT = ContextVar("host_may_wait", default=False)
 
 
 def abs2(z: Tensor) -> Tensor:
@@ -252,8 +255,18 @@ def readable(flags: Tensor) -> Tensor:
 
 
 def may_stop(done: Tensor) -> bool:
-    """Whether an inner loop has nothing left to do. Off the CPU it runs on, so that the host need not wait."""
-    return done.is_cpu and bool(done.all())
+    """Whether an inner loop has nothing left to do. Off the CPU it runs on, unless the host is allowed to wait."""
+    return (done.is_cpu or (_HOST_MAY_WAIT.get() and not done.is_meta)) and bool(done.all())
+
+
+@contextmanager
+def host_may_wait(allowed: bool) -> Iterator[None]:
+    """Lets `may_stop` read values on any device. A run with a tolerance reads one in every round anyway."""
+    token = _HOST_MAY_WAIT.set(allowed)
+    try:
+        yield
+    finally:
+        _HOST_MAY_WAIT.reset(token)
 
 
 def choose(condition: Tensor, chosen: T, otherwise: T) -> T:

@@ -14,6 +14,8 @@ _DIFFERENCE = 1e-6
 """Of the scale of x. It is taken downwards, away from any pole."""
 _SHORTER, _RETREAT = 0.4, 0.7
 """What is kept of a step that failed, and of a first x at which f is not defined."""
+_RETREATS = 8
+"""By then less than a tenth of that x is left, so the last retreat goes to 0."""
 _ROUNDING = 1e-5
 """Within this residual, a step that fails has met the rounding of f, and ends the search."""
 _SMALL = 30_000
@@ -42,10 +44,10 @@ Function = Callable[[Any, Tensor], Probe]
 
 def solved(function: Function, here: Probe, jacobian: Tensor, tolerance: Tensor) -> tuple[Probe, Tensor]:
     """The solution to a `tolerance` (S), and the Jacobian (S,n,n) for the next call. One of zeros is not known."""
-    for retreat in range(1, _STEPS):
+    for retreat in range(1, _RETREATS + 1):
         if may_stop(defined := here.residual.isfinite()):
             break
-        here = choose(defined, here, function(here.context, here.x * (_RETREAT**retreat if retreat < 8 else 0)))
+        here = choose(defined, here, function(here.context, here.x * (_RETREAT**retreat if retreat < _RETREATS else 0)))
     outdated = (jacobian == 0).flatten(1).all(1)
     return _iterated(function, here, jacobian, tolerance, outdated, torch.ones_like(tolerance), _STEPS)
 

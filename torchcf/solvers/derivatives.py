@@ -57,7 +57,13 @@ def refused(x: Tensor, anchor: Tensor, method: str, refusal: str) -> Tensor:
 
 def with_gradient_of(value: Tensor, twin: Tensor) -> Tensor:
     """`value` to the last bit, with the gradient of its `twin`."""
-    return value.detach() + (twin - twin.detach()).to(value.dtype)
+    zero = twin - twin.detach()
+    return value.detach() + zero.where(zero.isfinite(), 0).to(value.dtype)
+
+
+def constant_beside(x: Tensor, anchor: Tensor) -> Tensor:
+    """`x` as a part of the graph of `anchor`, to which it passes no gradient. A backward pass can then reach it."""
+    return _Guard.apply(x, anchor, "", "")
 
 
 def warn_of(flags: Tensor, message: str) -> None:

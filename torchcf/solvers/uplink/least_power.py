@@ -176,7 +176,8 @@ def _on_target(
             break
         gains = gains * (move * ((length >= _NEWTON_TOLERANCE) / (length / _LONGEST).clamp_min(1)) / 2).exp()
     if least is not None:  # Floors can be so strong that every λ passes the targets. The dual has no value there.
-        spare = spare.where(sound & (length < _NEWTON_TOLERANCE**0.5), torch.nan)
+        # With no floor at work, a search that has not settled has only met the rounding of a very faint channel.
+        spare = spare.where((sound & (length < _NEWTON_TOLERANCE**0.5)) | (least <= NEGLIGIBLE).unsqueeze(1), torch.nan)
     short = spare < 0
     slopes = (worths * by_rate * math.log(2) / torch.where(short, stiffness, 1)).clamp_min(0)
     return gains, uplink, torch.where(short, level, spare)[:, 0], slopes

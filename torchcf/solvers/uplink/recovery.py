@@ -32,9 +32,11 @@ def repaired(
         outcome = constraint.counted(usage, outcome)
 
     a = outcome.a * outcome.factor.view(2, -1, 1, 1, 1)
-    rates = user_rates(a, links.users, outcome.noise).nan_to_num(0)
+    found = user_rates(a, links.users, outcome.noise)
+    rates = found.nan_to_num(0)
     missed = [x.flatten() for each in problem.constraints if (x := each.shortfall(links, a, rates)) is not None]
-    lacking = reduce(torch.maximum, missed) if missed else None
+    # A design that is not finite misses its constraints by more than any other, and so is never kept.
+    lacking = reduce(torch.maximum, missed).where(found.isfinite().all(2).flatten(), torch.inf) if missed else None
     watts = None if outcome.watts is None else outcome.watts.flatten()
     weights = torch.cat([links.weights, links.weights])
     alike, each = problem.merit(rates.flatten(0, 1), weights, watts, lacking).chunk(2)

@@ -112,15 +112,22 @@ def favouring_weights(links: Links, point: Dual, ring: Ring) -> Dual:
     return point._replace(uplink=as_parts(as_uplink(links, point.uplink) * favour[:, None, :, None, None]))
 
 
-def with_random_points(problem: DualProblem, links: Links, own: Dual, starts: int, seed: int, ring: Ring) -> Dual:
+def towards_floors(problem: DualProblem, links: Links, ring: Ring) -> Dual:
+    """A start whose surface raises the channel gain of the receivers that have a floor, and not that of the users."""
+    assert links.floors is not None
+    phases = raised_gain(links._replace(weights=links.floors), ring, START_STEPS)
+    return first_point(problem, links, first_free(problem, links, phases), ring)
+
+
+def with_random_points(problem: DualProblem, links: Links, own: list[Dual], starts: int, seed: int, ring: Ring) -> Dual:
     """`starts` points in a row for every draw: its `own`, and then random ones, which are the same for all draws."""
-    sizes, points = [links.elements, links.users * links.streams], [own]
-    for start in range(1, starts):
+    sizes, points = [links.elements, links.users * links.streams], list(own)
+    for start in range(1, 1 + starts - len(own)):
         drawn = uniform(sum(sizes), source=generator(seed, start)) - 0.5
         chance = links.weights.new_empty(sum(sizes)).copy_(drawn, non_blocking=True)
         turns, tilts = chance.expand(len(links.direct), -1).split(sizes, 1)
         points.append(first_point(problem, links, first_free(problem, links, phasor(2 * math.pi * turns)), ring, tilts))
-    extras = {name: x for name in Dual._field_defaults if (x := getattr(own, name)) is not None}
+    extras = {name: x for name in Dual._field_defaults if (x := getattr(own[0], name)) is not None}
     points = [point._replace(**extras) for point in points]
     return tree_map(lambda *parts: torch.stack(parts, 1).flatten(0, 1), *points)
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchcf.model.blocks import blocks_times, identity
 from torchcf.model.links import Links
 from torchcf.model.rates import received_power
+from torchcf.model.received import ReceivedLimits
 from torchcf.numerics.complementarity import Probe, solved
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
@@ -26,6 +27,20 @@ _MOST = 1e7
 """Of ν over the budget. Where caps alone hold the power down, the prices are worth nothing beside them."""
 _RIDGE = 1e-13
 """Lets a singular Γ have a Cholesky factor."""
+_WIDEST = 1e30
+"""A limit that is further from the noise than this factor, either way, is taken as that far, so nothing overflows."""
+
+
+def with_limits(links: Links, limits: ReceivedLimits) -> Links:
+    """The links with the caps, and any floors, over each receiver's noise."""
+    caps, floors = limits.watts(links.weights)
+
+    def scaled(watts: Tensor) -> Tensor:
+        present = (watts > 0) & watts.isfinite()  # The others have no gradient.
+        return (watts.where(present, 1) / links.noise).clamp(1 / _WIDEST, _WIDEST).where(present, watts.detach())
+
+    has_floors = ReceivedLimits(min_received=limits.min_received).present
+    return links._replace(caps=scaled(caps), floors=scaled(floors) if has_floors else None)
 
 
 class Senders(NamedTuple):
@@ -56,10 +71,12 @@ class ReceivedPower(Constraint[Senders]):
     def __init__(self, links: Links) -> None:
         limits, rows = _all_limits(links).detach(), links.direct.shape[2] // links.users
         present = ((limits > 0) & limits.isfinite()).any(0)
+        present[0] |= ~present.any()  # These draws may be a chunk with no limit, but the search needs a place.
         self.places = torch.arange(len(present), device=present.device) if present.is_meta else present.nonzero()[:, 0]
         self.signs, self.receivers = 1 - 2.0 * (self.places >= links.users).double(), self.places % links.users
+        self.caps_alone = links.floors is None
         # Caps are cheap to meet once the surface serves the users, and lead to a worse optimum if they come first.
-        self.deferred = not present.is_meta and bool((self.signs > 0).all())
+        self.deferred = self.caps_alone
         self.rows = (self.receivers.unsqueeze(1) * rows + torch.arange(rows, device=present.device)).flatten()
         self.limit_of_row = torch.arange(len(self.rows), device=present.device) // rows
 
@@ -164,7 +181,7 @@ class ReceivedPower(Constraint[Senders]):
     def _missed(self, state: Senders, now: Round) -> Tensor:
         """The share (S) by which the better form of this round's design is off a limit that binds."""
         assert now.candidate is not None
-        if now.links.targets is None and (self.signs > 0).all():  # Less power repairs any design.
+        if now.links.targets is None and self.caps_alone:  # Less power repairs any design.
             return torch.zeros_like(now.worth)
         common = now.candidate.peak.clamp_min(1).rsqrt().view(-1, 1, 1, 1)
         forms = torch.stack([now.candidate.a * common, now.candidate.filled])
@@ -198,5 +215,5 @@ def _senders_of(at: Evaluation) -> Senders:
 
 
 def _all_limits(links: Links) -> Tensor:
-    assert links.caps is not None and links.floors is not None
-    return torch.cat([links.caps, links.floors], 1)
+    assert links.caps is not None
+    return torch.cat([links.caps, torch.zeros_like(links.caps) if links.floors is None else links.floors], 1)

@@ -8,6 +8,7 @@ Only L is written by hand, in `DualProblem`. So every surface, objective and con
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,13 +16,13 @@ from torch import Tensor
 
 from torchcf.model.links import Links
 from torchcf.numerics.minres import minres
-from torchcf.solvers.derivatives import forward_mode_error, noticed, warn_of, with_gradient_of
+from torchcf.solvers.derivatives import constant_beside, forward_mode_error, noticed, warn_of, with_gradient_of
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual
 from torchcf.solvers.uplink.gradients.saddle import Saddle
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import aligned
-from torchcf.tensors import differentiate, linearize, put, to_double, tree_map
+from torchcf.tensors import differentiate, has_tangent, linearize, put, take, to_double, tree_map
 
 _TOLERANCE, _FAILED, _MOST_STEPS = 1e-4, 5e-3, 400
 """Of MINRES, relatively. The first gives three digits or more."""
@@ -44,6 +45,10 @@ _STOPPED_SHORT = (
     "quasi-newton stopped short of the optimum in {}, or of its constraints, where the gradient is only roughly right: "
     "allow more rounds and a lower tolerance, leave out draws that are not `feasible`, or use UnrolledUplink, which "
     "is differentiated through its steps"
+)
+_OUT_OF_REACH = (
+    "quasi-newton found no optimum in {}, whose limits are out of reach, and the design is held fixed there instead: "
+    "leave out draws that are not `feasible`"
 )
 _UNSOLVED = (
     "the linear solve for the gradient of quasi-newton failed in {}, where the design is held fixed instead. The loss "
@@ -128,24 +133,35 @@ def differentiable(
     links: Links,
     design: Design,
     held: Tensor | None,
-    go_on: Callable[[Tensor], Dual],
+    go_on: Callable[[Links, Dual, bool], Dual],
     cut_short: bool,
 ) -> Design:
     """The same design, with the gradients of the optimum. That of its `value` needs no linear solve.
 
     `held` are the free numbers of a surface that was not optimised, but given or rounded. `go_on` gives the points of
-    some draws after more rounds. Those that have not converged get none if the user has `cut_short` the run.
+    some draws after more rounds, from their links and points. Those that have not converged get none if the
+    user has `cut_short` the run.
     """
     assert design.dual is not None and design.value is not None
-    links = tree_map(lambda x: to_double(x) if x.is_complex() or x.is_floating_point() else x, links)
+    given, links = links, tree_map(lambda x: to_double(x) if x.is_complex() or x.is_floating_point() else x, links)
     saddle = Saddle(problem, links, design.dual, held)
-    if not saddle.depends_on_inputs():
+    value = saddle.objective(saddle.point)
+    if not (value.requires_grad or has_tangent(value)):  # A user's surface or objective may keep an input anywhere.
         return design
+    if not (defined := value.isfinite()).all():
+        # Beyond the reach of a floor the dual has no value. One NaN would spoil the gradient of all that draws share.
+        draws, whole = defined.nonzero()[:, 0], design._replace(optimum=(design.w, design.theta))
+        if len(draws):
+            some = differentiable(problem, *take((given, design, held), draws), go_on, cut_short)
+            whole = put(whole, draws, some)
+        tied = tree_map(partial(constant_beside, anchor=value), (whole.w, whole.theta, whole.value, whole.optimum))
+        w, theta, kept, optimum = noticed(tied, ~defined, _OUT_OF_REACH)
+        return design._replace(w=w, theta=theta, value=kept, optimum=optimum)
 
     feasible = problem.feasible(design.value)
     here, finished = _Linearized(saddle), (design.converged | (not cut_short)) & feasible
     if len(draws := (finished & (here.gain > _NEAR)).nonzero()[:, 0]):
-        dual = put(design.dual, draws, go_on(draws))
+        dual = put(design.dual, draws, go_on(*take((given, design.dual), draws), held is not None))
         here = _Linearized(saddle := Saddle(problem, links, dual, held))
     if len(draws := (finished & (here.gain > _SETTLED)).nonzero()[:, 0]):
         here = _Linearized(saddle := saddle.at(_polished(saddle, draws)))

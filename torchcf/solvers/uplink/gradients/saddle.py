@@ -12,7 +12,7 @@ from torchcf.solvers.uplink.constraints.base import Variables
 from torchcf.solvers.uplink.messages import half_gradient, send_surface
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation
-from torchcf.tensors import differentiate, has_tangent, take
+from torchcf.tensors import differentiate, take
 
 _NEWTON_PACE = 0.25
 """The metric's pace that makes it Newton's step in T."""
@@ -57,11 +57,6 @@ class Saddle:
         part = copy.copy(self)
         vars(part).update({name: take(x, draws) for name, x in vars(self).items() if name != "problem"})
         return part
-
-    def depends_on_inputs(self) -> bool:
-        """Whether any input wants a derivative, wherever a surface or an objective of a user's keeps it."""
-        value = self.objective(self.point)
-        return value.requires_grad or has_tangent(value)
 
     def objective(self, z: Tensor) -> Tensor:
         """What a result reports, (S), by duality."""

@@ -33,6 +33,11 @@ _LONG_WAIT = 3
 """Times those rounds, after which the default's small gap will do. Some draws never close a smaller one."""
 _DAMPING = 0.375
 """In those further rounds the prices take a quarter of their step, which ends the circling."""
+_CIRCLE, _STRIDE_KEPT = 15, 0.2
+"""Beside a cap or a floor the value need not be concave in T at fixed prices. T then runs ahead of the prices, and
+circles the optimum. So after every so many rounds without a better design, its steps keep this share of their reach."""
+_STRIDE_REGAINED = 1.05
+"""Each better design lengthens them again by this factor, so that a draw that had only paused is not held back."""
 
 
 class Iteration:
@@ -63,6 +68,8 @@ class Iteration:
         state = State(
             links, movable, at, Incumbent(zeros - torch.inf, silent, channel.phi, problem.dual(at), zeros), zeros, zeros
         )
+        if links.caps is not None:
+            state = state._replace(stride=zeros.unsqueeze(1) + 1)
         if w is not None:
             state = self.consider(state, share_precoder(problem, links, channel, w, ring), ring)
         if problem.fixed:  # No trial needs a gradient, and the first round often ends the run.
@@ -82,6 +89,8 @@ class Iteration:
         accepted = ring.broadcast(search.accepts(predicted, trial.value))
         state, jumped = self.select(state._replace(evaluation=choose(accepted, trial, at)), index)
 
+        if state.stride is not None:
+            state = state._replace(stride=self.stride(state, state.stride, jumped))
         if ends_period := bool(self.problem.period) and (index + 1) % self.problem.period == 0:
             state = state._replace(evaluation=self.problem.shifted(state.links, state.evaluation))
 
@@ -93,6 +102,22 @@ class Iteration:
             search = choose(jumped, search.restarted(), search)
         return state._replace(search=search, predicted=predicted)
 
+    def stride(self, state: State, stride: Tensor, jumped: Tensor | None) -> Tensor:
+        """The share of its reach for the next step. It shrinks where a draw circles, and a jump restores it."""
+        best = state.incumbent
+        circling = (best.age % _CIRCLE == _CIRCLE - 1) & self.problem.feasible(best.value)
+        stride = stride.where(~circling.unsqueeze(1), stride * _STRIDE_KEPT)
+        stride = stride.where(best.age.unsqueeze(1) > 0, (stride * _STRIDE_REGAINED).clamp_max(1))
+        return stride if jumped is None else stride.masked_fill(jumped.unsqueeze(1), 1)
+
+    def closing_in(self, state: State) -> Tensor:
+        """The draws (S) whose steps have shrunk round a point that promises more than their best design."""
+        best = state.incumbent.value
+        if state.stride is None:
+            return torch.zeros_like(best, dtype=torch.bool)
+        value, _ = self.problem.bound(state.evaluation, state.predicted)
+        return (state.stride[:, 0] < 1) & (value > best + _SMALL_GAP * best.abs())
+
     def select(self, state: State, index: int) -> tuple[State, Tensor | None]:
         """BS 0 reconsiders who is served, in the draws where that is due. It also says which of them jumped (S)."""
         if self.selector is None or (due := self.selector.due(self.problem, state, index)) is None:
@@ -101,7 +126,7 @@ class Iteration:
         # A jump may lead nowhere, so it waits until the incumbent is final.
         urgent = index == self.selector.deadline
         final = (self.unsettled(state)[1] <= self.selector.tolerance) | (state.incumbent.age >= self.stale)
-        jumps = gains & (final | urgent)
+        jumps = gains & ((final & ~self.closing_in(state)) | urgent)
         checked = state.checked if urgent else torch.where(due & (jumps | ~gains), state.incumbent.value, state.checked)
         return state._replace(evaluation=choose(jumps, chosen, state.evaluation), checked=checked), jumps
 
@@ -124,7 +149,8 @@ class Iteration:
         metric = problem.metric(at, through_h) if metric is None else metric
         if state.movable is not None:
             gradient, metric = gradient * state.movable, metric * state.movable
-        return state, Point(at.x, at.value, gradient, metric, problem.reach(at))
+        reach = problem.reach(at) if state.stride is None else problem.reach(at) * state.stride
+        return state, Point(at.x, at.value, gradient, metric, reach)
 
     def consider(self, state: State, candidate: Candidate, ring: Ring) -> State:
         """Make a candidate feasible, and keep it if it is the best so far. That verdict goes out with the next φ."""
@@ -150,8 +176,8 @@ class Iteration:
         fresh = (best.age < self.stale) | (wide & self.problem.worth_a_wait(best.value))
         for constraint, own in self.problem.each(state.evaluation.multipliers):
             fresh = fresh if (aiming := constraint.provisional(own)) is None else fresh | aiming
-        if self.selector:
-            fresh &= unchecked(state) | (best.age < ROUNDS_AFTER_A_JUMP)  # A jump that led nowhere is given up.
+        if self.selector:  # A jump that led nowhere is given up.
+            fresh &= unchecked(state) | (best.age < ROUNDS_AFTER_A_JUMP) | self.closing_in(state)
         return torch.where(fresh, value, best.value), share * fresh
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:

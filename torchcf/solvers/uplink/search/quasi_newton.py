@@ -21,18 +21,22 @@ from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual, Solution
 from torchcf.solvers.uplink import start
 from torchcf.solvers.uplink.base import UplinkSolver
+from torchcf.solvers.uplink.constraints.received import with_limits
 from torchcf.solvers.uplink.gradients.implicit import differentiable
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import aligned
 from torchcf.solvers.uplink.search.discrete import onto_grid, rounded, stage_rounds
 from torchcf.solvers.uplink.search.iteration import Iteration
 from torchcf.solvers.uplink.search.stages import climb
-from torchcf.tensors import inside_transform, take, to_double, tree_map
+from torchcf.tensors import host_may_wait, inside_transform, take, to_double, tree_map
 
 _SETTLING = 1e-10
 """The tolerance of the rounds that bring a point within reach of Newton's method, for a gradient."""
 _PATIENT = 3
 """Times the usual rounds, for multipliers that step once a period. Two that do nearly one job settle slowly."""
+_STARTS_WITH_A_FLOOR = 3
+"""A floor and the users compete for the surface, which has a local optimum for each way to share it. One start ends
+1 % below eight in the mean, and up to 18 % on a draw. A start for each side and a random one end 0.02 % below."""
 _TIE = 1e-12
 """Of starts whose values differ by less than this share, the first is kept, so that rounding does not choose."""
 
@@ -55,7 +59,8 @@ class QuasiNewton(UplinkSolver):
         rounds: the most that may run. A round is one trial step. With `bits`, half go to continuous phases.
         tolerance: a draw stops when its objective has moved by less than this, relatively, in two rounds running.
             0 runs every round.
-        starts: how many starts run, as one batch; the best is kept. All but the first are random.
+        starts: how many starts run, as one batch; the best is kept. All but the first are random. Where a surface
+            must serve a floor too, a cold run takes at least three, and the second begins turned towards the floors.
         seed: of the random starts. Every draw gets the same ones.
         min_rates: the least rate of each user in bit/s/Hz, one number or K. A draw that cannot meet them has `feasible`
             false, and the closest design that was found.
@@ -110,7 +115,8 @@ class QuasiNewton(UplinkSolver):
     def _footprint(self, channels: Channels) -> int:
         free = self.surface.count(channels) if self.irs else 0
         variables = free + 2 * channels.subcarriers * channels.sizes.users * channels.user_antennas * channels.streams
-        return self.starts * (super()._footprint(channels) + 3 * MEMORY * variables)
+        starts = max(self.starts, _STARTS_WITH_A_FLOOR * (self.min_received is not None and free > 0))
+        return starts * (super()._footprint(channels) + 3 * MEMORY * variables)
 
     def _chunk(self, channels: Channels, size: int | None) -> int:
         """Threads share a product out by draws, so three draws take two threads as long as four do.
@@ -124,15 +130,11 @@ class QuasiNewton(UplinkSolver):
         targets = self._targets
         links = links._replace(targets=targets.rates(links.weights))
         if targets.received.present:
-            caps, floors = targets.received.watts(links.weights)
-            caps = (caps.nan_to_num(posinf=0) / links.noise).where(
-                caps.isfinite(), caps.detach()
-            )  # inf has no gradient.
-            links = links._replace(caps=caps, floors=floors / links.noise)
+            links = with_limits(links, targets.received)
         problem, asked = self._problem(links), links.targets
         sent, wanted = run.ring.sent, torch.is_grad_enabled()
         links = start.counted(problem, links, run.ring)
-        with _outside_autograd():
+        with _outside_autograd(), host_may_wait(self.tolerance > 0):
             design = self._optimum(problem, links, run, sent)
             design = design._replace(w=aligned(links, design.w, design.theta.conj(), run.ring))
             if asked is not None and links.targets is not None:  # A user who is out of reach is a proof too.
@@ -144,19 +146,17 @@ class QuasiNewton(UplinkSolver):
         design = tree_map(torch.clone, design)
         held = design.dual.surface if self.bits and design.dual else None
         held = held if run.held is None else _free(problem, run.held)
-        go_on = partial(self._go_on, problem, links, design, held)
+        go_on = partial(self._go_on, problem)
         return differentiable(problem, links, design, held, go_on, cut_short=self.rounds < QuasiNewton.rounds)
 
-    def _go_on(self, problem: DualProblem, links: Links, design: Design, held: Tensor | None, draws: Tensor) -> Dual:
-        """Where more rounds lead from the points of some draws. No earlier design competes, and the users stay."""
-        with _outside_autograd():
-            links, point = take((links, design.dual), draws)
-            assert point is not None
+    def _go_on(self, problem: DualProblem, links: Links, point: Dual, held: bool) -> Dual:
+        """Where more rounds lead from a point, whose surface may be `held`. No earlier design competes."""
+        with _outside_autograd(), host_may_wait(True):
             method = Iteration(problem, ring := Ring(links.stations), None, _SETTLING)
             rounds = max(self.rounds, QuasiNewton.rounds)
             if problem.period:
                 rounds = method.longest_wait = _PATIENT * QuasiNewton.rounds
-            state = method.begin(links, point, ring, None if held is None else _uplink_alone(point))
+            state = method.begin(links, point, ring, _uplink_alone(point) if held else None)
             later = iterate(method, state, rounds, _SETTLING, Run(ring)).dual
         assert later is not None
         return tree_map(torch.clone, later)
@@ -165,6 +165,7 @@ class QuasiNewton(UplinkSolver):
         """The best design of all starts. `sent` is the ring's count before the solve began."""
         ring = run.ring
         copies, point, w = self._starts(problem, links, run)
+        starts = len(copies.direct) // len(links.direct)
         first, *later = stage_rounds(self.rounds) if self.bits and links.elements else [self.rounds]
         warm = None
         if later and w is not None:
@@ -173,13 +174,13 @@ class QuasiNewton(UplinkSolver):
         start_up = ring.sent - sent
 
         def shown(design: Design) -> Design:
-            return self._best_start(rounded(problem, design, self.bits), start_up, Ring(ring.size))
+            return self._best_start(rounded(problem, design, self.bits), starts, start_up, Ring(ring.size))
 
         movable = None if run.held is None else _uplink_alone(point)
         design = climb(problem, copies, point, first, self.tolerance, run.seeing(shown), w, movable)
         if self.bits and later:
             design = onto_grid(problem, copies, design, self.bits, later, self.tolerance, run.seeing(shown), warm)
-        return self._best_start(design, start_up, ring)
+        return self._best_start(design, starts, start_up, ring)
 
     def _starts(self, problem: DualProblem, links: Links, run: Run) -> tuple[Links, Dual, Tensor | None]:
         """The links of every start, each draw's in a row; their first points; and the warm precoder, if any."""
@@ -191,24 +192,27 @@ class QuasiNewton(UplinkSolver):
             point = (
                 start.cold_point(problem, links, ring) if warm is None else start.warm_point(problem, links, warm, ring)
             )
-        if self.starts == 1:
+        points, starts = [point], self.starts
+        if links.floors is not None and problem.size and warm is None and held is None:
+            points, starts = [point, start.towards_floors(problem, links, ring)], max(starts, _STARTS_WITH_A_FLOOR)
+        if starts == 1:
             return links, point, w
         draws = torch.arange(len(links.direct), device=links.direct.device)[:, None]
-        point = start.with_random_points(problem, links, point, self.starts, self.seed, ring)
-        links, w, held = take((links, w, held), draws.expand(-1, self.starts).flatten())
+        point = start.with_random_points(problem, links, points, starts, self.seed, ring)
+        links, w, held = take((links, w, held), draws.expand(-1, starts).flatten())
         return links, point if held is None else point._replace(surface=held), w
 
-    def _best_start(self, design: Design, start_up: int, ring: Ring) -> Design:
+    def _best_start(self, design: Design, starts: int, start_up: int, ring: Ring) -> Design:
         """Each draw's best start, with the symbols of all its starts and of the `start_up`."""
-        if self.starts == 1:
+        if starts == 1:
             return design._replace(symbols=design.symbols + start_up)
         assert design.value is not None
-        values, sent = design.value.view(-1, self.starts), ring.sent
+        values, sent = design.value.view(-1, starts), ring.sent
         draws = torch.arange(len(values), device=values.device)
         top = values.amax(1, keepdim=True)
         first = (values >= top - _TIE * top.abs()).int().argmax(1)
-        best = take(design, ring.broadcast(first) + self.starts * draws)
-        return best._replace(symbols=design.symbols.view(-1, self.starts).sum(1) + (start_up + ring.sent - sent))
+        best = take(design, ring.broadcast(first) + starts * draws)
+        return best._replace(symbols=design.symbols.view(-1, starts).sum(1) + (start_up + ring.sent - sent))
 
     def _differentiated(self, solution: Solution, design: Design, estimated: bool) -> Solution:
         """What was maximised has the gradient of the dual's value, unless it is scored on other channels."""

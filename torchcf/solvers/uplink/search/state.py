@@ -27,5 +27,6 @@ class State(NamedTuple):
     incumbent: Incumbent
     predicted: Tensor  # the increase that the last trial predicted, (S)
     checked: Tensor  # the value at which BS 0 last reconsidered who is served, (S)
+    stride: Tensor | None = None  # the share of the usual reach that a step may go, where that can shrink, (S,1)
     gradient: Tensor | None = None  # in φ: dU = Re Σ gradient·dφ
     search: Search | None = None  # None before the first gradient, and where there is nothing to search
