@@ -20,6 +20,7 @@ CASES = {
     "reference": cases.against_reference,
     "best-rate": cases.to_the_best_rate,
     "release": uplink.against_release,
+    "calls": uplink.python_calls,
     "growth": cases.growth,
     "stations": cases.more_stations,
     "large": cases.one_large_network,
@@ -46,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--against",
         metavar="COMMIT",
-        help="for the cases `release` and `clusters-release`: the commit to take turns with",
+        help="for the cases `release`, `calls` and `clusters-release`: the commit to take turns with",
     )
     parser.add_argument("--repeats", default=5, help="default %(default)s; long works stop at 3")
     parser.add_argument("--seed", default=0)

@@ -15,15 +15,20 @@ from typing import Any
 import torchcf
 
 _SERVER = """
-import json, sys, torchcf
+import cProfile, json, sys, torchcf
 from torchcf.solvers.registry import make_solver
 print(json.dumps(torchcf.__version__), flush=True)
 loaded = {}
-for path, device, trace, options in map(json.loads, sys.stdin):
+for path, device, trace, counted, options in map(json.loads, sys.stdin):
     if path not in loaded:
         loaded[path] = torchcf.load_channels(path, device=device)
-    solution = make_solver(**options)(loaded[path], trace=trace)
-    print(json.dumps((solution.trace or solution).sum_rate.mean(0).tolist()), flush=True)
+    if counted:
+        (profile := cProfile.Profile(builtins=False)).runcall(make_solver(**options), loaded[path])
+        answer = sum(entry.callcount for entry in profile.getstats())
+    else:
+        solution = make_solver(**options)(loaded[path], trace=trace)
+        answer = (solution.trace or solution).sum_rate.mean(0).tolist()
+    print(json.dumps(answer), flush=True)
 """
 
 
@@ -40,7 +45,14 @@ class Release:
 
     def rate(self, handle: tuple[str, str], trace: bool = False, method: str = "quasi-newton", **options: Any) -> Any:
         """The mean sum-rate or, with `trace`, a list of it by round."""
-        print(json.dumps([*handle, trace, {"method": method} | options]), file=self.process.stdin, flush=True)
+        return self._asked(*handle, trace, False, {"method": method} | options)
+
+    def calls(self, handle: tuple[str, str], **options: Any) -> int:
+        """The calls of Python functions that a solve by `quasi-newton` makes."""
+        return self._asked(*handle, False, True, {"method": "quasi-newton"} | options)
+
+    def _asked(self, *question: Any) -> Any:
+        print(json.dumps(question), file=self.process.stdin, flush=True)
         return self._answer()
 
     def _answer(self) -> Any:

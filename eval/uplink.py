@@ -1,5 +1,6 @@
 """The cases of the benchmark for `quasi-newton`: against an earlier commit, on wide networks, on other surfaces."""
 
+import cProfile
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -57,6 +58,31 @@ def against_release(bench: Bench) -> Findings:
             yield Row(f"{name}: now", now)
             gain = then.median / now.median
             yield Verdict(f"{name}: at most 10 % slower than {bench.against}", f"{gain:.2f}× as fast", 1.1 * gain >= 1)
+
+
+def calls_of(channels: torchcf.Channels, **options: Any) -> int:
+    """The calls of Python functions that a solve by `quasi-newton` makes."""
+    (profile := cProfile.Profile(builtins=False)).runcall(torchcf.QuasiNewton(**options), channels)
+    return sum(entry.callcount for entry in profile.getstats())
+
+
+def calls_a_round(count: Callable[..., int]) -> float:
+    """What 20 more rounds add to the `count` of a solve, after one that warms up. No draw stops early."""
+    _, short, long = (count(rounds=rounds, tolerance=1e-300) for rounds in (2, 10, 30))
+    return (long - short) / 20
+
+
+def python_calls(bench: Bench) -> Findings:
+    """The time of a small solve goes into Python's calls. Unlike that time, their count is the same in every run."""
+    with release.started(bench.against) if bench.against else nullcontext() as old:
+        for channels in (bench.draw(1), bench.draw(8)):
+            name, now = f"Python calls in a round, S = {len(channels)}", calls_a_round(partial(calls_of, channels))
+            if old is None:
+                yield Verdict(name, f"{now:.0f}; --against gives those of a commit", None)
+                continue
+            then = calls_a_round(partial(old.calls, old.load(channels)))
+            target = f"{name}: at most 1.25× those of {bench.against}"
+            yield Verdict(target, f"{now:.0f} and {then:.0f}: {now / then:.2f}×", now <= 1.25 * then)
 
 
 def _mean(rate: Callable[..., float], parts: Sequence[Any], options: dict[str, Any]) -> float:

@@ -120,7 +120,7 @@ class SumRate(Objective):
         return (weights * rates).sum(1)
 
     def climb(self, rates: Tensor, weights: Tensor, emphasis: Tensor) -> tuple[Tensor, Tensor]:
-        return self.value(rates, weights), weights
+        return (weights * rates).sum(1), weights
 
 
 class Proportional(Objective):

@@ -70,7 +70,8 @@ def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run,
         return design
 
     result: Design | None = None
-    value, _ = method.progress(state)
+    progress = torch.no_grad()(method.progress) if torch.is_grad_enabled() else method.progress
+    value, _ = progress(state)
     live = torch.arange(len(value), device=value.device)
     quiet, finished = torch.zeros_like(live), live < 0
     if not rounds:
@@ -83,13 +84,12 @@ def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run,
         else:
             state = method.step(state, index, run.ring)
         if tolerance:
-            with torch.no_grad():
-                previous, (value, residual) = value, method.progress(state)
-                calm = (value - previous).abs() <= tolerance * value.abs()
-                if residual is not None and known(calm) is not False:
-                    calm &= residual <= tolerance**0.5
-                quiet = (quiet + 1) * calm
-                finished = run.ring.agree(quiet >= method.patience)
+            previous, (value, residual) = value, progress(state)
+            calm = (value - previous).abs() <= tolerance * value.abs()
+            if residual is not None and known(calm) is not False:
+                calm &= residual <= tolerance**0.5
+            quiet = (quiet + 1) * calm
+            finished = run.ring.agree(quiet >= method.patience)
         leaving = bool(tolerance and finished.any())
         if leaving or run.record or index == rounds - 1:
             result = publish(index + 1, finished)

@@ -112,9 +112,14 @@ def relayed_symbols(channels: Channels, irs: bool = True, stations: int | None =
 
 
 def _symbols(message: Any) -> int:
-    if isinstance(message, Tensor):
-        return message.shape[1:].numel()
-    return sum(map(_symbols, message)) if isinstance(message, tuple) else 0
+    """The numbers that one draw has in nested tuples of tensors."""
+    count, parts = 0, [message]
+    for part in parts:
+        if isinstance(part, Tensor):
+            count += part.shape[1:].numel()
+        elif isinstance(part, tuple):
+            parts += part
+    return count
 
 
 def raise_gain(problem: Problem, ring: Ring, steps: int, subcarriers: int = 1) -> tuple[Network, Tensor]:

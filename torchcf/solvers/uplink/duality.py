@@ -71,7 +71,7 @@ class Uplink(NamedTuple):
 
     def spending(self, beams: Tensor, total: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """X scaled so that Σ μ‖W‖² = `total`, its a, and what that sum was before over `total`, (S)."""
-        a = self.received(beams)
+        a = by_user(self.gram, beams)
         worth = (inner(a, beams).abs() / total).clamp_min(NEGLIGIBLE**2)
         scale = worth.rsqrt().view(-1, 1, 1, 1)
         return beams * scale, a * scale, worth
@@ -79,9 +79,10 @@ class Uplink(NamedTuple):
     def slope(self, slopes: Tensor) -> Tensor:
         """∂U/∂conj(T), shaped as T: the diagonal blocks of Γ X Y^H."""
         beams, weighted = self.beams(slopes)
+        a = by_user(self.gram, beams)
         if self.sent.shape[3] == 1:
-            return (self.received(beams) * weighted.conj_physical()).sum(3).view(self.sent.shape)
-        return diagonal_blocks(multiply(self.received(beams), weighted.mH), self.sent.shape[2])
+            return (a * weighted.conj_physical()).sum(3).view(self.sent.shape)
+        return diagonal_blocks(multiply(a, weighted.mH), self.sent.shape[2])
 
     def rate_jacobian(self) -> Tensor:
         """∂r_k/∂ln λ_j in nats, (S,K,K), where λ_j scales all of user j's power: A_kj / e_k on a narrow network."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcf.model.links import Links
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink.noise import Noise, gram_by_cluster
-from torchcf.solvers.uplink.problem import DualProblem, added
+from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Multipliers, Precoder, Round
 from torchcf.tensors import multiply
 
@@ -51,7 +51,7 @@ def total_gram(noise: Noise, links: Links, h: Tensor, ring: Ring) -> Tensor:
         if ring.size * (subcarriers * rows * links.antennas + links.users) < 2 * subcarriers * links.users * rows**2:
             own, served = ring.collect((noise.whitened(links, h), links.served))
             return gram_by_cluster(own, served, links.clusters if links.stations == ring.size else None)
-    return ring.total(noise.gram(links, h))
+    return ring.reduce(noise.gram(links, h))[0]
 
 
 def second_pass(
@@ -63,15 +63,17 @@ def second_pass(
     predicted: Tensor | None,
 ) -> Reply:
     """Out: X, and each constraint's order. Summed: the gradient in φ, the candidate, the reports, and the new Γ."""
-    channel, pairs = at.channel, list(problem.each(at.multipliers))
+    channel, states = at.channel, at.multipliers.states
     steepest, a, worth = problem.beams(links, at)
-    now = Round(
-        links, at, worth, problem.user_noise(channel, at.multipliers), problem.power.divisor(at), exponent, predicted
-    )
-    steepest, orders = ring.broadcast((steepest, tuple([each.order(state, now) for each, state in pairs])))
+    heard = problem.user_noise(channel, at.multipliers) if problem.answering["user_noise"] else None
+    now = Round(links, at, worth, heard, problem.power.divisor(at), exponent, predicted)
+    ordered: list[Tensor | None] = [None] * len(states)
+    for place, constraint in problem.answering["order"]:
+        ordered[place] = constraint.order(states[place], now)
+    steepest, orders = ring.broadcast((steepest, tuple(ordered)))
 
     # At each BS.
-    noise = problem.station_noise(links, channel, at.multipliers.states)
+    noise = problem.station_noise(links, channel, states)
     w = steep_w = noise.precoder(links, channel.h, steepest)
     if not problem.linear:  # The slopes swing with the rates, so they set the powers only roughly.
         beams, a, _ = problem.beams(links, at, matching=True)
@@ -81,26 +83,31 @@ def second_pass(
     priced = (
         precoder if problem.linear or at.relief is None else precoder._replace(w=steep_w, loads=links.loads(steep_w))
     )
-    steps = [each.step(state, order, priced, now, ring) for (each, state), order in zip(pairs, orders, strict=True)]
-    states, reports = zip(*steps, strict=True)
-    gram = total_gram(problem.station_noise(links, channel, states), links, channel.h, ring)
-    sums = half_gradient(links, channel, steepest, steep_w), terms, reports
+    stepped = list(states)
+    reported: list[Tensor | None] = [None] * len(states)
+    for place, constraint in problem.answering["step"]:
+        stepped[place], reported[place] = constraint.step(states[place], orders[place], priced, now, ring)
+    gram = total_gram(problem.station_noise(links, channel, stepped), links, channel.h, ring)
+    sums = half_gradient(links, channel, steepest, steep_w), terms, tuple(reported)
     (half, (filled, usages), reports), peak = ring.reduce(sums, precoder.loads.amax(1))
 
     # At BS 0.
-    candidate = Candidate(precoder, a, filled, cast(Tensor, peak), usages)
+    assert peak is not None
+    candidate = Candidate(precoder, a, filled, peak, usages)
     now = Round(*now[:-1], candidate)
-    finishing = zip(problem.constraints, states, orders, reports, usages, strict=True)
-    states = tuple([each.finish(state, order, report, usage, now) for each, state, order, report, usage in finishing])
+    for place, constraint in problem.answering["finish"]:
+        stepped[place] = constraint.finish(stepped[place], orders[place], reports[place], usages[place], now)
     factor = (worth + worth).view(-1, *[1] * (half.ndim - 1))  # X was scaled to spend what T does.
-    through_h, pull = half * factor, added([each.pull(state, links, at, steep_w) for each, state in pairs])
-    gradient = through_h if pull is None else through_h + pull * factor
-    return Reply(candidate, through_h, gradient, problem.multipliers(states, at.multipliers.emphasis), gram)
+    gradient = through_h = half * factor
+    for place, constraint in problem.answering["pull"]:
+        if (pull := constraint.pull(states[place], links, at, steep_w)) is not None:
+            gradient = gradient + pull * factor
+    return Reply(candidate, through_h, gradient, problem.multipliers(stepped, at.multipliers.emphasis), gram)
 
 
 def half_gradient(links: Links, channel: EffectiveChannel, beams: Tensor, w: Tensor) -> Tensor:
     """These BSs' term of Σ_b Σ_k conj(v_bk,m) (G_b W_b X^H)[m,k]."""
-    if not links.elements:
+    if not channel.phi.numel():
         return channel.phi
     return links.gradient(multiply(beams.conj_physical(), w.mT).to(channel.phi.dtype), channel.phi)
 
@@ -121,5 +128,7 @@ def _candidate_terms(
     """W with its loads, and these BSs' terms of the filled a and of each constraint's usage."""
     loads = links.loads(w)
     precoder = Precoder(w, loads, problem.power.filling(links, loads, stations))
-    usages = tuple([constraint.usage(links, channel, precoder) for constraint in problem.constraints])
-    return precoder, (multiply(channel.h, links.scaled(w, precoder.filling)), usages)
+    usages: list[Tensor | None] = [None] * len(problem.constraints)
+    for place, constraint in problem.answering["usage"]:
+        usages[place] = constraint.usage(links, channel, precoder)
+    return precoder, (multiply(channel.h, links.scaled(w, precoder.filling)), tuple(usages))

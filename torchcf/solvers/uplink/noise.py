@@ -21,15 +21,15 @@ class Noise(NamedTuple):
             return (h if links.served is None else h.unsqueeze(2)) @ self._solved(links, h, self.dense)
         if links.served is not None:
             return gram_by_cluster(self.whitened(links, h), links.served, links.clusters)
-        if self._in_blocks:
+        if (diagonal := self._diagonal()) is None:
             rows = self.whitened(links, h)
             return torch.einsum("sbfrn,sbfqn->sfrq", rows, rows.conj())
-        return multiply(_scaled(h, self._diagonal().reciprocal()), h.mH)
+        return multiply(_scaled(h, diagonal.reciprocal()), h.mH)
 
     def whitened(self, links: Links, h: Tensor) -> Tensor:
         """H N^-½ of each BS, (S,B,F,R,Nt)."""
-        if not self._in_blocks:
-            return links.by_station(_scaled(h, self._diagonal().rsqrt())).transpose(1, 2)
+        if (diagonal := self._diagonal()) is not None:
+            return links.by_station(_scaled(h, diagonal.rsqrt())).transpose(1, 2)
         root = torch.linalg.cholesky_ex(self._blocks(links), upper=True).L
         return torch.linalg.solve_triangular(root, links.by_station(h), upper=True, left=False).transpose(1, 2)
 
@@ -38,25 +38,25 @@ class Noise(NamedTuple):
         if self.dense is not None:
             return by_user(self._solved(links, h, self.dense), beams)
         w = multiply(h.mH, beams)
-        if not self._in_blocks:
-            return links.masked(links.scaled(w, self._diagonal().reciprocal()))
+        if (diagonal := self._diagonal()) is not None:
+            return links.masked(links.scaled(w, diagonal.reciprocal()))
         return links.masked(
             torch.linalg.solve_ex(self._blocks(links), w.unflatten(2, (links.stations, -1))).result.flatten(2, 3)
         )
 
-    @property
-    def _in_blocks(self) -> bool:
-        return self.error is not None and self.error.ndim == 5
-
-    def _diagonal(self) -> Tensor:
-        return self.diagonal if self.error is None or self._in_blocks else self.diagonal.unsqueeze(1) + self.error
+    def _diagonal(self) -> Tensor | None:
+        """The prices with the errors' variances, or None where the errors are whole covariance matrices."""
+        if self.error is None:
+            return self.diagonal
+        return None if self.error.ndim == 5 else self.diagonal.unsqueeze(1) + self.error
 
     def _blocks(self, links: Links) -> Tensor:
         """Each BS's own N_b, (S,F,B,Nt,Nt)."""
-        diagonal = self._diagonal()
+        whole = self._diagonal()
+        diagonal = self.diagonal if whole is None else whole
         diagonal = diagonal.view(len(diagonal), -1, links.stations, diagonal.shape[-1] // links.stations)
         blocks = torch.diag_embed(diagonal.expand(-1, -1, -1, links.antennas))
-        return blocks + self.error if self.error is not None and self._in_blocks else blocks
+        return blocks + self.error if self.error is not None and whole is None else blocks
 
     def _solved(self, links: Links, h: Tensor, dense: Tensor) -> Tensor:
         """N^-1 H^H. With a mask, for each user on the antennas that serve it."""

@@ -16,7 +16,7 @@ from torchcf.model.objectives import Objective
 from torchcf.model.surfaces import Surface
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
-from torchcf.solvers.uplink.constraints.base import Constraint
+from torchcf.solvers.uplink.constraints.base import Constraint, who_answers
 from torchcf.solvers.uplink.constraints.power import PowerConstraint
 from torchcf.solvers.uplink.duality import Uplink, inner
 from torchcf.solvers.uplink.noise import Noise
@@ -48,6 +48,7 @@ class DualProblem:
 
     Attributes:
         constraints: the `power` limits, and then the others.
+        answering: for each method of a constraint, those that define it, with their places.
         shape: of one draw's free numbers, of which there are `size`.
         period: the rounds between two steps of those multipliers that do not move in every round; 0 if there are none.
         linear: U is a weighted sum of rates: its slopes give the right downlink powers, and streams may be dropped.
@@ -63,6 +64,7 @@ class DualProblem:
         others: Sequence[Constraint[Any]] = (),
     ) -> None:
         self.surface, self.objective, self.power, self.constraints = surface, objective, power, (power, *others)
+        self.answering = who_answers(self.constraints)
         self.shape = tuple(surface.start(to_double(links.direct.new_ones(1, links.elements))).shape[1:])
         self.size, self.fixed = math.prod(self.shape), False
         self.period = objective.period or max(constraint.period for constraint in self.constraints)
@@ -77,7 +79,10 @@ class DualProblem:
         return zip(self.constraints, multipliers.states, strict=True)
 
     def multipliers(self, states: Sequence[Any], emphasis: Tensor) -> Multipliers:
-        budget = added([each.budget(state) for each, state in zip(self.constraints, states, strict=True)])
+        budget: Any = None
+        for place, constraint in self.answering["budget"]:
+            term = constraint.budget(states[place])
+            budget = term if budget is None else added([budget, term])
         return Multipliers(tuple(states), emphasis, budget)
 
     def first_multipliers(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Multipliers:
@@ -89,35 +94,38 @@ class DualProblem:
     def dual(self, at: Evaluation) -> Dual:
         """The point as a result keeps it."""
         dual = Dual(at.x[:, : self.size], at.x[:, self.size :], at.x[:, :0], at.multipliers.emphasis)
-        for constraint, state in self.each(at.multipliers):
-            dual = constraint.stored(state, dual)
+        for place, constraint in self.answering["stored"]:
+            dual = constraint.stored(at.multipliers.states[place], dual)
         return dual
 
     def channel(self, links: Links, phi: Tensor) -> EffectiveChannel:
         channel = EffectiveChannel(phi, to_double(links.channel(phi)))
-        for constraint in self.constraints:
+        for _, constraint in self.answering["channel"]:
             channel = constraint.channel(links, channel)
         return channel
 
     def station_noise(self, links: Links, channel: EffectiveChannel, states: Sequence[Any]) -> Noise:
         noise = Noise(self.power.prices(states[0]))
-        for constraint, state in zip(self.constraints, states, strict=True):
-            noise = constraint.station_noise(state, links, channel, noise)
+        for place, constraint in self.answering["station_noise"]:
+            noise = constraint.station_noise(states[place], links, channel, noise)
         return noise
 
     def user_noise(self, channel: EffectiveChannel, multipliers: Multipliers) -> Tensor | None:
-        return added([constraint.user_noise(state, channel) for constraint, state in self.each(multipliers)])
+        noise = None
+        for place, constraint in self.answering["user_noise"]:
+            noise = added([noise, constraint.user_noise(multipliers.states[place], channel)])
+        return noise
 
     def cost(self, channel: EffectiveChannel, multipliers: Multipliers, sent: Tensor) -> Tensor:
         """T times its user's whole noise in the downlink. Its inner product with T is what the uplink spends."""
-        noise = self.user_noise(channel, multipliers)
+        noise = self.user_noise(channel, multipliers) if self.answering["user_noise"] else None
         return sent if noise is None else sent + noise @ sent
 
     def with_senders(self, links: Links, gram: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor | None]:
         relief = None
-        for constraint, state in self.each(multipliers):
-            gram, more = constraint.senders(state, links, gram)
-            relief = relief if more is None else added([relief, more])
+        for place, constraint in self.answering["senders"]:
+            gram, more = constraint.senders(multipliers.states[place], links, gram)
+            relief = added([relief, more])
         return gram, relief
 
     def beams(self, links: Links, at: Evaluation, matching: bool = False) -> tuple[Tensor, Tensor, Tensor]:
@@ -126,14 +134,13 @@ class DualProblem:
         Its powers are those of the objective's slopes or, if `matching`, those that give each stream its uplink SINR.
         """
         uplink = at.uplink
-        beams = (
-            uplink.matching_beams(self.cost(at.channel, at.multipliers, uplink.sent))
-            if matching
-            else uplink.beams(at.slopes)[0]
-        )
+        if matching:
+            beams = uplink.matching_beams(self.cost(at.channel, at.multipliers, uplink.sent))
+        else:
+            beams, _ = uplink.beams(at.slopes)
         beams, a, worth = uplink.spending(beams, at.spent)
-        for constraint, state in self.each(at.multipliers):
-            beams = constraint.steered(state, links, beams, a)
+        for place, constraint in self.answering["steered"]:
+            beams = constraint.steered(at.multipliers.states[place], links, beams, a)
         return beams, a, worth
 
     def climb(self, links: Links, rates: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
@@ -145,8 +152,8 @@ class DualProblem:
         self, links: Links, rates: Tensor, multipliers: Multipliers, value: Tensor, slopes: Tensor
     ) -> tuple[Tensor, Tensor]:
         """A value and its slopes, with the constraints' own terms."""
-        for constraint, state in self.each(multipliers):
-            value, slopes = constraint.climb(state, links, rates, value, slopes)
+        for place, constraint in self.answering["climb"]:
+            value, slopes = constraint.climb(multipliers.states[place], links, rates, value, slopes)
         return value, slopes
 
     # The dual's value. BS 0 works it out.
@@ -155,11 +162,14 @@ class DualProblem:
         self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
     ) -> Evaluation:
         """At x, whose surface gives `channel` and Γ, and at exactly these multipliers."""
-        heard, relief = self.with_senders(links, gram, multipliers)
-        sent, budget = as_uplink(links, x[:, self.size :]), added([multipliers.budget, relief])
+        heard, relief = self.with_senders(links, gram, multipliers) if self.answering["senders"] else (gram, None)
+        budget = multipliers.budget if relief is None else multipliers.budget + relief
+        sent = as_uplink(links, x[:, self.size :])
         gain = (budget / inner(sent, self.cost(channel, multipliers, sent)).clamp_min(NEGLIGIBLE**2)).sqrt()
         uplink = Uplink.of(heard, sent * gain.view(-1, 1, 1, 1, 1))
-        climbed = self.climb(links, uplink.rates, multipliers)
+        climbed = self.objective.climb(uplink.rates, links.weights, multipliers.emphasis)
+        if self.answering["climb"]:
+            climbed = self.with_terms(links, uplink.rates, multipliers, *climbed)
         return Evaluation(x, channel, multipliers, gram, gain, uplink, budget, *climbed, relief)
 
     def evaluate(
@@ -167,7 +177,7 @@ class DualProblem:
     ) -> Evaluation:
         """`lagrangian`, once the constraints have set the multipliers that need no message."""
         at = self.lagrangian(links, x, channel, gram, multipliers)
-        for place, constraint in enumerate(self.constraints):
+        for place, constraint in self.answering["balanced"]:
             at = constraint.balanced(at.multipliers.states[place], links, at, partial(self._with_state, place))
         return at
 
@@ -265,7 +275,7 @@ def added(terms: Sequence[Tensor | None]) -> Any:
 
 def as_uplink(links: Links, parts: Tensor) -> Tensor:
     """T from its real and imaginary parts (S,·)."""
-    shape = parts.shape[0], links.direct.shape[1], links.users, -1, links.streams, 2
+    shape = parts.shape[0], links.direct.shape[1], links.weights.shape[1], -1, links.streams, 2
     return torch.complex(*parts.view(shape).unbind(5))
 
 

@@ -25,16 +25,17 @@ def repaired(
     peak = torch.constant_pad_nd(candidate.peak.unsqueeze(0), (0, 0, 0, 1), 1)
     noise = channel.amplified and channel.amplified.noise
     outcome = Outcome(torch.stack([candidate.a, candidate.filled]), peak, peak.clamp_min(NEGLIGIBLE**2).rsqrt(), noise)
-    pairs = list(zip(problem.constraints, candidate.usages, strict=True))
-    for constraint, usage in pairs:
-        outcome = constraint.repaired(links, usage, outcome)
-    for constraint, usage in pairs:
-        outcome = constraint.counted(usage, outcome)
+    for place, constraint in problem.answering["repaired"]:
+        outcome = constraint.repaired(links, candidate.usages[place], outcome)
+    for place, constraint in problem.answering["counted"]:
+        outcome = constraint.counted(candidate.usages[place], outcome)
 
     a = outcome.a * outcome.factor.view(2, -1, 1, 1, 1)
     found = user_rates(a, links.users, outcome.noise)
-    rates = found.nan_to_num(0)
-    missed = [x.flatten() for each in problem.constraints if (x := each.shortfall(links, a, rates)) is not None]
+    rates, missed = found.nan_to_num(0), []
+    for _, constraint in problem.answering["shortfall"]:
+        if (share := constraint.shortfall(links, a, rates)) is not None:
+            missed.append(share.flatten())
     # A design that is not finite misses its constraints by more than any other, and so is never kept.
     lacking = reduce(torch.maximum, missed).where(found.isfinite().all(2).flatten(), torch.inf) if missed else None
     watts = None if outcome.watts is None else outcome.watts.flatten()

@@ -1,6 +1,6 @@
 """What the engine asks of a constraint. Every answer has a default that changes nothing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
@@ -141,3 +141,15 @@ class Constraint(Generic[State]):
 
     def from_variables(self, state: State, point: Tensor, size: Tensor) -> State:
         raise NotImplementedError
+
+
+def who_answers(constraints: Sequence[Constraint[Any]]) -> dict[str, list[tuple[int, Constraint[Any]]]]:
+    """For each method above, the constraints that have an answer of their own, each with its place in the list.
+
+    A small network's time goes into Python's calls, so a round asks only those.
+    """
+    return {
+        name: [(place, each) for place, each in enumerate(constraints) if getattr(type(each), name) is not default]
+        for name, default in vars(Constraint).items()
+        if callable(default) and not name.startswith("_")
+    }

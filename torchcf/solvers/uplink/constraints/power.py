@@ -107,7 +107,7 @@ class PriceState(Constraint[Prices]):
 
     def stored(self, state: Prices, dual: Dual) -> Dual:
         prices = torch.cat([dual.prices, state.prices], 1) if dual.prices.shape[1] else state.prices
-        return dual._replace(prices=prices)
+        return Dual(dual.surface, dual.uplink, prices, *dual[3:])
 
     def budget(self, state: Prices) -> Tensor:
         return state.total
@@ -120,7 +120,7 @@ class PriceState(Constraint[Prices]):
         return state, state.prices.sum(1)
 
     def finish(self, state: Prices, order: Tensor, report: Tensor, usage: Any, now: Round) -> Prices:
-        return state._replace(total=report)
+        return Prices(state.prices, state.floor, report, state.pace)
 
     def variables(self, state: Prices, worth: Tensor, size: Tensor) -> Variables:
         return state.variables(worth)

@@ -71,7 +71,7 @@ class Iteration:
         if links.caps is not None:
             state = state._replace(stride=zeros.unsqueeze(1) + 1)
         if w is not None:
-            state = self.consider(state, share_precoder(problem, links, channel, w, ring), ring)
+            state = state._replace(incumbent=self.best(state, share_precoder(problem, links, channel, w, ring), ring))
         if problem.fixed:  # No trial needs a gradient, and the first round often ends the run.
             return state
         state, point = self.next_point(state, ring)
@@ -133,12 +133,12 @@ class Iteration:
     def move_multipliers(self, state: State, ring: Ring) -> tuple[State, Tensor]:
         """The second pass, and the incumbent that BS 0 makes of it. It also gives the gradient in φ by way of H."""
         problem, links, at = self.problem, state.links, state.evaluation
-        exponent = 0.5 - _DAMPING * (state.incumbent.age >= _STALE).unsqueeze(1).double() if self.damped else 0.5
+        exponent = (state.incumbent.age >= _STALE).unsqueeze(1).double() * -_DAMPING + 0.5 if self.damped else 0.5
         predicted = state.predicted if state.search or problem.fixed else None
         reply = second_pass(problem, links, at, ring, exponent, predicted)
-        state = self.consider(state, reply.candidate, ring)
+        best = self.best(state, reply.candidate, ring)
         at = problem.evaluate(links, at.x, at.channel, reply.gram, reply.multipliers)
-        return state._replace(evaluation=at, gradient=reply.gradient), reply.through_h
+        return state._replace(evaluation=at, incumbent=best, gradient=reply.gradient), reply.through_h
 
     def next_point(self, state: State, ring: Ring, metric: Tensor | None = None) -> tuple[State, Point]:
         """`move_multipliers`, and the point that the next trial must beat."""
@@ -152,13 +152,13 @@ class Iteration:
         reach = problem.reach(at) if state.stride is None else problem.reach(at) * state.stride
         return state, Point(at.x, at.value, gradient, metric, reach)
 
-    def consider(self, state: State, candidate: Candidate, ring: Ring) -> State:
+    def best(self, state: State, candidate: Candidate, ring: Ring) -> Incumbent:
         """Make a candidate feasible, and keep it if it is the best so far. That verdict goes out with the next φ."""
         at, best = state.evaluation, state.incumbent
         value, w = repaired(self.problem, state.links, at.channel, candidate, ring)
         new = Incumbent(value, w, at.channel.phi, self.problem.dual(at), torch.zeros_like(value))
         older = Incumbent(*best[:-1], best.age + 1)
-        return state._replace(incumbent=choose(ring.broadcast(value > best.value), new, older))
+        return choose(ring.broadcast(value > best.value), new, older)
 
     def unsettled(self, state: State) -> tuple[Tensor, Tensor]:
         """The value to watch, and the share of it that may still be gained.
@@ -174,8 +174,9 @@ class Iteration:
             return value, share
         wide = (gap > _SMALL_GAP * size) | ((gap > self.small_gap * size) & (best.age < self.longest_wait))
         fresh = (best.age < self.stale) | (wide & self.problem.worth_a_wait(best.value))
-        for constraint, own in self.problem.each(state.evaluation.multipliers):
-            fresh = fresh if (aiming := constraint.provisional(own)) is None else fresh | aiming
+        for place, constraint in self.problem.answering["provisional"]:
+            aiming = constraint.provisional(state.evaluation.multipliers.states[place])
+            fresh = fresh if aiming is None else fresh | aiming
         if self.selector:  # A jump that led nowhere is given up.
             fresh &= unchecked(state) | (best.age < ROUNDS_AFTER_A_JUMP) | self.closing_in(state)
         return torch.where(fresh, value, best.value), share * fresh
