@@ -180,5 +180,5 @@ def test_the_memory_limit_covers_subcarriers_and_user_antennas(cli):
 def test_a_released_admm_model_says_when_it_runs_classical_steps(cli, stored):
     for model, warned in (("paper", True), ("general", False)):
         assert (
-            "classical steps" in cli(f"solve c.npz --method admm --model {model} --no-irs --out r.npz").out
+            "classical steps" in cli(f"solve c.npz --method admm --model {model} --no-irs --out r.npz").err
         ) == warned

@@ -32,6 +32,7 @@ def test_a_mask_of_all_ones_is_no_mask(method):
 
 
 @pytest.mark.parametrize(("seed", "dtype"), [(0, torch.complex128), (1, torch.complex64)])
+@pytest.mark.filterwarnings("ignore:this model has not been trained on large clusters")
 def test_the_default_converges_soon_and_uplink_comes_near_it_at_any_depth(seed, dtype):
     channels = drawn(4, seed, dtype=dtype, weights=(0, *[1] * 19), **SPARSE)
     best, layers = solve(channels), UnrolledUplink(hidden=0, rounds=12)(channels, trace=True).trace.sum_rate
@@ -49,6 +50,7 @@ def test_min_rate_converges_on_the_preset():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:this model has not been trained on large clusters")
 def test_recipes_and_compare_take_clusters_and_count_the_draws_that_did_not_converge(tmp_path):
     table, _ = compare(SPARSE, ["quasi-newton", "quasi-newton,rounds=2", "uplink", "mmse"], draws=2)
     assert [row["not_converged"] for row in table] == [0, 2, None, 0]

@@ -160,6 +160,7 @@ def test_what_is_no_error_is_refused(error, message):
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:this model has not been trained on large clusters")
 def test_on_a_real_network_knowing_the_error_beats_mmse_and_the_estimate_taken_as_true():
     channels = drawn(2, preset="cell-free", csi_error=0.02, csi_error_known=True, dtype=torch.complex64)
     aware = solve(channels).sum_rate

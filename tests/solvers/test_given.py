@@ -11,6 +11,7 @@ from torchcf.defaults import METHODS
 
 
 @EVERY_METHOD
+@pytest.mark.filterwarnings("ignore:with no phases to find")
 def test_given_phases_are_kept_and_leave_the_network_without_an_irs(method):
     channels, theta = uneven(masked=True), gaussian(3, 5, seed=7).sgn()
     solution = solver(method, rounds=6)(channels, theta=theta, chunk=2)

@@ -51,6 +51,7 @@ def awkward(draw):
 @EVERY_METHOD
 @given(channels=awkward(), bits=st.sampled_from([None, None, 1, 3]), irs=st.sampled_from([True, True, False]))
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:with no phases to find")
 def test_awkward_input_gives_a_sound_result(method, channels, bits, irs):
     solution = solver(method, rounds=8, bits=bits, irs=irs)(channels)
     assert_sound(channels, solution, bits)
@@ -100,6 +101,7 @@ def test_solvers_see_the_estimate_and_are_scored_on_the_truth(method):
 
 
 @EVERY_METHOD
+@pytest.mark.filterwarnings("ignore:with no phases to find")
 def test_no_irs_is_the_network_without_one(method):
     without = solver(method, rounds=5)(drawn(surfaces=0))
     assert_close(solver(method, rounds=5, irs=False)(drawn()).w, without.w)
