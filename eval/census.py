@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 import torchcf
 from eval.markdown import table
@@ -47,6 +46,8 @@ TRAITS: dict[str, tuple[dict[str, Any], Callable[[Channels], Channels] | None]] 
     "wide": ({"subcarriers": 2, "user_antennas": 2}, None),
     "antenna limits": ({"antenna_limits": True}, None),
 }
+LIMITS = ("a cap", "a floor")
+"""Two more traits. Each adds a receiver that wants no data to the plain networks."""
 
 
 class Entry(NamedTuple):
@@ -61,41 +62,59 @@ class Entry(NamedTuple):
         return 100 * (1 - self.default / self.best)
 
 
-def network(index: int, seed: int) -> tuple[str, dict[str, Any], Channels]:
-    """Network number `index`: its trait, its changes to `strong-irs`, and its draws."""
-    source, trait = np.random.default_rng([seed, index]), list(TRAITS)[index % len(TRAITS)]
+def network(trait: str, number: int, seed: int) -> tuple[dict[str, Any], Channels]:
+    """One of the networks with this trait: its changes to `strong-irs`, and its draws."""
+    limited, trait = trait in LIMITS, trait if trait in TRAITS else "plain"
+    source = np.random.default_rng([seed, number * len(TRAITS) + list(TRAITS).index(trait)])
     choices = {"stations": (1, 2, 4), "users": (2, 3, 4, 6), "antennas": (1, 2, 4), "surfaces": (0, 1, 3)}
     choices |= {"elements": (4, 16), "distance": (10, 50, 50)}
     scene: dict[str, Any] = {name: int(source.choice(values)) for name, values in choices.items()}
     fixed, change = TRAITS[trait]
     scene |= {"power": f"{source.choice(_POWERS)} dBm"} | fixed
+    scene["users"] += limited
     scenario = torchcf.Scenario.preset("strong-irs", **scene)
     channels = scenario.draw(_DRAWS, int(source.integers(2**31)), dtype=torch.complex128)
-    return trait, scene, change(channels) if change else channels
+    return scene, change(channels) if change else channels
 
 
-def _rivals(channels: Channels) -> Iterator[Tensor]:
-    yield torchcf.solve(channels, starts=_STARTS, seed=1).sum_rate
-    if not channels.wide:
-        yield torchcf.solve(channels, "relay").sum_rate
+def _with_limit(trait: str, channels: Channels) -> tuple[Channels, dict[str, Any]]:
+    """The last receiver gets a cap at a hundredth, or a floor at half, of the most that it could receive.
+
+    A limit is one number for all draws, so that receiver's links are scaled until that most is alike in all.
+    """
+    last = (torch.arange(channels.sizes.users) == channels.sizes.users - 1).double()
+    most = torchcf.solve(channels.replace(weights=last)).received_power[:, -1:]
+    scale = (most.mean() / most) ** (last / 2)
+    links = {"direct": channels.direct * scale[:, None, :, None], "irs_ue": channels.irs_ue * scale[..., None]}
+    name, share = ("max_received", 0.01) if trait == "a cap" else ("min_received", 0.5)
+    return channels.replace(weights=1 - last, **links), {name: share * most.mean().item()}
+
+
+def _rivals(channels: Channels, limit: dict[str, Any]) -> Iterator[torchcf.Solution]:
+    yield torchcf.solve(channels, starts=_STARTS, seed=1, **limit)
+    if not channels.wide and not limit:
+        yield torchcf.solve(channels, "relay")
     for decibels in _LOWER:
         fainter = channels.replace(noise=channels.noise * 10 ** (decibels / 10))
-        yield torchcf.solve(channels, warm=torchcf.solve(fainter)).sum_rate
+        yield torchcf.solve(channels, warm=torchcf.solve(fainter, **limit), **limit)
 
 
-def entry(index: int, seed: int) -> Entry:
-    trait, scene, channels = network(index, seed)
-    default = torchcf.solve(channels).sum_rate
-    best = torch.stack([default, *_rivals(channels)]).amax(0)
-    return Entry(trait, scene, default.mean().item(), best.mean().item())
+def entry(trait: str, number: int, seed: int) -> Entry:
+    """A design that misses its limit counts as a rate of 0."""
+    scene, channels = network(trait, number, seed)
+    channels, limit = _with_limit(trait, channels) if trait in LIMITS else (channels, {})
+    solutions = torchcf.solve(channels, **limit), *_rivals(channels, limit)
+    rates = torch.stack([solution.sum_rate * solution.feasible for solution in solutions])
+    return Entry(trait, scene, rates[0].mean().item(), rates.amax(0).mean().item())
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m eval.census", description=__doc__)
-    parser.add_argument("--networks", type=int, default=300, help="default %(default)s")
+    parser.add_argument("--networks", type=int, default=30, help="of each trait; default %(default)s")
+    parser.add_argument("--traits", nargs="+", choices=[*TRAITS, *LIMITS], default=[*TRAITS, *LIMITS])
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
-    entries = [entry(index, options.seed) for index in range(options.networks)]
+    entries = [entry(trait, number, options.seed) for trait in options.traits for number in range(options.networks)]
     gaps = {e.trait: np.array([other.gap for other in entries if other.trait == e.trait]) for e in entries}
     rows = [[trait, len(x), f"{x.mean():.2f} %", f"{x.max():.2f} %", (x >= 3).sum()] for trait, x in gaps.items()]
     print(table(["Trait", "Networks", "Mean gap", "Largest gap", "Gaps of 3 % or more"], rows))
