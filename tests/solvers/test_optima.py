@@ -104,7 +104,7 @@ def test_draws_that_need_no_search_lose_nothing_without_it(decibels, monkeypatch
 @pytest.mark.parametrize("index", quickly(range(len(census.TRAITS)), 0, 1))
 @pytest.mark.slow
 def test_a_network_of_each_trait_of_the_census_is_within_3_per_cent_of_the_best(index):
-    assert census.entry(index, seed=0).gap < 3
+    assert census.entry(list(census.TRAITS)[index], 0, seed=0).gap < 3
 
 
 def test_of_starts_that_reach_one_optimum_rounding_does_not_choose():
