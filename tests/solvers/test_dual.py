@@ -28,7 +28,8 @@ ACTIVE = "active,power=3,noise=0.05"
 
 def somewhere(channels, surface, objective):
     """An engine, and its state at a point that is nothing special."""
-    links, surface, ring = Links.of(channels), find_surface(surface), Ring(channels.sizes.stations)
+    surface, ring = find_surface(surface), Ring(channels.sizes.stations)
+    links = Links.of(channels).wired(surface.shape(channels))
     problem = QuasiNewton(surface=surface, objective=objective)._problem(links)
     free = start.first_free(problem, links, gaussian(1, 4).sgn())
     dual = start.first_point(problem, links, free + 0.2 * gaussian(*free.shape).real, ring)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchcf.model.channels import LINKS, Channels, named_links
-from torchcf.model.links import Links, from_physical
+from torchcf.model.links import Links, from_physical, links_for
 from torchcf.model.surfaces import Surface
 from torchcf.model.surfaces.base import nearest_level
 from torchcf.tensors import abs2
@@ -84,7 +84,7 @@ def broken_constraints(
     channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface, bits: int | None
 ) -> list[str]:
     """One line for each constraint that some draw breaks. `w` is as a result holds it."""
-    links, w = Links.of(channels), from_physical(w, channels)
+    links, w = links_for(channels, phi), from_physical(w, channels)
     owner = "an antenna's" if links.antenna_limits else "a BS's"
     excesses = {f"power is above {owner} limit, relatively,": links.loads(w) - 1}
     excesses["w is not 0 for a user who is not served, relatively,"] = links.loads(w - links.masked(w)).sqrt()

@@ -8,9 +8,10 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.arguments import as_tensor
 from torchcf.model.channels import Channels
-from torchcf.model.links import Links, from_physical, to_physical
+from torchcf.model.links import Links, from_physical, links_for, to_physical
 from torchcf.model.rates import check_coefficients, check_design
 from torchcf.model.surfaces import Surface
+from torchcf.model.wirings import wiring_of
 
 
 def effective_channel(channels: Channels, phi: Tensor | None) -> Tensor:
@@ -38,11 +39,12 @@ def effective_channel(channels: Channels, phi: Tensor | None) -> Tensor:
         if not phi.ndim or len(phi) != draws or phi.shape[1:] not in shapes or elements % max(group, 1):
             wanted = f"(S,M), (S,2,M) or (S,M/g,g,g) with S = {draws} and M = {elements}"
             raise InputError(f"phi has shape {tuple(phi.shape)}, but must be {wanted}")
-        if phi.ndim == 4 and channels.cascaded is not None:
+        wiring = wiring_of(phi.shape[1:])
+        if wiring.needs_hops and channels.cascaded is not None:
             raise InputError("phi has blocks, which need the two hops bs_irs and irs_ue, not a cascaded channel")
-        if phi.ndim == 3 and channels.side is None:
+        if wiring.needs_side and channels.side is None:
             raise InputError("phi has two sides, so the channels need `side`: 0 where it reflects to a user, else 1")
-    rows = Links.of(channels, scaled=False).channel(phi)
+    rows = links_for(channels, phi, scaled=False).channel(phi)
     rows = rows.reshape(draws, channels.subcarriers, users, -1, stations, antennas).permute(0, 1, 4, 2, 3, 5)
     return rows.reshape(channels.direct.shape)
 
@@ -67,7 +69,7 @@ def project_power(channels: Channels, w: Tensor) -> Tensor:
 def projected(channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface) -> tuple[Tensor, Tensor | None]:
     """Anyone's design, brought within the power limits and the surface's constraints."""
     w = project_power(channels, w)
-    return w, phi if phi is None else surface._projected(Links.of(channels), from_physical(w, channels), phi)
+    return w, phi if phi is None else surface._projected(links_for(channels, phi), from_physical(w, channels), phi)
 
 
 def design_of(answer: Any, channels: Channels, surface: Surface) -> tuple[Tensor, Tensor | None]:

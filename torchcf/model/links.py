@@ -3,18 +3,18 @@
 A narrow network is the wide one with F = Nr = 1. All user antennas are stacked as R = K·Nr rows, all BS antennas
 as N = B·Nt columns, and all streams as Q = K·D. Precoders that go with it are W (S,F,N,Q).
 
-The shape of the coefficients φ says how the surface is wired: (S,M) is diagonal, (S,2,M) has a diagonal for each
-side, and (S,M/g,g,g) has blocks of g elements.
+`wiring` says how the coefficients φ of a surface reach the channel. It is diagonal until `wired` settles another.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcf.model.channels import Channels
-from torchcf.tensors import eigh, multiply, to_double, tree_map
+from torchcf.model.wirings import Diagonal, Wiring, wiring_of
+from torchcf.tensors import eigh, to_double, tree_map
 
 
 class Links(NamedTuple):
@@ -37,6 +37,7 @@ class Links(NamedTuple):
     floors: Tensor | None = None  # likewise; 0 is none
     error: Tensor | None = None  # of these links, if a solver is to count it: (S,K,P), or (S,B,K,Nt,Nt)
     clusters: Tensor | None = None  # where they are small: each user's BSs, and others to fill the row, (S,K,n)
+    wiring: Wiring = Diagonal()
 
     @classmethod
     def of(cls, channels: Channels, stations: int | None = None, scaled: bool = True) -> "Links":
@@ -57,6 +58,7 @@ class Links(NamedTuple):
             cascaded = cascaded * (amplitude.unsqueeze(3) * sensitivity.unsqueeze(2)).unsqueeze(5)
             cascaded = cascaded.permute(0, 1, 5, 3, 4, 2, 6).flatten(5).flatten(3, 4).contiguous()
         return cls(
+            wiring=wiring_of([channels.sizes.elements], cascaded is not None),
             cascaded=cascaded,
             noise=channels.noise.expand(len(channels), -1),
             direct=direct.flatten(4).flatten(2, 3).contiguous(),
@@ -84,42 +86,17 @@ class Links(NamedTuple):
     def elements(self) -> int:
         return (self.bs_irs if self.cascaded is None else self.cascaded).shape[2]
 
+    def wired(self, shape: Sequence[int]) -> "Links":
+        """The same links, for coefficients that have this shape in one draw: (M), (2,M) or (M/g,g,g)."""
+        return self._replace(wiring=wiring_of(shape, self.cascaded is not None))
+
     def channel(self, phi: Tensor | None) -> Tensor:
         """H = h^H + v^H Φ G, (S,F,R,N). With None, the IRS is absent."""
-        if phi is None or not self.elements:
-            return self.direct
-        if self.cascaded is not None:
-            rows = phi.reshape(len(phi), 1, -1, self.elements) @ self.cascaded.flatten(3)
-            rows = rows.view(*rows.shape[:3], *self.direct.shape[2:])
-            return self.direct + (
-                rows[:, :, 0] if phi.ndim == 2 else (rows * self._sides().mT[:, None, ..., None]).sum(2)
-            )
-        if self.irs_ue.ndim == 4:
-            return multiply(self.steered(phi), self.bs_irs).add_(self.direct)
-        return self.direct + (self.steered(phi) @ self.by_station(self.bs_irs)).transpose(2, 3).flatten(3)
+        return self.direct if phi is None or not phi.numel() else self.wiring.channel(self, phi)
 
     def steered(self, phi: Tensor) -> Tensor:
         """The rows v^H Φ, shaped as `irs_ue`."""
-        v = self.irs_ue
-        if phi.ndim == 4:
-            return torch.einsum("s...gi,sgij->s...gj", v.unflatten(-1, phi.shape[1:3]), phi).flatten(-2)
-        if phi.ndim == 3:
-            phi = self._sides().to(phi) @ phi
-        return v * phi.reshape(v.shape[0], *[1] * (v.ndim - 3), -1, self.elements)
-
-    def gradient(self, back: Tensor, like: Tensor) -> Tensor:
-        """The c, shaped as the coefficients `like`, for which tr(dH back^T) = Σ c dφ. `back` is (S,F,R,N)."""
-        if self.cascaded is not None:
-            sides = back.unsqueeze(2) if like.ndim == 2 else back.unsqueeze(2) * self._sides().mT[:, None, ..., None]
-            return (sides.flatten(3) @ self.cascaded.flatten(3).mT).sum(1).view(like.shape)
-        v, g = self.irs_ue, self.bs_irs
-        lit = multiply(back, g.mT) if v.ndim == 4 else self.by_station(back) @ self.by_station(g).mT
-        if like.ndim == 4:
-            rows, columns = (x.flatten(1, -2).unflatten(-1, like.shape[1:3]) for x in (v, lit))
-            return torch.einsum("srgi,srgj->sgij", rows, columns)
-        if like.ndim == 3:
-            return self._sides().to(v).mT @ lit.mul_(v).flatten(1, -3).sum(1)
-        return lit.mul_(v).flatten(1, -2).sum(1)
+        return self.wiring.steered(self, phi)
 
     def by_station(self, matrix: Tensor) -> Tensor:
         """(S,F,·,N) as (S,F,B,·,Nt)."""
@@ -156,10 +133,8 @@ class Links(NamedTuple):
         return (self.masked(w).unflatten(3, (self.users, -1)) * (self.weights > 0)[:, None, None, :, None]).flatten(3)
 
     def reach(self, phi: Tensor | None) -> Tensor:
-        """(S,K): 0 for a user that no serving BS can reach, whatever the coefficients wired as `phi` are."""
-        paths = (self.direct != 0).float()
-        if phi is not None and self.elements:
-            paths = self.mapped(lambda x: (x != 0).float()).channel(torch.ones_like(phi, dtype=paths.dtype))
+        """(S,K): 0 for a user that no serving BS can reach, whatever coefficients shaped as `phi` are set."""
+        paths = (self.direct != 0).float() if phi is None or not phi.numel() else self.wiring.paths(self, phi)
         return self.masked(paths.mT).unflatten(3, (self.users, -1)).sum((1, 2, 4))
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Links":
@@ -168,17 +143,18 @@ class Links(NamedTuple):
         return self._replace(direct=direct, bs_irs=bs_irs, irs_ue=irs_ue, cascaded=cascaded)
 
     def without_irs(self) -> "Links":
-        return self._replace(bs_irs=self.bs_irs[:, :, :0], irs_ue=self.irs_ue[..., :0], cascaded=None)
+        hops = self.bs_irs[:, :, :0], self.irs_ue[..., :0]
+        return self._replace(bs_irs=hops[0], irs_ue=hops[1], cascaded=None, wiring=Diagonal())
 
     def frozen(self, phi: Tensor) -> "Links":
         """The problem in W alone that is left when the surface is set."""
         return self.without_irs()._replace(direct=self.channel(phi))
 
-    def _sides(self) -> Tensor:
-        """(S,R,2): 1 on the side of each user antenna."""
-        assert self.side is not None  # `Surface.check` has seen to it.
-        rows = self.side[:, :, None].expand(-1, -1, self.direct.shape[2] // self.users).flatten(1)
-        return torch.stack([1 - rows, rows], 2)
+
+def links_for(channels: Channels, phi: Tensor | None, scaled: bool = True) -> Links:
+    """The links that go with anyone's coefficients, which tell their wiring by their shape."""
+    links = Links.of(channels, scaled=scaled)
+    return links if phi is None else links.wired(phi.shape[1:])
 
 
 def scaled_error(channels: Channels) -> Tensor | None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchcf.errors import InputError
 from torchcf.model.blocks import diagonal_blocks, identity
 from torchcf.model.channels import Channels
-from torchcf.model.links import Links, from_physical, precoder_shape
+from torchcf.model.links import Links, from_physical, links_for, precoder_shape
 from torchcf.model.problem import normalise
 from torchcf.model.surfaces import Surface, find_surface
 from torchcf.tensors import abs2, to_double
@@ -123,7 +123,8 @@ class _Rate(nn.Module):
             phi = theta.conj()
         if phi is not None and elements:
             check_coefficients(channels, phi, self.surface)
-        links, phi = Links.of(channels), None if phi is None else phi.to(channels.direct)
+        phi = phi.to(channels.direct) if phi is not None and elements else None
+        links = links_for(channels, phi)
         a = links.channel(phi) @ from_physical(w.to(links.direct), channels)
         return a, users, surface_noise(self.surface, links, phi)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcf.model.audit import TOLERANCE
 from torchcf.model.channels import Channels
-from torchcf.model.links import Links, from_physical
+from torchcf.model.links import Links, from_physical, links_for
 from torchcf.model.objectives import Objective
 from torchcf.model.rates import received_power, surface_noise, user_rates
 from torchcf.model.surfaces import Surface
@@ -60,4 +60,4 @@ def score_design(
 ) -> Scores:
     """Of `w` as a result holds it."""
     targets.check(channels.weights)
-    return score(Links.of(channels), from_physical(w, channels), phi, surface, objective, targets)
+    return score(links_for(channels, phi), from_physical(w, channels), phi, surface, objective, targets)

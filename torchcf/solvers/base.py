@@ -265,7 +265,7 @@ def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: b
         scored = tree_map(lambda x, twin: with_gradient_of(x, twin) if twin.requires_grad else x, scored, exact)
     solution = Solution(
         w=to_physical(design.w, channels),
-        theta=design.theta if truth.elements and design.theta.ndim == 2 else None,
+        theta=design.theta if truth.elements and truth.wiring.diagonal else None,
         phi=design.theta.conj_physical() if truth.elements else None,
         **scored._asdict(),
         rounds=design.rounds,
@@ -302,12 +302,17 @@ def _with_rounded_phases(solution: Solution, method: str) -> Solution:
 
 def _links(solver: Solver, channels: Channels, stations: int) -> tuple[Links, Links]:
     """The network that is scored, and the one that the method sees."""
-    truth, estimate = Links.of(channels, stations), channels.estimate
-    truth = truth if solver.irs else truth.without_irs()
-    if estimate is None:
+
+    def wired(network: Channels) -> Links:
+        links = Links.of(network, stations)
+        if not solver.irs:  # Any stated error stays, and bounds that of the direct link.
+            return links.without_irs()
+        return links if type(solver.surface) is Passive else links.wired(solver.surface.shape(channels))
+
+    truth = wired(channels)
+    if (estimate := channels.estimate) is None:
         return truth, truth
-    seen = Links.of(estimate, stations)
-    seen = seen if solver.irs else seen.without_irs()  # The stated error stays, and bounds that of the direct link.
+    seen = wired(estimate)
     return truth, seen._replace(error=scaled_error(channels)) if getattr(solver, "robust", False) else seen
 
 

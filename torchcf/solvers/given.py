@@ -12,6 +12,7 @@ from torchcf.model.channels import Channels
 from torchcf.model.links import Links, from_physical, precoder_shape
 from torchcf.model.surfaces import Passive, Surface
 from torchcf.model.surfaces.base import quantize
+from torchcf.model.wirings import wiring_of
 from torchcf.solvers.solution import Dual, Solution
 from torchcf.tensors import generator, phasor, tree_map, uniform
 
@@ -83,7 +84,7 @@ def earlier_result(channels: Channels, warm: Any, needs_phases: bool, streams: i
         raise InputError(f"the warm result has a w of shape {tuple(warm.w.shape)}, but these channels need {shape}")
     phi = warm.phi if warm.theta is None else warm.theta.conj()
     if needs_phases:
-        elements = 0 if phi is None else phi.shape[1] * phi.shape[2] if phi.ndim == 4 else phi.shape[-1]
+        elements = 0 if phi is None else wiring_of(phi.shape[1:]).elements(phi.shape[1:])
         if elements != channels.sizes.elements:
             raise InputError(f"the warm result has M = {elements} elements, but the channels {channels.sizes.elements}")
     like = channels.direct

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
+from torchcf.model.wirings import wiring_of
 from torchcf.settings import check_tensors, inherited_before
 from torchcf.tensors import NEGLIGIBLE, abs2, differentiate, phasor
 
@@ -70,7 +71,7 @@ class Surface:
 
     def _projected(self, links: Links, w: Tensor, phi: Tensor) -> Tensor:
         """Coefficients near anyone's `phi` that it can apply beside W. Those of a diagonal go through its own map."""
-        if phi.ndim > 2:
+        if not links.wiring.diagonal:
             return phi
         mapped = self.coefficients(self.start(phi)).to(phi)
         if type(self).__module__.startswith("torchcf."):
@@ -110,9 +111,10 @@ class Surface:
         """Refuse channels that this surface cannot stand in."""
         check_tensors(self)
         cascaded = any(x is not None and x.cascaded is not None for x in (channels, channels.estimate))
-        if cascaded and (self.amplifies or len(self.shape(channels)) == 3):
+        wiring = wiring_of(self.shape(channels))
+        if cascaded and (self.amplifies or wiring.needs_hops):
             raise InputError(f"the surface {self.name} needs the two hops bs_irs and irs_ue, not a cascaded channel")
-        if self.shape(channels)[:-1] == (2,) and channels.side is None:
+        if wiring.needs_side and channels.side is None:
             raise InputError(
                 f"the surface {self.name} needs `side` in the channels: 0 where it reflects to a user, else 1"
             )

@@ -109,7 +109,7 @@ def half_gradient(links: Links, channel: EffectiveChannel, beams: Tensor, w: Ten
     """These BSs' term of Σ_b Σ_k conj(v_bk,m) (G_b W_b X^H)[m,k]."""
     if not channel.phi.numel():
         return channel.phi
-    return links.gradient(multiply(beams.conj_physical(), w.mT).to(channel.phi.dtype), channel.phi)
+    return links.wiring.pullback(links, multiply(beams.conj_physical(), w.mT).to(channel.phi.dtype), channel.phi)
 
 
 def share_precoder(

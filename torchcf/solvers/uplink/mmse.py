@@ -16,7 +16,6 @@ from torchcf.solvers.uplink.base import footprint
 from torchcf.solvers.uplink.constraints.errors import error_noise
 from torchcf.solvers.uplink.duality import Uplink
 from torchcf.solvers.uplink.noise import Noise, with_clusters
-from torchcf.solvers.uplink.start import raised_gain
 from torchcf.steps.local import START_STEPS, unit_columns
 from torchcf.tensors import NEGLIGIBLE, abs2, to_double
 
@@ -49,7 +48,7 @@ class MMSE(Solver):
 
     def _design(self, links: Links, run: Run) -> Design:
         links, subcarriers = with_clusters(links), links.direct.shape[1]
-        phi = quantize(raised_gain(links, run.ring, START_STEPS), self.bits).to(links.direct)
+        phi = quantize(links.wiring.cold_start(links, run.ring, START_STEPS), self.bits).to(links.direct)
         h, wanted = to_double(links.channel(phi)), (links.weights > 0)[:, None, :, None, None]
         power = _USER_POWER * (links.antennas if links.antenna_limits else 1) / (subcarriers * links.streams)
         sent = strongest_directions(links, h, run.ring) * wanted * power**0.5

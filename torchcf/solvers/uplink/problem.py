@@ -65,7 +65,7 @@ class DualProblem:
     ) -> None:
         self.surface, self.objective, self.power, self.constraints = surface, objective, power, (power, *others)
         self.answering = who_answers(self.constraints)
-        self.shape = tuple(surface.start(to_double(links.direct.new_ones(1, links.elements))).shape[1:])
+        self.shape = tuple(surface.start(to_double(links.direct.new_ones(1, links.wiring.count(links)))).shape[1:])
         self.size, self.fixed = math.prod(self.shape), False
         self.period = objective.period or max(constraint.period for constraint in self.constraints)
         self.linear = objective.linear and links.targets is None

@@ -10,6 +10,7 @@ from torchcf.model.audit import TOLERANCE
 from torchcf.model.links import Links
 from torchcf.model.objectives import LeastPower
 from torchcf.model.targets import as_sinr
+from torchcf.model.wirings import wiring_of
 from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring, strongest_directions
 from torchcf.solvers.solution import Dual
@@ -17,7 +18,7 @@ from torchcf.solvers.uplink.noise import with_clusters
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.state import EffectiveChannel
 from torchcf.steps.local import START_STEPS
-from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, to_double, tree_map, uniform, unit
+from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, to_double, tree_map, uniform
 
 _TILT_WITH_SURFACE, _TILT_ALONE = 0.5, 3.0
 """How far random starts spread the logarithm of each stream's amplitude. With no surface, nothing else differs."""
@@ -41,7 +42,7 @@ def _serving(links: Links) -> Links:
 
 def cold_point(problem: DualProblem, links: Links, ring: Ring) -> Dual:
     """The common start of all methods, with the uplink and the prices that go with it."""
-    phases = raised_gain(_serving(links), ring, START_STEPS)
+    phases = links.wiring.cold_start(_serving(links), ring, START_STEPS)
     # Real channels keep real phases real, at a saddle.
     phases = torch.where(phases.imag.abs() < TOLERANCE, phases * phasor(_NUDGE * _irregular(phases.real)), phases)
     point = first_point(problem, links, first_free(problem, links, phases), ring)
@@ -74,22 +75,13 @@ def _irregular(like: Tensor) -> Tensor:
     return ((counts.square() * _GOLDEN).frac() - 0.5).view(like.shape[1:])
 
 
-def raised_gain(links: Links, ring: Ring, passes: int) -> Tensor:
-    """φ (S,M) from all ones, after passes that each raise the total channel gain of the users who count."""
-    phi = links.direct.new_ones(len(links.direct), links.elements)
-    for _ in range(passes if links.elements else 0):
-        h = links.channel(ring.broadcast(phi))
-        phi = unit(ring.total(links.gradient(links.wanted(h.mT).mT.conj_physical(), phi))).conj_physical()
-    return to_double(phi)
-
-
 def first_point(problem: DualProblem, links: Links, free: Tensor, ring: Ring, chance: Tensor | None = None) -> Dual:
     """The uplink and the prices that go with a surface's `free` numbers. `chance` (S,·) in ±½ scatters the uplink."""
     links = _serving(links)
     h = to_double(links.channel(ring.broadcast(problem.surface.coefficients(free).to(links.direct.dtype))))
     sent = strongest_directions(links, h, ring) * links.weights.sqrt()[:, None, :, None, None]
     if chance is not None:
-        tilt = _TILT_WITH_SURFACE if links.elements else _TILT_ALONE
+        tilt = _TILT_WITH_SURFACE if problem.size else _TILT_ALONE
         sent = sent * (tilt * chance).view(len(sent), 1, links.users, 1, -1).exp()
     if not problem.objective.linear or links.targets is not None:
         # Twin users or subcarriers would stay alike. For the sum-rate, BS 0 selects.
@@ -115,18 +107,19 @@ def favouring_weights(links: Links, point: Dual, ring: Ring) -> Dual:
 def towards_floors(problem: DualProblem, links: Links, ring: Ring) -> Dual:
     """A start whose surface raises the channel gain of the receivers that have a floor, and not that of the users."""
     assert links.floors is not None
-    phases = raised_gain(links._replace(weights=links.floors), ring, START_STEPS)
+    phases = links.wiring.cold_start(links._replace(weights=links.floors), ring, START_STEPS)
     return first_point(problem, links, first_free(problem, links, phases), ring)
 
 
 def with_random_points(problem: DualProblem, links: Links, own: list[Dual], starts: int, seed: int, ring: Ring) -> Dual:
     """`starts` points in a row for every draw: its `own`, and then random ones, which are the same for all draws."""
-    sizes, points = [links.elements, links.users * links.streams], list(own)
+    sizes, points = [links.wiring.count(links), links.users * links.streams], list(own)
     for start in range(1, 1 + starts - len(own)):
         drawn = uniform(sum(sizes), source=generator(seed, start)) - 0.5
         chance = links.weights.new_empty(sum(sizes)).copy_(drawn, non_blocking=True)
         turns, tilts = chance.expand(len(links.direct), -1).split(sizes, 1)
-        points.append(first_point(problem, links, first_free(problem, links, phasor(2 * math.pi * turns)), ring, tilts))
+        free = first_free(problem, links, links.wiring.random_start(turns))
+        points.append(first_point(problem, links, free, ring, tilts))
     extras = {name: x for name in Dual._field_defaults if (x := getattr(own[0], name)) is not None}
     points = [point._replace(**extras) for point in points]
     return tree_map(lambda *parts: torch.stack(parts, 1).flatten(0, 1), *points)
@@ -148,11 +141,11 @@ def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Du
         ):
             free = None
     if free is None:
-        if phi.ndim > 2:
+        if not wiring_of(phi.shape[1:]).diagonal:
             raise InputError(
                 f"the warm result is not one of the surface {problem.surface.name}, nor of a diagonal surface"
             )
-        free = first_free(problem, links, unit(to_double(phi)))
+        free = first_free(problem, links, links.wiring.warm_start(phi))
     _, subcarriers, rows, _ = links.direct.shape
     sizes = sum(constraint.columns for constraint in problem.constraints), 2 * subcarriers * rows * links.streams
     if dual is None or (dual.prices.shape[1], dual.uplink.shape[1]) != sizes:
@@ -170,8 +163,8 @@ def counted(problem: DualProblem, links: Links, ring: Ring) -> Links:
     weights, targets = to_double(links.weights), links.targets
     if not problem.objective.leaves_out and targets is None:
         return links._replace(weights=weights)
-    wiring = problem.surface.coefficients(weights.new_zeros(len(weights), *problem.shape))
-    reached = ring.broadcast(ring.total(links.reach(wiring)) > 0)
+    phi = problem.surface.coefficients(weights.new_zeros(len(weights), *problem.shape))
+    reached = ring.broadcast(ring.total(links.reach(phi)) > 0)
     if targets is None:
         return links._replace(weights=weights * reached)
     if links.direct.dtype == torch.complex64:

@@ -139,7 +139,7 @@ class QuasiNewton(UplinkSolver):
             design = design._replace(w=aligned(links, design.w, design.theta.conj(), run.ring))
             if asked is not None and links.targets is not None:  # A user who is out of reach is a proof too.
                 unreached = ((asked > 0) & (links.targets == 0)).any(1)
-                proved = design.impossible is not None and not links.elements and design.impossible
+                proved = design.impossible is not None and not problem.size and design.impossible
                 design = design._replace(impossible=unreached | proved)
         if not wanted:
             return design

@@ -250,7 +250,9 @@ class Layers:
         surface, free, phi = self.problem.surface, self.problem.free(carry.free), carry.channel.phi
         size = surface.stiffness(free, phi, by_phi)
         slope, bend = (surface.slope(free, phi, by_phi) / size).flatten(1), torch.ones_like(size)
-        if phi.ndim < 4 and free.shape[-1] == phi.shape[-1]:  # Each element has free numbers of its own.
+        if (
+            carry.links.wiring.by_element and free.shape[-1] == phi.shape[-1]
+        ):  # Each element has free numbers of its own.
             aligned_part = (by_phi * phi).real.reshape(len(phi), -1, phi.shape[-1]).sum(1)
             bend = aligned_part.view(len(phi), *[1] * (free.ndim - 2), -1) / size
         leverage = (size.flatten(1).mean(1, keepdim=True) * carry.links.elements + 1e-3).log()
