@@ -13,10 +13,12 @@ from pathlib import Path
 import pytest
 
 import torchcf
+from tests.pairs import exhaustive
 from tests.support import ROOT
 from torchcf.cli.parser import parse
 from torchcf.experiments.own.study import Comparison
 from torchcf.experiments.paper.study import Study
+from torchcf.model.presets import PRESETS
 from torchcf.solvers.registry import SOLVERS, UNROLLED
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -24,11 +26,11 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.M | re.S)
 EVERY_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def run_line(line, cli):
+def run_line(line, cli, shrunk):
     """Run a `torchcf` command. The long jobs, which the manual starts as modules, have their flags checked."""
     words = shlex.split(line, comments=True)
     if words[:1] == ["torchcf"]:
-        cli("", *words[1:])
+        cli("", *words[1:], *["--jobs", "1"] * (shrunk and words[1] == "compare"))
     elif "-m" in words:
         module, *flags = words[words.index("-m") + 1 :]
         if module in ("torchcf", "train", "eval.reproduce"):
@@ -37,7 +39,10 @@ def run_line(line, cli):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name)
 @pytest.mark.slow
-def test_examples_run(page, cli):
+@pytest.mark.parametrize("shrunk", [True, exhaustive(False)], ids=["shrunk", "as written"])
+def test_examples_run(page, shrunk, cli, monkeypatch):
+    if shrunk:  # A prior for 100 elements takes seconds to fit, and so do the workers of `compare` to start.
+        monkeypatch.setitem(PRESETS, "jiang", PRESETS["jiang"] | {"elements": 4, "element_rows": 2, "antennas": 2})
     names = {"__name__": "__main__"}
     for language, text in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
@@ -46,7 +51,7 @@ def test_examples_run(page, cli):
             Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
         elif language == "sh":
             for line in text.splitlines():
-                run_line(line, cli)
+                run_line(line, cli, shrunk and page.name != "README.md")  # One page does start the workers.
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs GNU Octave")

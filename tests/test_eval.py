@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from eval import benchmark, release, tables
+from tests.pairs import exhaustive
 from tests.support import drawn, gaussian
 from torchcf import RZF, solve
 
@@ -24,8 +25,9 @@ def test_the_manifold_baseline_has_the_right_cost_and_gradient():
 
 
 @pytest.mark.slow
-def test_the_benchmark_puts_equal_rates_beside_the_reference_and_the_solver(tmp_path):
-    cases = "--only", "reference", "best-rate", "stations", "large", "release", "unrolled", "least-power"
+@pytest.mark.parametrize("more", [(), exhaustive(("best-rate", "stations", "large", "release", "unrolled"))])
+def test_the_benchmark_puts_equal_rates_beside_the_reference_and_the_solver(tmp_path, more):
+    cases = "--only", "reference", "least-power", *more
     benchmark.main(["--quick", "--repeats", "1", "--out", str(out := tmp_path / "b.md"), *cases])
     rows = [line.split("|")[1:-1] for line in out.read_text("utf-8").splitlines()]
     literal, ours = (next(row for row in rows if row and key in row[0]) for key in ("NumPy", "one at a time"))
@@ -44,6 +46,7 @@ def test_the_learning_table_states_the_gain_over_the_tuned_solver(monkeypatch, c
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_release_that_the_benchmark_races_is_another_torchcf():
     with release.started("296d3d3") as old:
         if old is None:

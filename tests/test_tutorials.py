@@ -1,4 +1,4 @@
-"""What the tutorials say that they show."""
+"""What the tutorials say that they show. `.ci/run` runs the slow ones when it builds the site."""
 
 import itertools
 import re
@@ -25,17 +25,20 @@ def test_the_first_network_beats_mmse_within_its_limit(run):
     assert (best > 1.03 * mmse).all() and names["watts"].max() <= 0.2 * (1 + 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_each_step_from_pilots_gains(run):
     rates = list(run("02_pilots.py")["rates"].values())
     assert all(later > 1.03 * earlier for earlier, later in itertools.pairwise(rates))
 
 
+@pytest.mark.exhaustive
 def test_one_setting_keeps_most_of_the_gain_only_with_a_line_of_sight(run):
     each, once, random = map(np.array, run("03_statistical_csi.py")["rates"].values())
     kept = (once - random) / (each - random)
     assert kept[0] < 0.5 and 0.85 < kept[-1] < 1
 
 
+@pytest.mark.exhaustive
 def test_the_beam_has_its_lobe_on_the_target_and_its_null_on_the_protected_receiver(run):
     names = run("04_sensing.py")
     angles, pattern, rates = names["angles"], names["pattern_dbm"], [x.sum_rate.mean() for x in names["solutions"]]
@@ -43,6 +46,7 @@ def test_the_beam_has_its_lobe_on_the_target_and_its_null_on_the_protected_recei
     assert abs(angles[pattern.argmax()] - 20) < 1 and pattern[angles == -35] < -94.99
 
 
+@pytest.mark.exhaustive
 def test_own_layers_learn(run):
     names = run("09_own_layer.py")
     gain = names["gains"]["My step"]
@@ -57,10 +61,12 @@ def test_tutorials_use_public_names(path):
     assert re.findall(r"^(?:from|import) torchcf\S*", path.read_text("utf-8"), re.M) == ["import torchcf"]
 
 
+@pytest.mark.exhaustive
 def test_gradients_place_the_stations(run):
     names = run("10_gradients.py")
     assert names["after"] > 1.2 * names["before"]
 
 
+@pytest.mark.exhaustive
 def test_the_means_of_least_power_leave_no_draw_out(run):
     assert {row["infeasible"] for row in run("07_least_power.py")["table"]} == {0}

@@ -1,4 +1,4 @@
-# Every combination of the tests' options. The checks of a push cover each pair.
+# Every combination of the tests' options. The checks of a push run only some of them.
 name: Weekly
 on:
   schedule:

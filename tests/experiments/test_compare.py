@@ -7,6 +7,7 @@ import scipy.stats
 import torch
 
 from tests.experiments.test_reproduce import rows
+from tests.pairs import exhaustive
 from tests.support import LAUNCHERS, ROOT, drawn
 from torchcf import RZF, InputError, Relay, compare, load_model, save_channels, solve
 from torchcf.experiments import sweep
@@ -176,7 +177,11 @@ def test_a_users_own_config_is_never_overwritten_and_a_bad_function_is_named(cli
         compare("paper", {"mine": lambda seen: (seen.direct.mT, None)}, draws=2)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [exhaustive(x) if x.stem in ("pilots", "methods") else x for x in sorted(ROOT.glob("examples/*.yaml"))],
+    ids=lambda path: path.stem,
+)
 @pytest.mark.slow
 def test_the_example_studies_run(cli, path):
     study = read_config(path)

@@ -93,6 +93,7 @@ def test_our_findings_stand_apart_from_the_papers_claims():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_resumes_from_its_own_config_and_solves_only_what_is_missing(run, monkeypatch):
     before, solved, run_job = tables(run), [], sweep.run_job
     lost, damaged = sorted((run / "cache").iterdir())[:2]

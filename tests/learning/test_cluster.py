@@ -74,6 +74,7 @@ def test_two_nodes_train_one_model(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_do_not_run_the_callers_script_and_stop_together(tmp_path):
     recipe = TINY | {"steps": 10_000, "patience": 10_000, "processes": 2, "out": "run"}
     (tmp_path / "mine.py").write_text(f"import torchcf\nprint('my script')\ntorchcf.train(torchcf.Recipe(**{recipe}))")

@@ -95,11 +95,14 @@ def test_what_cannot_be_trained_is_named(tmp_path, model, changes, message):
 
 @pytest.mark.slow
 def test_the_uplink_learns_its_depth(tmp_path):
-    costly = recipe(tmp_path, method="uplink", solver={"hidden": 4}, round_cost=5, steps=24, learning_rate=0.3)
-    assert train(costly).rounds < 6
+    costly = recipe(
+        tmp_path, method="uplink", solver={"hidden": 4, "rounds": 3}, round_cost=5, steps=12, learning_rate=0.3
+    )
+    assert train(costly).rounds < 3
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_general_uplink_adapts_to_a_file_of_estimates(tmp_path):
     save_channels(file := tmp_path / "c.npz", drawn(96, csi_error=0.2, users=8, antennas=1, power="30 dBm"))
     train(recipe(tmp_path, method="uplink", model="general", channels=str(file), learning_rate=0.003, batch=16))

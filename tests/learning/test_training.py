@@ -26,7 +26,7 @@ def tiny(out, **changes):
     return Recipe(**TINY | changes, out=out)
 
 
-@pytest.mark.parametrize("method", ["admm", "relay"])
+@pytest.mark.parametrize("method", ["admm", exhaustive("relay")])
 @pytest.mark.slow
 def test_brief_training_raises_the_validation_rate(tmp_path, method):
     recipe = tiny(tmp_path, method=method)
@@ -53,6 +53,7 @@ def test_brief_training_raises_the_validation_rate(tmp_path, method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_interrupted_run_resumes_to_the_same_model(tmp_path, monkeypatch):
     whole, batch = train(tiny(tmp_path / "whole")), Draws.batch
     with monkeypatch.context() as patch:

@@ -44,6 +44,7 @@ def test_the_default_converges_soon_and_uplink_comes_near_it_at_any_depth(seed, 
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_min_rate_converges_on_the_preset():
     solution = solve(drawn(2, preset="cell-free"), objective="min-rate")
     assert solution.converged.all() and (solution.rates.amax(1) < 1.01 * solution.objective).all()

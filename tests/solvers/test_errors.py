@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from tests import scorer
-from tests.pairs import each
+from tests.pairs import each, exhaustive
 from tests.solvers.test_layer import assert_gradients, narrow
 from tests.support import assert_sound, doubted, drawn, gaussian, uneven, wide
 from torchcf import MMSE, Channels, InputError, effective_channel, load_channels, load_model, save_channels, solve
@@ -60,8 +60,13 @@ CASES = {
     "uplink": (wide(masked=True), {"method": "uplink"}),
     "uplink, no mask": (uneven(), {"method": "uplink"}),
 }
+QUICK = {"masks": False, "weight 0": True, "single precision": False, "wide": True, "active": True, "uplink": False}
 
 
+@pytest.mark.parametrize(
+    ("case", "covariances"),
+    [(case, full) if QUICK.get(case) is full else exhaustive(case, full) for case in CASES for full in (False, True)],
+)
 @each(case=CASES, covariances=[False, True])
 @pytest.mark.slow
 def test_knowing_the_error_raises_the_robust_objective_and_a_warm_start_keeps_it(case, covariances):

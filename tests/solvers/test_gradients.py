@@ -3,7 +3,7 @@ import torch
 from torch.autograd import forward_ad
 from torch.testing import assert_close
 
-from tests.pairs import each, quickly
+from tests.pairs import each, pairs, quickly
 from tests.support import drawn, gaussian, uneven, wide
 from torchcf import ADMM, InputError, QuasiNewton, UnrolledADMM, UnrolledRelay, load_model, solve
 from torchcf.defaults import METHODS
@@ -54,7 +54,7 @@ def test_quasi_newton_has_the_gradient_of_the_optimal_rate():
     assert slope.item() == pytest.approx((up - down) / 2e-4, rel=1e-3)
 
 
-@each(
+@pairs(
     method=["admm", "relay"],
     trained=[False, True],
     changes=[{"users": 2}, {"users": 6, "antennas": 2}, {"power": "40 dBm"}, {"dead": True}],

@@ -143,15 +143,22 @@ def assert_gradients(solved, exactly, step, share):
             assert (error <= allowed).all(), (output, found, error / allowed)
 
 
+# `make test` moves one input for each objective, each kind of surface and each kind of network.
+QUICK_INPUTS = {
+    "narrow": "truth", "a user is off": "estimate", "masks, own v": "truth", "antenna limits": "estimate",
+    "wide": "theta", "lossy": "own", "active": "own", "star, coupled": "truth", "beyond-diagonal": "estimate",
+    "own surface": "truth", "proportional": "estimate", "min-rate": "theta", "least power": "truth",
+    "efficiency": "own", "targets": "own", "own objective": "theta",
+}  # fmt: skip
+
+
 def cells():
-    for index, (case, (_, options)) in enumerate(CASES.items()):
+    for case, (_, options) in CASES.items():
         phases = options(1).get("surface", "passive") == "passive" or case in ("lossy", "own surface")
         own = repr(options(1)) != repr(options(2)) or case.startswith("own")
         names = ("truth", "estimate", "theta", "own")
         names = [name for name in names if {"theta": phases, "own": own}.get(name, True)]
-        # `make test` moves one input of each case, and takes the inputs in turn.
-        quick = "own" if own and index % 2 else names[index % len(names)]
-        yield from ((case, name) if name == quick else exhaustive(case, name) for name in names)
+        yield from ((case, name) if QUICK_INPUTS.get(case) == name else exhaustive(case, name) for name in names)
 
 
 @pytest.mark.parametrize(("case", "name"), list(cells()))
@@ -181,7 +188,7 @@ CROWDS = {
     "weight 0": lambda seed: narrow(seed=seed).replace(weights=[1.5, 0, 0.7]),
     "users off": lambda seed: uneven(1, stations=1, users=4, elements=4, seed=seed).replace(noise=1e-3),
 }
-QUICK = [("sum-rate", "users off"), ("sum-rate, targets", "weight 0"), ("least power", "all on")]
+QUICK = [("sum-rate", "users off"), ("sum-rate, targets", "weight 0")]
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from eval.cone import ConeProgram
 from tests import scorer
-from tests.pairs import each
+from tests.pairs import each, exhaustive, quickly
 from tests.solvers.test_properties import awkward
 from tests.support import assert_sound, drawn, gaussian, uneven, wide
 from torchcf import Channels, InputError, load_solution, save_channels, solve
@@ -40,6 +40,10 @@ def network_and_edges(stations, users, antennas):
     return channels, edge(channels).tolist()
 
 
+@pytest.mark.parametrize("share", quickly([0.3, 0.9, 0.99, 0.999, 1.002, 1.2], 0.3, 0.99, 1.002))
+@pytest.mark.parametrize(
+    "sizes", [exhaustive((4, 6, 2)), (3, 3, 1), exhaustive((2, 5, 2)), exhaustive((1, 3, 4))], ids=str
+)
 @each(share=[0.3, 0.9, 0.99, 0.999, 1.002, 1.2], sizes=[(4, 6, 2), (3, 3, 1), (2, 5, 2), (1, 3, 4)])
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.slow

@@ -5,12 +5,13 @@ import pytest
 import torch
 
 from eval.exhaustive import exhaustive_rates, rounded_rates
+from tests.pairs import exhaustive
 from tests.support import assert_sound, drawn, gaussian
 from torchcf import Channels, QuasiNewton, solve
 from torchcf.defaults import METHODS
 
 
-@pytest.mark.parametrize("preset", ["paper", "strong-irs"])
+@pytest.mark.parametrize("preset", [exhaustive("paper"), "strong-irs"])
 @pytest.mark.slow
 def test_no_method_is_higher_and_the_rate_rises_with_power(preset):
     draws, rates = drawn(6, preset=preset), []

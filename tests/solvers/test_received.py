@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from tests import scorer
-from tests.pairs import each
+from tests.pairs import each, exhaustive, quickly
 from tests.solvers.test_layer import assert_gradients, moved
 from tests.support import assert_sound, doubted, gaussian, uneven, wide
 from torchcf import Channels, InputError, Scenario, effective_channel, load_solution, save_channels, solve
@@ -56,7 +56,8 @@ CASES = {
 
 
 @pytest.mark.parametrize(
-    "case", [x if x in ("plain", "no surface") else pytest.param(x, marks=pytest.mark.slow) for x in CASES]
+    "case",
+    quickly(CASES, "plain", "single precision", "no surface", "wide", "star", "an error", "targets", "least power"),
 )
 def test_every_limit_is_met_and_binds_and_a_warm_start_keeps_the_design(case):
     channels, options = CASES[case][0], LIMITS | CASES[case][1]
@@ -72,7 +73,7 @@ def test_every_limit_is_met_and_binds_and_a_warm_start_keeps_the_design(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", quickly(range(3), 2))
 def test_slsqp_finds_no_better_design_nearby(seed):
     channels = network(1, seed, masked=seed == 2)
     solution = solve(channels, **LIMITS)
@@ -86,7 +87,9 @@ def test_slsqp_finds_no_better_design_nearby(seed):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize(("users", "floors", "caps"), [(1, 1, 0), (2, 1, 1), (3, 2, 1), (2, 3, 0), (2, 4, 1)])
+@pytest.mark.parametrize(
+    ("users", "floors", "caps"), [(1, 1, 0), (2, 1, 1), exhaustive(3, 2, 1), exhaustive(2, 3, 0), exhaustive(2, 4, 1)]
+)
 def test_least_power_is_that_of_the_semidefinite_relaxation_where_that_needs_no_further_beam(users, floors, caps):
     pytest.importorskip("cvxpy")
     from eval.cone import Relaxation
@@ -101,6 +104,12 @@ def test_least_power_is_that_of_the_semidefinite_relaxation_where_that_needs_no_
     assert solution.feasible.all() and abs(gaps).max() < 1e-4
 
 
+@pytest.mark.parametrize("moving", quickly(["direct", "noise", "limits"], "limits"))
+@pytest.mark.parametrize(
+    "options",
+    [{}, exhaustive({"objective": "least-power", "min_rates": 2}), exhaustive({"objective": "proportional"})],
+    ids=str,
+)
 @each(
     options=[{}, {"objective": "least-power", "min_rates": 2}, {"objective": "proportional"}],
     moving=["direct", "noise", "limits"],
@@ -180,7 +189,7 @@ def test_a_receiver_at_a_users_site_has_that_users_line_of_sight(changes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("share", [0.9, 1.2])
+@pytest.mark.parametrize("share", [0.9, exhaustive(1.2)])
 def test_the_surface_turns_to_a_floor_at_the_edge_of_reach(share):
     scenario = Scenario.preset("strong-irs", stations=2, antennas=4, users=4, elements=32, surfaces=1, power="10 dBm")
     for seed in range(3):
