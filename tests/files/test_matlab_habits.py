@@ -61,6 +61,8 @@ def test_cells_of_structs_are_stacked_and_one_cell_may_be_chosen(version):
     channels = load_channels(path, keys={"direct": "site.ue.h"}, axes={"direct": "B,K,Nt"}, **LEVELS)
     np.testing.assert_allclose(channels.direct[0], h)
     np.testing.assert_allclose(rows(load_channels(path, formula="sets{2}.'", **LEVELS))[0], sets[1].T)
+    with pytest.raises(InputError, match=r"choose one, as sets\{1\}"):
+        load_channels(path, formula="sets", **LEVELS)
     with pytest.raises(InputError, match="has 2 cells"):
         load_channels(path, formula="sets{3}", **LEVELS)
 

@@ -83,7 +83,8 @@ class ArrayFile:
     def read(self, name: str) -> NDArray[Any]:
         """The array of a variable. One that stands in several files must be the same in them."""
         if problem := self.variables[name].problem:
-            raise InputError(f"{name} in {self.path} is {problem}: save it as an array of numbers")
+            choose = f"choose one, as {name}{{1}}, or " if self.variables[name].cells else ""
+            raise InputError(f"{name} in {self.path} is {problem}: {choose}save it as an array of numbers")
         array, origins = self._read(name), self._origins.get(name, [])
         if len(origins) > 1 and not np.array_equal(array, self._read(f"{origins[-1].stem}.{name}")):
             raise InputError(
