@@ -67,7 +67,6 @@ QUICK = {"masks": False, "weight 0": True, "single precision": False, "wide": Tr
     ("case", "covariances"),
     [(case, full) if QUICK.get(case) is full else exhaustive(case, full) for case in CASES for full in (False, True)],
 )
-@each(case=CASES, covariances=[False, True])
 @pytest.mark.slow
 def test_knowing_the_error_raises_the_robust_objective_and_a_warm_start_keeps_it(case, covariances):
     channels, options = doubted(CASES[case][0], covariances, level=0.5), CASES[case][1]

@@ -44,7 +44,6 @@ def network_and_edges(stations, users, antennas):
 @pytest.mark.parametrize(
     "sizes", [exhaustive((4, 6, 2)), (3, 3, 1), exhaustive((2, 5, 2)), exhaustive((1, 3, 4))], ids=str
 )
-@each(share=[0.3, 0.9, 0.99, 0.999, 1.002, 1.2], sizes=[(4, 6, 2), (3, 3, 1), (2, 5, 2), (1, 3, 4)])
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.slow
 def test_least_power_is_that_of_a_cone_program_up_to_the_edge_of_feasibility(share, sizes):

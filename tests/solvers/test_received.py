@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from tests import scorer
-from tests.pairs import each, exhaustive, quickly
+from tests.pairs import exhaustive, quickly
 from tests.solvers.test_layer import assert_gradients, moved
 from tests.support import assert_sound, doubted, gaussian, uneven, wide
 from torchcf import Channels, InputError, Scenario, effective_channel, load_solution, save_channels, solve
@@ -109,10 +109,6 @@ def test_least_power_is_that_of_the_semidefinite_relaxation_where_that_needs_no_
     "options",
     [{}, exhaustive({"objective": "least-power", "min_rates": 2}), exhaustive({"objective": "proportional"})],
     ids=str,
-)
-@each(
-    options=[{}, {"objective": "least-power", "min_rates": 2}, {"objective": "proportional"}],
-    moving=["direct", "noise", "limits"],
 )
 @pytest.mark.slow
 def test_the_gradient_reaches_the_channels_and_the_limits(options, moving):
