@@ -33,6 +33,7 @@ from .model.surfaces import Passive as Passive
 from .model.surfaces import Surface as Surface
 from .model.surrogate import AugmentedLagrangian as AugmentedLagrangian
 from .model.surrogate import Surrogate as Surrogate
+from .model.tunable import Tunable as Tunable
 from .solvers.fractional.admm import ADMM as ADMM
 from .solvers.fractional.centralized import Centralized as Centralized
 from .solvers.fractional.relay import Relay as Relay

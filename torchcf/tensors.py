@@ -27,6 +27,8 @@ _MOST_EIGH = 16_384
 """Matrices in one call. CUDA's batched solver fails above about 32,000."""
 _TINY = 4096
 """Multiplications below which one product costs less elementwise than through BLAS."""
+_GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples, modulo 1, never repeat."""
 _HOST_MAY_WAIT = ContextVar("host_may_wait", default=False)
 
 
@@ -106,6 +108,12 @@ def normal(*shape: int, source: torch.Generator) -> Tensor:
     """Like `uniform`, but standard normal, and for weights: they take torch's default device and dtype."""
     drawn = torch.randn(shape, generator=source, dtype=torch.float32, device="cpu")
     return drawn.to(torch.get_default_device(), torch.get_default_dtype())
+
+
+def irregular(like: Tensor) -> Tensor:
+    """Numbers in ±½ with no pattern, shaped as one draw of `like`. They are the same on every device."""
+    counts = torch.arange(1, like[0].numel() + 1, dtype=like.dtype, device=like.device)
+    return ((counts.square() * _GOLDEN).frac() - 0.5).view(like.shape[1:])
 
 
 def inside_transform() -> bool:

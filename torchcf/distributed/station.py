@@ -12,6 +12,7 @@ from torchcf.distributed.group import joined
 from torchcf.distributed.ring import ProcessRing
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
+from torchcf.model.tunable import Tunable
 from torchcf.settings import Positive, checked
 from torchcf.solvers.base import Solver, checked_input, solve_on
 from torchcf.solvers.given import Given
@@ -43,6 +44,8 @@ def solve_station(
         solution = solve_station(QuasiNewton(), load_channels(f"bs{os.environ['RANK']}.npz"))
     """
     timeout = checked("timeout", timeout, Positive)
+    if isinstance(own, Tunable):
+        raise InputError("a Tunable needs all its data in one place: solve it in one process, or pass network.at(...)")
     if solver.surface.amplifies:
         raise InputError("an active surface couples all BSs, so it cannot run on the ring: run it as one process")
     if not solver.decentralized:

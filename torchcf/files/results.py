@@ -32,7 +32,7 @@ def save_solution(path: PathLike, solution: Solution) -> None:
     """
     arrays = {
         name: getattr(solution, name)
-        for name in ("w", "theta", "phi", "rates", "left_out", "received_power", *_BY_DRAW)
+        for name in ("w", "theta", "phi", "rates", "left_out", "received_power", "variables", *_BY_DRAW)
     }
     if solution.trace:
         arrays |= {f"trace_{name}": getattr(solution.trace, name) for name in _TRACE}
@@ -82,6 +82,7 @@ def load_solution(path: PathLike, *, memory_limit: float = MEMORY_LIMIT) -> Solu
         phi=optional("phi") if theta is None else theta.conj_physical(),
         rates=read("rates"),
         received_power=optional("received_power"),
+        variables=optional("variables"),
         left_out=None if left_out is None else left_out.bool(),
         trace=Trace(**trace) if trace else None,
         dual=Dual(**dual) if dual.keys() >= set(Dual._fields) - set(Dual._field_defaults) else None,

@@ -7,7 +7,7 @@ as N = B·Nt columns, and all streams as Q = K·D. Precoders that go with it are
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,6 +38,7 @@ class Links(NamedTuple):
     error: Tensor | None = None  # of these links, if a solver is to count it: (S,K,P), or (S,B,K,Nt,Nt)
     clusters: Tensor | None = None  # where they are small: each user's BSs, and others to fill the row, (S,K,n)
     wiring: Wiring = Diagonal()
+    tuning: Any = None  # the `Tuning` of a network whose channel is a user's function
 
     @classmethod
     def of(cls, channels: Channels, stations: int | None = None, scaled: bool = True) -> "Links":
@@ -51,7 +52,7 @@ class Links(NamedTuple):
         )
         if not scaled:
             amplitude, sensitivity = torch.ones_like(amplitude), torch.ones_like(sensitivity)
-        direct = (h.conj() * (amplitude.unsqueeze(3) * sensitivity.unsqueeze(2))).permute(0, 1, 3, 4, 2, 5)
+        direct = as_rows(h.conj() * (amplitude.unsqueeze(3) * sensitivity.unsqueeze(2)))
         cascaded = channels.cascaded
         if cascaded is not None:
             cascaded = cascaded if channels.wide else cascaded[:, None, :, :, None]
@@ -61,7 +62,7 @@ class Links(NamedTuple):
             wiring=wiring_of([channels.sizes.elements], cascaded is not None),
             cascaded=cascaded,
             noise=channels.noise.expand(len(channels), -1),
-            direct=direct.flatten(4).flatten(2, 3).contiguous(),
+            direct=direct.contiguous(),
             bs_irs=(g * amplitude).transpose(2, 3).flatten(3).contiguous(),
             irs_ue=(v.conj() * (sensitivity if v.ndim == 5 else sensitivity.unsqueeze(2))).flatten(-3, -2),
             weights=channels.weights.expand(len(channels), -1),
@@ -144,11 +145,17 @@ class Links(NamedTuple):
 
     def without_irs(self) -> "Links":
         hops = self.bs_irs[:, :, :0], self.irs_ue[..., :0]
-        return self._replace(bs_irs=hops[0], irs_ue=hops[1], cascaded=None, wiring=Diagonal())
+        return self._replace(bs_irs=hops[0], irs_ue=hops[1], cascaded=None, wiring=Diagonal(), tuning=None)
 
     def frozen(self, phi: Tensor) -> "Links":
         """The problem in W alone that is left when the surface is set."""
         return self.without_irs()._replace(direct=self.channel(phi))
+
+
+def as_rows(x: Tensor) -> Tensor:
+    """From the axes of a direct link, (S,B,K,Nt) or (S,F,B,K,Nr,Nt), to those of H, (S,F,R,N)."""
+    x = x if x.ndim == 6 else x[:, None, ..., None, :]
+    return x.permute(0, 1, 3, 4, 2, 5).flatten(4).flatten(2, 3)
 
 
 def links_for(channels: Channels, phi: Tensor | None, scaled: bool = True) -> Links:

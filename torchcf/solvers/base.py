@@ -21,9 +21,10 @@ from torchcf.model.problem import Problem
 from torchcf.model.scores import Scores, score
 from torchcf.model.surfaces import Passive, find_surface
 from torchcf.model.targets import NO_TARGETS, Targets
+from torchcf.model.tunable import Tunable
 from torchcf.settings import Bits, Count, Registered, check_fields, check_tensors, checked, plain
 from torchcf.solvers.derivatives import first_order, forward_mode_error, noticed, refused, with_gradient_of
-from torchcf.solvers.given import Given, earlier_result, kept_coefficients, random_phases
+from torchcf.solvers.given import Given, earlier_result, kept_coefficients, random_phases, with_tuning
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Solution, Trace
@@ -31,6 +32,8 @@ from torchcf.steps.own import is_ours, runs_our_code
 from torchcf.tensors import has_tangent, join, leaves, take, tree_map
 
 OVERFLOW = "the signal-to-noise ratios overflow: check the units, as `torchcf inspect` does, or use double precision"
+
+_NOT_TUNABLE = "cannot tune the variables of a Tunable: use quasi-newton, or call it on network.at(variables)"
 
 LENT = "lent_"
 """How the names begin under which a solver holds the parameters of its surface and its objective."""
@@ -80,7 +83,7 @@ class Solver(nn.Module):
 
     def forward(
         self,
-        channels: Channels,
+        channels: Channels | Tunable,
         *,
         trace: bool = False,
         checkpoint: bool = False,
@@ -92,7 +95,8 @@ class Solver(nn.Module):
         """Solve every draw, on the device and in the precision of `channels`.
 
         Args:
-            channels: what to solve. If they carry an estimate, the solver sees only that.
+            channels: what to solve. If they carry an estimate, the solver sees only that. `QuasiNewton` also takes a
+                `Tunable`.
             trace: also return the rate, residual and symbols after each round.
             checkpoint: recompute each round in the backward pass instead of storing it.
             chunk: how many draws to solve at once. By default, as many as suit the device.
@@ -100,8 +104,13 @@ class Solver(nn.Module):
             warm: an earlier result of the same shapes, from which an iterative method goes on.
             theta: phases (S,M) or (M) to keep, or "random". Only W is then solved for.
         """
-        given, device = checked_input(self, channels, warm, theta), channels.direct.device
-        solver = self
+        if isinstance(channels, Tunable):
+            self._check_tunable(theta)
+            network, channels = channels, channels._untuned
+            given = with_tuning(checked_input(self, channels, warm), network, warm)
+        else:
+            given = checked_input(self, channels, warm, theta)
+        solver, device = self, channels.direct.device
         if any(p.device != device and not p.requires_grad for p in self.parameters()):
             solver = copy.deepcopy(self) if device.type == "meta" else self  # No weight comes back from there.
             solver._follow(device)
@@ -139,8 +148,14 @@ class Solver(nn.Module):
         if type(self.objective) is not SumRate:
             raise InputError(f"{self.name} maximises the sum-rate alone, not {self.objective.name}: use quasi-newton")
 
+    def _check_tunable(self, theta: Any) -> None:
+        """Refuse a `Tunable`, or the options that do not go with one."""
+        raise InputError(f"{self.name} {_NOT_TUNABLE}")
+
     def _check(self, channels: Channels, stations: int | None = None) -> None:
         """Refuse channels that this solver cannot take, before any work is done. On a ring, B is `stations`."""
+        if isinstance(channels, Tunable):
+            raise InputError(f"{self.name} {_NOT_TUNABLE}")
         if not isinstance(channels, Channels):
             raise InputError(f"a solver takes Channels, not {type(channels).__name__}: see load_channels")
         if not len(channels):
@@ -246,16 +261,17 @@ def solve_on(
 def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: bool) -> Solution:
     """One chunk: the method sees the estimate, if there is one, and is scored on the truth."""
     ring, rows = run.ring, list[tuple[Tensor, Tensor, Tensor]]()
-    truth, seen = _links(solver, channels, ring.size)
+    truth, seen = [given.tuning.links(channels)] * 2 if given.tuning else _links(solver, channels, ring.size)
+    counted = solver.decentralized and not given.tuning  # A user's function needs all the data in one place.
 
     def scores(design: Design) -> Scores:
-        phi = design.theta.conj() if truth.elements else None
+        phi = design.theta.conj() if truth.wiring.count(truth) else None
         return score(truth, design.w, phi, solver.surface, solver.objective, solver._targets, ring.pooled)
 
     def record(design: Design) -> None:
         rows.append((scores(design).sum_rate, design.residual, design.symbols))
 
-    constant = _is_constant(solver, truth, seen, given.phi)
+    constant = not given.tuning and _is_constant(solver, truth, seen, given.phi)
     with torch.inference_mode() if constant else nullcontext():
         design = _designed(solver, seen, given, run._replace(record=record if trace else None))
     design = ring.settled(tree_map(torch.clone, design))  # Autograd cannot save a tensor of inference mode.
@@ -270,10 +286,11 @@ def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: b
         **scored._asdict(),
         rounds=design.rounds,
         converged=design.converged,
-        residual=design.residual if solver.decentralized else None,
-        symbols=design.symbols if solver.decentralized else None,
+        residual=design.residual if counted else None,
+        symbols=design.symbols if counted else None,
         settings=solver.settings,
         dual=design.dual,
+        variables=given.tuning.variables(design.theta) if given.tuning else None,
         proved_infeasible=design.impossible
         if design.impossible is None or seen is truth
         else design.impossible & False,

@@ -12,6 +12,8 @@ from torchcf.model.channels import Channels
 from torchcf.model.links import Links, from_physical, precoder_shape
 from torchcf.model.surfaces import Passive, Surface
 from torchcf.model.surfaces.base import quantize
+from torchcf.model.tunable import Tunable
+from torchcf.model.tuned import Tuning
 from torchcf.model.wirings import wiring_of
 from torchcf.solvers.solution import Dual, Solution
 from torchcf.tensors import generator, phasor, tree_map, uniform
@@ -30,6 +32,7 @@ class Warm(NamedTuple):
 class Given(NamedTuple):
     phi: Tensor | None = None  # coefficients to keep
     warm: Warm | None = None
+    tuning: Tuning | None = None  # of a `Tunable`
 
 
 def random_phases(channels: Channels, seed: int, bits: int | None = None, surface: Surface | None = None) -> Tensor:
@@ -74,6 +77,15 @@ def kept_coefficients(channels: Channels, theta: Any, surface: Surface, bits: in
         mend = "divide it by its modulus" if theta.is_complex() else "if it holds angles, pass exp(1j * theta)"
         raise InputError(f"|theta| differs from 1 by up to {off:.3g}: {mend}")
     return surface.coefficients(surface.start(phi)).to(phi)
+
+
+def with_tuning(given: Given, network: Tunable, warm: Solution | None) -> Given:
+    """With the function and the data of a `Tunable`. A `warm` result with no variables stands for its start."""
+    tuning = network._tuning()
+    if warm is None or given.warm is None:
+        return given._replace(tuning=tuning)
+    variables = tuning.start if warm.variables is None else network._fitting("the warm variables", warm.variables)
+    return Given(None, given.warm._replace(phi=tuning.offsets(variables.detach()).to(given.warm.w)), tuning)
 
 
 def earlier_result(channels: Channels, warm: Any, needs_phases: bool, streams: int) -> Warm:

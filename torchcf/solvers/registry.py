@@ -5,6 +5,7 @@ from typing import Any
 
 from torchcf.errors import InputError, unknown
 from torchcf.model.channels import Channels
+from torchcf.model.tunable import Tunable
 from torchcf.settings import Count, checked, from_mapping
 from torchcf.solvers.base import Solver
 from torchcf.solvers.fractional.admm import ADMM
@@ -43,7 +44,7 @@ def option_names() -> list[str]:
 
 
 def solve(
-    channels: Channels,
+    channels: Channels | Tunable,
     method: str = QuasiNewton.name,
     *,
     warm: Solution | None = None,

@@ -81,6 +81,7 @@ class Solution:
             surface, to a relative 1e-5 on the true channels. If not, it is the closest found.
         proved_infeasible: (S), true where no design can meet them; None with no rate targets.
         received_power: (S,K), in watts: all streams at each receiver, summed over its antennas and subcarriers.
+        variables: those of a `Tunable`, shaped as its start; None for other networks.
     """
 
     w: Tensor
@@ -101,6 +102,7 @@ class Solution:
     feasible: Tensor | None = None
     proved_infeasible: Tensor | None = None
     received_power: Tensor | None = None
+    variables: Tensor | None = None
 
     def to(self, device: torch.device | str) -> "Solution":
         """The same solution on another device. Lightning calls this on what `predict_step` returns."""

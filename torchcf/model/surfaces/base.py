@@ -12,7 +12,7 @@ from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.model.wirings import wiring_of
 from torchcf.settings import check_tensors, inherited_before
-from torchcf.tensors import NEGLIGIBLE, abs2, differentiate, phasor
+from torchcf.tensors import NEGLIGIBLE, abs2, differentiate, leaves, phasor
 
 _WITHIN = 1e-6
 """A violation that is only rounding, in single precision."""
@@ -128,11 +128,23 @@ class Surface:
 
     def shape(self, channels: Channels) -> tuple[int, ...]:
         """Of one draw's coefficients, once the two maps are seen to work."""
-        elements, free = channels.sizes.elements, self._mirror(channels)
-        if not isinstance(free, Tensor) or not free.is_floating_point() or free.ndim < 2:
-            raise InputError(f"start of the surface {self.name} must give a real tensor that leads with the draws")
-        phi = self.coefficients(free)
-        shape = tuple(phi.shape[1:])
+        by_draw = InputError(
+            f"the surface {self.name} holds a tensor for each draw, which cannot follow the draws as the solver splits "
+            "and drops them: write the channel as a torchcf.Tunable, and give that tensor as its data"
+        )
+        try:
+            free = self._mirror(channels)
+            if not isinstance(free, Tensor) or not free.is_floating_point() or free.ndim < 2:
+                raise InputError(f"start of the surface {self.name} must give a real tensor that leads with the draws")
+            phi = self.coefficients(free)
+        except RuntimeError as error:  # It was tried on one draw.
+            held = leaves(tuple(vars(self).values()))
+            if len(channels) > 1 and any(x.shape[:1] == (len(channels),) for x in held):
+                raise by_draw from error
+            raise
+        if len(phi) > 1 and len(phi) == len(channels):
+            raise by_draw
+        elements, shape = channels.sizes.elements, tuple(phi.shape[1:])
         blocks = len(shape) == 3 and shape[1] == shape[2] and shape[0] * shape[1] == elements
         if not phi.is_complex() or not (blocks or shape in ((elements,), (2, elements))):
             wanted = f"complex and (S,M), (S,2,M) or (S,M/g,g,g) with M = {elements}"

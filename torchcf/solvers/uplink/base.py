@@ -11,6 +11,7 @@ from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.model.objectives import EnergyEfficiency, LeastPower
 from torchcf.model.surfaces import Active, Passive
+from torchcf.model.tuned import Offsets
 from torchcf.solvers.base import Solver, cascaded_size
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink.constraints.amplifier import AmplifierLimit
@@ -81,7 +82,8 @@ class UplinkSolver(Solver):
         return found
 
     def _problem(self, links: Links) -> DualProblem:
-        surface, objective = self.surface if links.elements else Passive(), self.objective
+        surface = self.surface if links.elements else Offsets() if links.tuning else Passive()
+        objective = self.objective
         constraints = self._constraints(links)
         joint = next((type(each).__name__ for each in constraints if isinstance(each, JointLimit)), None)
         if joint and (objective.counts_power or links.targets is not None):

@@ -18,12 +18,10 @@ from torchcf.solvers.uplink.noise import with_clusters
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.state import EffectiveChannel
 from torchcf.steps.local import START_STEPS
-from torchcf.tensors import NEGLIGIBLE, abs2, generator, phasor, to_double, tree_map, uniform
+from torchcf.tensors import NEGLIGIBLE, abs2, generator, irregular, phasor, to_double, tree_map, uniform
 
 _TILT_WITH_SURFACE, _TILT_ALONE = 0.5, 3.0
 """How far random starts spread the logarithm of each stream's amplitude. With no surface, nothing else differs."""
-_GOLDEN = (5**0.5 - 1) / 2
-"""Its multiples, modulo 1, never repeat."""
 _NUDGE = 0.2
 """The width of the move that takes a start off a symmetry. A tenth either way is left behind within a few rounds."""
 _SINGLE_MARGIN = 3e-5
@@ -43,8 +41,8 @@ def _serving(links: Links) -> Links:
 def cold_point(problem: DualProblem, links: Links, ring: Ring) -> Dual:
     """The common start of all methods, with the uplink and the prices that go with it."""
     phases = links.wiring.cold_start(_serving(links), ring, START_STEPS)
-    # Real channels keep real phases real, at a saddle.
-    phases = torch.where(phases.imag.abs() < TOLERANCE, phases * phasor(_NUDGE * _irregular(phases.real)), phases)
+    if links.elements:  # Real channels keep real phases real, at a saddle.
+        phases = torch.where(phases.imag.abs() < TOLERANCE, phases * phasor(_NUDGE * irregular(phases.real)), phases)
     point = first_point(problem, links, first_free(problem, links, phases), ring)
     return favouring_weights(links, point, ring) if problem.linear and links.targets is None else point
 
@@ -52,12 +50,12 @@ def cold_point(problem: DualProblem, links: Links, ring: Ring) -> Dual:
 def plain_point(problem: DualProblem, links: Links) -> tuple[Dual, EffectiveChannel]:
     """A start that needs no message: φ = 1 and λ ∝ ω, each a little off its symmetry, and μ_b ∝ ‖H_b‖."""
     zeros = links.weights.new_zeros(len(links.weights), links.elements)
-    free = first_free(problem, links, phasor(zeros + _NUDGE * _irregular(zeros)))
+    free = first_free(problem, links, phasor(zeros + _NUDGE * irregular(zeros)))
     channel = problem.channel(links, problem.surface.coefficients(free).to(links.direct.dtype))
     draws, subcarriers, rows, _ = channel.h.shape
     sent = torch.eye(rows // links.users, links.streams, dtype=channel.h.dtype, device=channel.h.device)
     sent = sent.expand(draws, subcarriers, links.users, -1, -1)
-    sent = sent + _NUDGE * _irregular(sent.real)
+    sent = sent + _NUDGE * irregular(sent.real)
     amplitudes = links.weights.where(links.weights > 0, 1).sqrt() * (links.weights > 0)
     return _with_multipliers(problem, links, channel.h, free, sent * amplitudes[:, None, :, None, None]), channel
 
@@ -67,12 +65,6 @@ def _with_multipliers(problem: DualProblem, links: Links, h: Tensor, free: Tenso
     for constraint in problem.constraints:
         dual = constraint.cold(links, h, dual)
     return dual
-
-
-def _irregular(like: Tensor) -> Tensor:
-    """Numbers in ±½ with no pattern, shaped as one draw of `like`. They are the same on every device."""
-    counts = torch.arange(1, like[0].numel() + 1, dtype=like.dtype, device=like.device)
-    return ((counts.square() * _GOLDEN).frac() - 0.5).view(like.shape[1:])
 
 
 def first_point(problem: DualProblem, links: Links, free: Tensor, ring: Ring, chance: Tensor | None = None) -> Dual:
@@ -85,7 +77,7 @@ def first_point(problem: DualProblem, links: Links, free: Tensor, ring: Ring, ch
         sent = sent * (tilt * chance).view(len(sent), 1, links.users, 1, -1).exp()
     if not problem.objective.linear or links.targets is not None:
         # Twin users or subcarriers would stay alike. For the sum-rate, BS 0 selects.
-        sent = sent * (1 + _NUDGE * _irregular(sent.real))
+        sent = sent * (1 + _NUDGE * irregular(sent.real))
     return _with_multipliers(problem, links, h, free, sent)
 
 

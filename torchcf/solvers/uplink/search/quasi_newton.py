@@ -12,6 +12,7 @@ from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.model.objectives import LeastPower, Objective, SumRate
+from torchcf.model.surfaces import Passive
 from torchcf.model.targets import Rates, Ratios, Targets
 from torchcf.numerics.lbfgs import MEMORY
 from torchcf.settings import Count, Natural, NonNegative, Registered
@@ -112,6 +113,14 @@ class QuasiNewton(UplinkSolver):
         super()._check(channels)
         self._targets.check(channels.weights)
 
+    def _check_tunable(self, theta: Any) -> None:
+        given = {"surface": type(self.surface) is not Passive, "bits": self.bits, "irs=False": not self.irs}
+        if options := [name for name, present in (given | {"theta": theta is not None}).items() if present]:
+            raise InputError(
+                f"a Tunable has variables and no IRS, so it does not go with {' or '.join(options)}: write the surface "
+                "into its function, or solve network.at(variables) to hold them fixed"
+            )
+
     def _footprint(self, channels: Channels) -> int:
         free = self.surface.count(channels) if self.irs else 0
         variables = free + 2 * channels.subcarriers * channels.sizes.users * channels.user_antennas * channels.streams
@@ -194,7 +203,8 @@ class QuasiNewton(UplinkSolver):
             )
         points, starts = [point], self.starts
         if links.floors is not None and problem.size and warm is None and held is None:
-            points, starts = [point, start.towards_floors(problem, links, ring)], max(starts, _STARTS_WITH_A_FLOOR)
+            points += [start.towards_floors(problem, links, ring)] if links.elements else []
+            starts = max(starts, _STARTS_WITH_A_FLOOR)
         if starts == 1:
             return links, point, w
         draws = torch.arange(len(links.direct), device=links.direct.device)[:, None]
