@@ -31,6 +31,7 @@ from torchcf.model.scenario import Scenario
 from torchcf.model.scores import score_design
 from torchcf.model.surfaces import Surface
 from torchcf.model.targets import Targets
+from torchcf.model.tunable import Tunable
 from torchcf.solvers.base import OVERFLOW, Solver
 from torchcf.solvers.given import random_phases
 from torchcf.tensors import DTYPES
@@ -128,8 +129,12 @@ def assess(
     return numbers | {"broken": np.array("; ".join(broken_constraints(channels, w, phi, surface, bits)))}
 
 
-def solved(solver: Solver, channels: Channels, job: Job) -> Outcome:
-    """On one thread, so that the numbers do not depend on how the work is shared."""
+def solved(solver: Solver, channels: Channels, job: Job, network: Tunable | None = None) -> Outcome:
+    """On one thread, so that the numbers do not depend on how the work is shared.
+
+    A `network` is tuned under the limits and the noise of the `channels`, which are those at its start.
+    """
+    network = None if network is None else network._under(channels)
     random = json.loads(job.options).get("theta") == "random"
     with _one_thread(), torch.no_grad():
         theta, warm = random_phases(channels, job.source.seed, solver.bits, solver.surface) if random else None, None
@@ -138,7 +143,8 @@ def solved(solver: Solver, channels: Channels, job: Job) -> Outcome:
             assert earlier is not None
             warm = find_solver(solver.name)(earlier.replace(bs_irs=channels.bs_irs))
         started = time.perf_counter()
-        solution = solver(channels, trace=job.traced, theta=theta, warm=warm)
+        solution = solver(channels if network is None else network, trace=job.traced, theta=theta, warm=warm)
+        channels = channels if network is None else network.at(solution.variables).to(solution.w.dtype)
         counts = _arrays(
             {
                 name: getattr(solution, name)

@@ -16,6 +16,7 @@ import numpy as np
 from torchcf.distributed.group import launched
 from torchcf.errors import InputError
 from torchcf.experiments.jobs import Job, Outcome, Source
+from torchcf.experiments.own.curves import UNTUNED, tuning
 from torchcf.experiments.own.results import Results
 from torchcf.experiments.own.runs import FileRun, Run, SolverRun
 from torchcf.experiments.own.study import Comparison
@@ -29,6 +30,7 @@ from torchcf.model.channels import Channels
 from torchcf.model.pilots.fitting import Draws, check_fit
 from torchcf.model.pilots.pilots import Pilots
 from torchcf.model.targets import Targets
+from torchcf.model.tunable import Tunable
 from torchcf.solvers.base import check_solve_size, checked_input
 
 
@@ -60,7 +62,8 @@ def compare(
     interval, its difference from the baseline paired by draw, and any constraint that the design breaks.
 
     Args:
-        source: a `Scenario`, a preset or a scenario file; or `Channels`, or channel files.
+        source: a `Scenario`, a preset or a scenario file; or `Channels`, or channel files; or a `Tunable`. That is
+            tuned by the curves of quasi-newton. The others solve its start, as does the added baseline "untuned".
         methods: the curves, as a list or by label. Each is a method's name, a config for `solve`, a solver,
             {"results": file}, or your own module or callable from `Channels` to (w, theta).
         out: a folder for the figures, the tables and the config. A run there resumes.
@@ -76,6 +79,8 @@ def compare(
     if out is None and launched()[1] > 1:
         raise InputError("under torchrun the ranks share their work through a folder: give out=")
     with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
+        if isinstance(source, Tunable):
+            source, methods, keys = source._untuned, tuning(methods, source), {"baseline": UNTUNED} | keys
         folder, given = writable_folder(folder), source if isinstance(source, Channels) else None
         if given is not None:
             keys = {"precision": "single" if given.direct.element_size() == 8 else "double"} | keys
@@ -156,6 +161,8 @@ def _tasks(study: Comparison, index: int, device: str) -> Iterator[_Task]:
                 run = _with_files(run, study, source, index)
             elif isinstance(run, SolverRun):
                 check_solve_size(solver := run.solver(), example, study.memory_limit, draws)
+                if run.network is not None:
+                    solver._check_tunable(run.theta)
                 checked_input(solver, example, theta=run.theta)
         yield _task(entry.label, run, job)
         if last and "time" in study.plots and isinstance(run, SolverRun):
@@ -175,7 +182,7 @@ def _with_rising_limits(run: SolverRun) -> Iterator[SolverRun]:
     if isinstance(run.options, Mapping):
         most = getattr(run.solver(), "rounds", 1)
         limits = (2**n for n in range(most.bit_length()) if 2**n < most)
-        yield from (SolverRun({**run.options, "rounds": limit}, run.theta) for limit in limits)
+        yield from (dataclasses.replace(run, options={**run.options, "rounds": limit}) for limit in limits)
     yield run
 
 

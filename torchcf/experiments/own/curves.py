@@ -11,10 +11,13 @@ from torchcf.experiments.own.runs import FileRun, FunctionRun, Run, SolverRun
 from torchcf.learning.store import find_solver
 from torchcf.model.surfaces import Surface, find_surface
 from torchcf.model.targets import RATE_KEYS
+from torchcf.model.tunable import Tunable
 from torchcf.settings import Bits, checked
 from torchcf.solvers.base import Solver
 from torchcf.solvers.modules import surface_of
 from torchcf.solvers.registry import SOLVERS, option_names
+
+UNTUNED = "untuned"
 
 _SHORT: dict[str, dict[str, Any]] = {"random-phases": {"theta": "random"}, "no-irs": {"irs": False}}
 _OF_OUTSIDERS = ("surface", "bits")
@@ -24,7 +27,7 @@ _OF_OUTSIDERS = ("surface", "bits")
 class Entry(NamedTuple):
     """`keys` are those of a config for `solve`, with `theta: random`; or `results` with their `keys` and `axes`.
 
-    Any curve may have a `scenario`: the fields that differ for it alone.
+    Any curve may have a `scenario`: the fields that differ for it alone. One that `tunes` holds a `Tunable`.
     """
 
     label: str
@@ -96,15 +99,18 @@ class Entry(NamedTuple):
 
     def run(self, common: Mapping[str, Any], varied: Mapping[str, Any]) -> Run:
         keys = self.options(common, varied)
+        network = keys.pop("tunes", None)
         theta, bits = keys.pop("theta", None), checked("bits", keys.get("bits"), Bits | None)
         if self._is_solver or not self.outside:
-            return SolverRun(keys["method"] if self._is_solver else keys, theta)
+            return SolverRun(keys["method"] if self._is_solver else keys, theta, network)
         if "results" not in keys:
             return FunctionRun(keys["method"], find_surface(keys.get("surface") or surface_of(keys["method"])), bits)
         surface = find_surface(keys["surface"]) if "surface" in keys else None
         return FileRun(keys["results"], surface, bits, keys.get("keys", {}), keys.get("axes", {}))
 
     def stored(self) -> dict[str, Any]:
+        if "tunes" in self.keys:
+            return {"label": self.label, "python": "Tunable"}
         python = {"python": _named(self.keys["method"])} if callable(self.keys.get("method")) else {}
         return (
             {"label": self.label}
@@ -137,6 +143,20 @@ class Entry(NamedTuple):
             raise unknown(f"key of the curve {self.label!r},", key, known)
         if not isinstance(theta := self.keys.get("theta", "random"), str) or theta != "random":
             raise InputError(f"theta of the curve {self.label!r} can only be random: give other phases as a function")
+
+
+def tuning(methods: Any, network: Tunable) -> list[Entry]:
+    """The curves for a `Tunable`. Those of quasi-newton tune it, and one more solves its start, as all others do."""
+
+    def tunes(entry: Entry) -> bool:
+        method = entry.keys.get("method", METHODS[0])
+        return "results" not in entry.keys and getattr(method, "name", method) == METHODS[0]
+
+    entries = Entry.each(methods)
+    if UNTUNED in (entry.label for entry in entries):
+        raise InputError(f"compare adds the curve {UNTUNED!r} for a Tunable itself: give yours another label")
+    entries = [entry._replace(keys=entry.keys | {"tunes": network}) if tunes(entry) else entry for entry in entries]
+    return [*entries, Entry.of(METHODS[0], UNTUNED)]
 
 
 def _parsed(text: str) -> dict[str, Any]:

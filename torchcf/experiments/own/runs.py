@@ -23,6 +23,7 @@ from torchcf.learning.store import find_solver
 from torchcf.model.channels import Channels
 from torchcf.model.designs import design_of
 from torchcf.model.surfaces import Surface, find_surface
+from torchcf.model.tunable import Tunable
 from torchcf.settings import plain
 from torchcf.solvers.base import Solver
 from torchcf.solvers.modules import check_same_surface, evaluating, seen_by, solved_if_channels
@@ -34,13 +35,14 @@ class SolverRun:
 
     options: Solver | Mapping[str, Any]
     theta: str | None = None
+    network: Tunable | None = None  # to be tuned; the channels are then those at its start
 
     def solver(self) -> Solver:
         return self.options if isinstance(self.options, Solver) else find_solver(**self.options)
 
     def as_text(self) -> str | None:
         """The keys as JSON, unless they hold a user's own code, which cannot be sent to a worker or cached."""
-        if isinstance(self.options, Solver):
+        if isinstance(self.options, Solver) or self.network is not None:
             return None
         surface = find_surface(self.options.get("surface", "passive"))
         if not vars(type(surface)).get("kind") or not type(surface).__module__.startswith("torchcf."):
@@ -55,7 +57,7 @@ class SolverRun:
 
     def outcome(self, channels: Channels, job: Job) -> Outcome:
         with _naming_precision(channels), evaluating(solver := self.solver()):
-            return solved(solver, channels, job)
+            return solved(solver, channels, job, self.network)
 
 
 @dataclass(frozen=True)
