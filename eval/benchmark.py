@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import torch
 
-from eval import cases, clusters, layers, power, uplink
+from eval import cases, clusters, layers, power, tunable, uplink
 from eval.bench import Bench, Row, Verdict
 from eval.markdown import table
 from torchcf.errors import InputError
@@ -29,6 +29,7 @@ CASES = {
     "surfaces": uplink.surfaces,
     "gradients": layers.gradients,
     "unrolled": layers.unrolled,
+    "tunable": tunable.against_outer_loop,
     "least-power": power.against_cone_program,
     "cvxpylayers": power.against_cvxpylayers,
     "clusters": clusters.against_mmse,

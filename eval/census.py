@@ -83,7 +83,9 @@ def _with_limit(trait: str, channels: Channels) -> tuple[Channels, dict[str, Any
     A limit is one number for all draws, so that receiver's links are scaled until that most is alike in all.
     """
     last = (torch.arange(channels.sizes.users) == channels.sizes.users - 1).double()
-    most = torchcf.solve(channels.replace(weights=last)).received_power[:, -1:]
+    received = torchcf.solve(channels.replace(weights=last)).received_power
+    assert received is not None
+    most = received[:, -1:]
     scale = (most.mean() / most) ** (last / 2)
     links = {"direct": channels.direct * scale[:, None, :, None], "irs_ue": channels.irs_ue * scale[..., None]}
     name, share = ("max_received", 0.01) if trait == "a cap" else ("min_received", 0.5)
@@ -103,7 +105,7 @@ def entry(trait: str, number: int, seed: int) -> Entry:
     """A design that misses its limit counts as a rate of 0."""
     scene, channels = network(trait, number, seed)
     channels, limit = _with_limit(trait, channels) if trait in LIMITS else (channels, {})
-    solutions = torchcf.solve(channels, **limit), *_rivals(channels, limit)
+    solutions: Any = torchcf.solve(channels, **limit), *_rivals(channels, limit)
     rates = torch.stack([solution.sum_rate * solution.feasible for solution in solutions])
     return Entry(trait, scene, rates[0].mean().item(), rates.amax(0).mean().item())
 
