@@ -225,6 +225,16 @@ def join(trees: Sequence[T]) -> T:
     return trees[0] if len(trees) == 1 else tree_map(lambda *xs: torch.cat(xs), *trees)
 
 
+def repeated(x: Tensor, count: int) -> Tensor:
+    """`x` with each entry of its first axis repeated, so that there are `count`. A single entry is not copied."""
+    return x.expand(count, *x.shape[1:]) if len(x) in (1, count) else x.repeat_interleave(count // len(x), 0)
+
+
+def over_drops(values: Tensor, realizations: int) -> Tensor:
+    """The mean (drops,…) of values (S,…) over the realizations of each drop."""
+    return values.unflatten(0, (-1, realizations)).mean(1)
+
+
 def known(condition: Tensor) -> bool | None:
     """The truth that all draws of a condition (S) share, if any, where reading is free: on the CPU, outside autograd.
 

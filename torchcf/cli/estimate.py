@@ -60,10 +60,6 @@ def run(options: Namespace) -> None:
 
 def _pilots(options: Namespace) -> Pilots:
     keys = as_mapping(options.pilots or {}) | given(options, "estimator", "patterns")
-    if keys.get("estimator") == "known":
-        raise InputError(
-            "known needs the links' statistics, which only a scenario has: set `pilots` there, and draw it"
-        )
     if not options.model:
         if "length" not in keys:
             raise InputError("the pilots need a length: add --pilots length=15, say")

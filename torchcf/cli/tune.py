@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+import torch
 from tqdm import tqdm
 
 from torchcf.cli.options import check_no_reading, drawn, given, read, solver_options
@@ -21,7 +22,9 @@ def run(options: Namespace) -> None:
     if not options.files:
         check_no_reading(options, "name one")
     channels = read(options).channels if options.files else drawn(options)
-    searched, held = channels[::2], channels[1::2]
+    # Every second drop is held out. A single drop has only its realizations to hold out.
+    odd = torch.arange(len(channels)) // (channels.realizations if channels.drops > 1 else 1) % 2 == 1
+    searched, held = channels._apart()[~odd], channels._apart()[odd]
 
     budget = given(options, "rounds", "symbols", "milliseconds")
     with tqdm(unit="trial", delay=0.5) as bar:

@@ -87,6 +87,7 @@ def _check_agreement(ring: ProcessRing, solver: Solver, own: Channels, given: Gi
         "solver settings": solver.settings,
         "model": listed(*solver.parameters()),
         "sizes": (own.irs_ue.shape, own.sizes, own.streams),
+        "realizations or prelog": (own.realizations, own.prelog),
         "noise or weights": listed(own.noise, own.weights),
         "sides, kind of power limit, or having a mask": (listed(own.side), own.power is None, own.served is None),
         "having an estimate_error": own.estimate_error is None,

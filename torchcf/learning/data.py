@@ -25,7 +25,7 @@ class Draws:
         self.recipe, self.dtype = recipe, DTYPES[recipe.precision]
         self.pool: Channels | None = None
         if recipe.channels is None:
-            self.scenario = find_scenario(recipe.scenario)
+            self.scenario = find_scenario(recipe.scenario).replace(realizations=1)  # Each draw is a new drop.
             for key, values in recipe.vary.items():
                 for value in values:
                     self.scenario.replace(**{key: value})  # A bad value is refused now, not an hour in.
@@ -69,8 +69,11 @@ class Draws:
     def _split(self, path: str | list[str]) -> list[Channels]:
         recipe = self.recipe
         channels = load_channels(path, dtype=self.dtype, memory_limit=recipe.memory_limit, **recipe.read)
-        if len(channels) < 3:
-            raise InputError(f"{path} has {len(channels)} draws: training, validation and test need one each")
-        held = [min(wanted, max(len(channels) // 6, 1)) for wanted in (recipe.validation_draws, recipe.test_draws)]
-        order = torch.randperm(len(channels), generator=generator(recipe.seed, _SPLIT), device="cpu")
-        return [channels[part] for part in order.split([*held, len(channels) - sum(held)])]
+        size, drops = channels.realizations, channels.drops
+        if drops < 3:
+            held = f"{drops} draws" if size == 1 else f"{drops} drops, which stay whole unless realizations is set to 1"
+            raise InputError(f"{path} has {held}: training, validation and test need one each")
+        counts = [min(-(-n // size), max(drops // 6, 1)) for n in (recipe.validation_draws, recipe.test_draws)]
+        order = torch.randperm(drops, generator=generator(recipe.seed, _SPLIT), device="cpu")
+        draws = torch.arange(len(channels), device="cpu").view(drops, size)
+        return [channels._apart()[draws[part].flatten()] for part in order.split([*counts, drops - sum(counts)])]

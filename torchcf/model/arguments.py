@@ -100,14 +100,19 @@ def error_moments(value: Any, known: dict[str, int], like: Tensor) -> Tensor:
         if not x.is_meta and ((x.is_complex() and (x.imag != 0).any()) or (x.real < 0).any()):
             raise InputError("estimate_error holds variances, which must be real and not negative: are they in dB?")
         return x.real.to(like.device, like.dtype.to_real())
-    x = with_draws("estimate_error", x, "B,K,Nt,Nt", known).to(like)
+    return covariances("estimate_error", x, known, like)
+
+
+def covariances(name: str, value: Any, known: dict[str, int], like: Tensor) -> Tensor:
+    """Covariances (S,B,K,Nt,Nt), once they are seen to be Hermitian and positive semidefinite up to rounding."""
+    x = with_draws(name, as_tensor(name, value), "B,K,Nt,Nt", known).to(like)
     if not x.is_meta:
         given = x.detach().to(torch.complex128)
         slack = _ROUNDING * given.abs().amax((3, 4), keepdim=True)
         lifted = given + (slack + (slack == 0)) * torch.eye(known["Nt"], device=x.device)
         if ((given - given.mH).abs() > slack).any() or torch.linalg.cholesky_ex(lifted).info.any():
             raise InputError(
-                "estimate_error holds covariances E[e e^H], which must be Hermitian with no negative eigenvalue: "
-                "are its last two axes the antennas?"
+                f"{name} holds covariances, which must be Hermitian with no negative eigenvalue (positive "
+                "semidefinite): are its last two axes the antennas?"
             )
     return (x + x.mH) / 2

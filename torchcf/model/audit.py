@@ -1,15 +1,27 @@
 """Sanity checks for people's own data: link budgets of channels, and constraints of a design."""
 
+from collections.abc import Mapping
+from typing import Any, Literal
+
 from torch import Tensor
 
 from torchcf.model.channels import LINKS, Channels, named_links
 from torchcf.model.links import Links, from_physical, links_for
 from torchcf.model.surfaces import Surface
 from torchcf.model.surfaces.base import nearest_level
-from torchcf.tensors import abs2
+from torchcf.settings import checked
+from torchcf.tensors import abs2, over_drops, repeated
 
 TOLERANCE = 1e-5
 """Relative, on every constraint."""
+
+MEAN_POWER = {"power_limit": "mean"}
+"""The setting by which a result says that its power limits hold in the mean over each drop."""
+
+
+def has_mean_power(settings: Mapping[str, Any]) -> bool:
+    """Whether a result's settings, or a user's keys, say that its power limits hold in the mean over each drop."""
+    return checked("power_limit", settings.get("power_limit") or "each", Literal["each", "mean"]) == "mean"
 
 
 def decibels(x: Tensor) -> Tensor:
@@ -81,12 +93,14 @@ def off_grid(phi: Tensor, bits: int) -> Tensor:
 
 
 def broken_constraints(
-    channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface, bits: int | None
+    channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface, bits: int | None, mean_power: bool = False
 ) -> list[str]:
-    """One line for each constraint that some draw breaks. `w` is as a result holds it."""
+    """One line for each constraint that some draw breaks. With `mean_power`, a limit holds in the mean over a drop."""
     links, w = links_for(channels, phi), from_physical(w, channels)
-    owner = "an antenna's" if links.antenna_limits else "a BS's"
-    excesses = {f"power is above {owner} limit, relatively,": links.loads(w) - 1}
+    owner, loads = "an antenna's" if links.antenna_limits else "a BS's", links.loads(w)
+    if mean_power:
+        loads = repeated(over_drops(loads, channels.realizations), len(w))
+    excesses = {f"{'the mean ' * mean_power}power is above {owner} limit, relatively,": loads - 1}
     excesses["w is not 0 for a user who is not served, relatively,"] = links.loads(w - links.masked(w)).sqrt()
     if phi is not None:
         excesses |= surface.violations(phi) | surface.power_excess(links, w, phi)

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Annotated, Any, NamedTuple
 
 import torch
+from pydantic import Field
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchcf.errors import InputError, unknown
-from torchcf.model.arguments import as_tensor, common_draws, error_moments, flags, levels, with_draws
-from torchcf.settings import Count, checked
+from torchcf.model.arguments import as_tensor, common_draws, covariances, error_moments, flags, levels, with_draws
+from torchcf.settings import Count, Positive, checked
+from torchcf.tensors import repeated
 
 LINKS = ("direct", "bs_irs", "irs_ue")
 
 _ESTIMATED = (*LINKS, "cascaded")
 _BY_DRAW = (*_ESTIMATED, "served", "side", "estimate_error")
+_BY_DROP = ("estimate_error", "covariance")
+"""Large arrays that are stored once for each drop, if they do not change within it."""
 LEVELS = {"power": ("B",), "antenna_power": ("B", "Nt"), "noise": ("K",), "weights": ("K",)}
 """The axes of each, unless it differs by draw, and has S in front."""
 
@@ -61,7 +66,16 @@ class Channels:
         cascaded: diag(v_k^H) G_b in place of the two hops, (S,B,K,M,Nt) or (S,F,B,K,Nr,M,Nt). It need not factor.
         cascaded_estimate: the same for the estimate, whose direct link is that of `estimate`, or else the true one.
         estimate_error: of e = h − ĥ, for each user's whole channel from each BS: the variance of an entry, (S,B,K), or
-            E[e e^H], (S,B,K,Nt,Nt). On a wide network it is that of each subcarrier and user antenna.
+            E[e e^H], (S,B,K,Nt,Nt). On a wide network it is that of each subcarrier and user antenna. With
+            realizations, its first axis may be the drops.
+        realizations: R. Each run of R draws is the fading of one drop, in which the sites and the clusters stay.
+        covariance: E[h h^H] of each direct link over the fading, (B,K,Nt,Nt), with the drops in front if they differ.
+        prelog: the share of a coherence block that carries data. It multiplies a result's `ergodic_rates` and
+            `hardening_rates`, and nothing else.
+
+    Raises:
+        InputError: if shapes disagree, a value is not finite, a power is not positive, R does not divide S, or a
+            covariance is not positive semidefinite.
 
     Example:
         >>> channels = Channels(torch.ones(10, 2, 3, 4), power="20 dBm", noise="-90 dBm")
@@ -86,6 +100,9 @@ class Channels:
         estimate_error: Any = None,
         cascaded: Any = None,
         cascaded_estimate: Any = None,
+        realizations: int = 1,
+        covariance: Any = None,
+        prelog: float = 1.0,
     ) -> None:
         h, g, v, known = _links(direct, bs_irs, irs_ue)
         stations, users, antennas = known["B"], known["K"], known["Nt"]
@@ -102,16 +119,24 @@ class Channels:
             if estimate is None and cascaded_estimate is None:
                 raise InputError("estimate_error is the error of an estimate, but there is none: give the estimate too")
             estimate_error = error_moments(estimate_error, known, h)
-        draws = common_draws(
-            direct=h, bs_irs=g, irs_ue=v, served=served, side=side, estimate_error=estimate_error, cascaded=cascaded
-        )
+        self.realizations: int = checked("realizations", realizations, Count)
+        self.prelog: float = checked("prelog", prelog, Annotated[Positive, Field(le=1)])
+        arrays = {"direct": h, "bs_irs": g, "irs_ue": v, "cascaded": cascaded}
+        if self.realizations > 1:  # These three may then be given for each drop.
+            draws = common_draws(**arrays)
+            served, side, estimate_error = (
+                _by_drop(name, x, draws, self.realizations)
+                for name, x in {"served": served, "side": side, "estimate_error": estimate_error}.items()
+            )
+        else:
+            draws = common_draws(**arrays, served=served, side=side, estimate_error=estimate_error)
+            estimate_error = None if estimate_error is None else repeated(estimate_error, draws)
+        self.estimate_error = estimate_error
+        self.covariance = None if covariance is None else _covariance(covariance, known, h, draws // self.realizations)
         self.cascaded: Tensor | None = None if cascaded is None else cascaded.expand(draws, *cascaded.shape[1:])
-        self.estimate_error: Tensor | None = None
-        if estimate_error is not None:
-            self.estimate_error = estimate_error.expand(draws, *estimate_error.shape[1:])
         self.direct, self.bs_irs, self.irs_ue = (x.expand(draws, *x.shape[1:]) for x in (h, g, v))
-        self.served: Tensor | None = None if served is None else served.expand(draws, -1, -1)
-        self.side: Tensor | None = None if side is None else side.expand(draws, -1)
+        self.served: Tensor | None = None if served is None else repeated(served, draws)
+        self.side: Tensor | None = None if side is None else repeated(side, draws)
 
         if (power is None) == (antenna_power is None):
             raise InputError("give power, a limit for each BS, or antenna_power, one for each antenna, and not both")
@@ -145,9 +170,28 @@ class Channels:
             raise InputError(f"the estimate must be Channels, not {type(seen).__name__}")
         if seen is not None and (seen.sizes, seen.direct.shape) != (self.sizes, self.direct.shape):
             raise InputError(f"the estimate has {seen.describe()}, but the channels have {self.describe()}")
-        self.estimate_error = None if seen is None else self.estimate_error
+        self.estimate_error = None if seen is None else self._stored_error
         links = {} if seen is None else {name: getattr(seen, name) for name in _ESTIMATED}
         self._estimated = {name: x if x is None else x.to(self.direct) for name, x in links.items()} or None
+
+    @property
+    def estimate_error(self) -> Tensor | None:
+        """The variance (S,B,K) or the covariance (S,B,K,Nt,Nt) of the estimate's error, if it is known."""
+        return None if self._stored_error is None else repeated(self._stored_error, len(self))
+
+    @estimate_error.setter
+    def estimate_error(self, error: Tensor | None) -> None:
+        vars(self)["estimate_error"] = error
+
+    @property
+    def _stored_error(self) -> Tensor | None:
+        """`estimate_error`, with the drops in front where it is the same in all realizations."""
+        return vars(self)["estimate_error"]
+
+    @property
+    def drops(self) -> int:
+        """The number of drops, S / R."""
+        return len(self) // self.realizations
 
     @property
     def wide(self) -> bool:
@@ -179,24 +223,58 @@ class Channels:
     def describe(self) -> str:
         """The sizes in words."""
         more = f", F = {self.subcarriers} subcarriers, Nr = {self.user_antennas} antennas a user, D = {self.streams}"
-        return f"{self.sizes}{more * self.wide}"
+        drops = f", in {self.drops} drop{'s' * (self.drops > 1)} of R = {self.realizations} realizations"
+        return f"{self.sizes}{more * self.wide}{drops * (self.realizations > 1)}"
 
     def __len__(self) -> int:
         return len(self.direct)
 
     def __getitem__(self, draws: Any) -> Channels:
-        """Some draws, by a number, a slice, a list of numbers or a mask. The draw axis always stays."""
+        """Some draws, by a number, a slice, a list of numbers or a mask. The draw axis stays, and drops stay whole."""
         if not isinstance(draws, slice):
             index = torch.as_tensor(draws.copy() if hasattr(draws, "strides") else draws)
             if isinstance(draws, tuple) or index.ndim > 1 or (index.dtype == torch.bool and not index.ndim):
                 raise InputError("channels are indexed by draw alone: for one BS, see Channels.station")
             draws = index.reshape(-1) if index.numel() else index.long()
-        return self._map(lambda name, x: x[draws] if _by_draw(name, x) else x)
+        drops = self._drops_among(draws) if self.realizations > 1 else None
+
+        def part(name: str, x: Tensor) -> Tensor:
+            if not _by_draw(name, x):
+                return x
+            if len(x) == len(self):
+                return x[draws]
+            return x[self._index(draws) // (len(self) // len(x)) if drops is None else drops]
+
+        return self._map(part)
+
+    def _drops_among(self, draws: Any) -> Tensor:
+        """The drops that some draws make up."""
+        size, index = self.realizations, self._index(draws)
+        drops = index[::size] // size
+        if not torch.equal(index, (drops.unsqueeze(1) * size + torch.arange(size, device="cpu")).flatten()):
+            raise InputError(
+                f"these draws would split a drop of {size} realizations: take whole drops, as in [:{size}], or first "
+                "regroup the draws, as with replace(realizations=1)"
+            )
+        return drops
+
+    def _index(self, draws: Any) -> Tensor:
+        return torch.arange(len(self), device="cpu")[draws.cpu() if isinstance(draws, Tensor) else draws]
+
+    def _apart(self) -> Channels:
+        """The same draws with no drops, for work that treats each draw by itself. Nothing is copied."""
+        loose = copy.copy(self)
+        loose.realizations, loose.covariance = 1, None
+        return loose
+
+    def _each_drop(self) -> Iterator[Channels]:
+        return (self[first : first + self.realizations] for first in range(0, len(self), self.realizations))
 
     def __repr__(self) -> str:
         sizes = self.sizes._asdict()
         if self.wide:
             sizes |= {"subcarriers": self.subcarriers, "user_antennas": self.user_antennas, "streams": self.streams}
+        sizes |= {"realizations": self.realizations} if self.realizations > 1 else {}
         listed = ", ".join(f"{name}={size}" for name, size in sizes.items())
         return f"Channels({listed}, dtype={self.direct.dtype}, device={self.direct.device})"
 
@@ -215,8 +293,9 @@ class Channels:
 
     def replace(self, **changes: Any) -> Channels:
         """A copy with some arguments changed, as in `replace(power="10 dBm")`. A new kind of limit ends the old."""
-        kept: dict[str, Any] = {name: getattr(self, name) for name in (*_BY_DRAW, *LEVELS, "estimate")}
-        kept["streams"] = self._streams
+        kept = {name: vars(self)[name] for name in (*_BY_DRAW, *LEVELS, "realizations", "covariance", "prelog")}
+        kept |= {"estimate": self.estimate, "streams": self._streams}
+        kept |= {"estimate_error": self.estimate_error} if self.realizations == 1 else {}
         for name in changes.keys() - kept - {"cascaded_estimate"}:
             raise unknown("argument of Channels", name, kept)
         if any(changes.get(name) is not None for name in ("power", "antenna_power")):
@@ -227,12 +306,18 @@ class Channels:
             kept |= dict.fromkeys(LINKS[1:])
         if changes.get("estimate", self) is None:
             kept["estimate_error"] = None
+        size = checked("realizations", changes.get("realizations", self.realizations), Count)
+        for name in _BY_DROP if size != self.realizations and not len(self) % size else ():
+            if (x := kept[name]) is not None and _by_draw(name, x) and len(x) > 1:
+                # What a drop has goes to each of its parts. Only an error may differ within the new drops.
+                x = _once_a_drop(repeated(x, math.lcm(len(x), len(self) // size)), len(self) // size)
+                kept[name] = x if name == "covariance" or len(x) == len(self) // size else repeated(x, len(self))
         return Channels(**kept | changes)
 
     def station(self, index: int) -> Channels:
         """A copy of what one BS knows, as a network with B = 1."""
         axes = dict.fromkeys(_ESTIMATED, 2 if self.wide else 1)
-        axes |= {"served": 1, "estimate_error": 1, "power": -1, "antenna_power": -2}
+        axes |= {"served": 1, "estimate_error": 1, "covariance": -4, "power": -1, "antenna_power": -2}
 
         def own(name: str, x: Tensor) -> Tensor:
             shared = name not in axes or (name == "irs_ue" and x.ndim < self.direct.ndim)
@@ -247,7 +332,7 @@ class Channels:
             return {n: change(n, *(source[n] for source in sources)) for n in names if sources[0][n] is not None}
 
         changed, every = copy.copy(self), [self, *others]
-        vars(changed).update(mapped((*_BY_DRAW, *LEVELS), list(map(vars, every))))
+        vars(changed).update(mapped((*_BY_DRAW, *LEVELS, "covariance"), list(map(vars, every))))
         changed._estimated = self._estimated and {"cascaded": None} | mapped(_ESTIMATED, [x._estimated for x in every])
         return changed
 
@@ -259,7 +344,34 @@ def named_links(channels: Channels) -> dict[str, Tensor]:
 
 
 def _by_draw(name: str, x: Tensor) -> bool:
-    return name in _BY_DRAW or x.ndim > len(LEVELS[name])
+    """Whether an array leads with the draws or the drops."""
+    return name in _BY_DRAW or x.ndim > (4 if name == "covariance" else len(LEVELS[name]))
+
+
+def _by_drop(name: str, x: Tensor | None, draws: int, realizations: int) -> Tensor | None:
+    """An array whose first axis is seen to be the draws or the drops. One entry stands for every drop."""
+    if draws % realizations:
+        raise InputError(f"realizations is {realizations}, which does not divide the S = {draws} draws into drops")
+    if x is not None and len(x) not in (1, draws // realizations, draws):
+        raise InputError(f"{name} has {len(x)} entries, but there are {draws} draws in {draws // realizations} drops")
+    return x if x is None or len(x) > 1 else repeated(x, draws // realizations)
+
+
+def _covariance(value: Any, known: dict[str, int], like: Tensor, drops: int) -> Tensor:
+    given = as_tensor("covariance", value)
+    x = covariances("covariance", given, known, like)
+    x = _once_a_drop(x, drops)
+    if len(x) not in (1, drops):
+        raise InputError(f"covariance is that of {len(x)} drops, but the draws and realizations make {drops}")
+    return repeated(x, drops) if given.ndim == 5 else x[0]
+
+
+def _once_a_drop(x: Tensor, drops: int) -> Tensor:
+    """One entry of `x` for each drop, if it has several that are all the same. Otherwise `x` itself."""
+    if len(x) <= drops or len(x) % drops:
+        return x
+    first = x[:: len(x) // drops]
+    return first if bool((x.unflatten(0, (drops, -1)) == first.unsqueeze(1)).all()) else x
 
 
 def _links(direct: Any, bs_irs: Any, irs_ue: Any) -> tuple[Tensor, Tensor, Tensor, dict[str, int]]:
@@ -293,19 +405,23 @@ def _links(direct: Any, bs_irs: Any, irs_ue: Any) -> tuple[Tensor, Tensor, Tenso
     return h, g, v, known
 
 
-def _collate(batch: list[Channels], **_: Any) -> Channels:
-    """Lets a DataLoader join draws into a batch."""
+def joined(batch: Sequence[Channels], **_: Any) -> Channels:
+    """The draws of several batches, one after another. A DataLoader makes its batches with this."""
 
-    def joined(name: str, first: Tensor, *others: Tensor) -> Tensor:
-        if not _by_draw(name, first) and all(torch.equal(first, other) for other in others):
-            return first
-        parts = zip(batch, (first, *others), strict=True)
-        return torch.cat([x if _by_draw(name, x) else x.expand(len(part), *x.shape) for part, x in parts])
+    def together(name: str, *arrays: Tensor) -> Tensor:
+        if not _by_draw(name, arrays[0]) and all(torch.equal(arrays[0], other) for other in arrays[1:]):
+            return arrays[0]
+        parts = [(part, x if _by_draw(name, x) else x[None]) for part, x in zip(batch, arrays, strict=True)]
+        by_drop = name in _BY_DROP and all(len(x) <= part.drops for part, x in parts)
+        return torch.cat([repeated(x, part.drops if by_drop else len(part)) for part, x in parts])
 
-    forms = {(part._streams, *(value is None for value in vars(part).values())) for part in batch}
+    forms = {(x._streams, x.realizations, x.prelog, *(value is None for value in vars(x).values())) for x in batch}
     if len(forms) > 1:
-        raise InputError("draws that differ in their streams, or in which arrays they have, cannot share a batch")
-    return batch[0]._map(joined, *batch[1:])
+        raise InputError(
+            "draws that differ in their streams, realizations or prelog, or in which arrays they have, "
+            "cannot share a batch"
+        )
+    return batch[0]._map(together, *batch[1:])
 
 
-default_collate_fn_map[Channels] = _collate  # The way that the documentation of default_collate gives.
+default_collate_fn_map[Channels] = joined  # The way that the documentation of default_collate gives.

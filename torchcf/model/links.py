@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchcf.model.channels import Channels
 from torchcf.model.wirings import Diagonal, Wiring, wiring_of
-from torchcf.tensors import eigh, to_double, tree_map
+from torchcf.tensors import eigh, repeated, to_double, tree_map
 
 
 class Links(NamedTuple):
@@ -166,8 +166,14 @@ def links_for(channels: Channels, phi: Tensor | None, scaled: bool = True) -> Li
 
 def scaled_error(channels: Channels) -> Tensor | None:
     """`estimate_error` in the units of `Links`, in double precision."""
-    if (error := channels.estimate_error) is None:
+    if (error := channels._stored_error) is None:
         return None
+    return repeated(
+        _in_normal_units(error if len(error) == 1 else repeated(error, len(channels)), channels), len(channels)
+    )
+
+
+def _in_normal_units(error: Tensor, channels: Channels) -> Tensor:
     limits = _limits(channels).double()
     limits, noise = limits.reshape(-1, *limits.shape[-2:]), channels.noise.double().reshape(-1, 1, channels.sizes.users)
     if error.ndim == 3:

@@ -44,3 +44,11 @@ PRESETS: dict[str, dict[str, Any]] = {
         "pilots": {"length": 15, "power": "15 dBm", "noise": "-100 dBm", "estimator": "mixture"},
     },
 }
+# `cell-free` as that book simulates it.
+PRESETS["demir"] = PRESETS["cell-free"] | {
+    "angular_spread": 15,
+    "pilots": {"length": 10, "estimator": "known"},
+    "coherence": 200,
+    "serving": "pilots",
+    "realizations": 100,
+}

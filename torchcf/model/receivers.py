@@ -44,6 +44,10 @@ def with_receivers(channels: Channels, direct: Tensor, irs_ue: Tensor) -> Channe
         "side": extended(channels.side, 1),
     }
     estimate = channels.estimate and Channels(**links(channels.estimate), power=1, noise=1, streams=channels._streams)
+    if channels.covariance is not None:  # A line of sight does not fade, so its E[h h^H] is h h^H.
+        h = direct[:: channels.realizations, :, :, 0].to(channels.direct)
+        users = channels.covariance.expand(len(h), -1, -1, -1, -1)
+        terms["covariance"] = torch.cat([users, h.unsqueeze(4) * h.conj().unsqueeze(3)], 2)
     return channels.replace(
-        **links(channels), **terms, estimate=estimate, estimate_error=extended(channels.estimate_error, 2)
+        **links(channels), **terms, estimate=estimate, estimate_error=extended(channels._stored_error, 2)
     )

@@ -3,23 +3,24 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Annotated, Any, Literal
 
 import torch
 from pydantic import BeforeValidator, Field
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchcf.errors import GradientWarning, InputError, unknown
 from torchcf.limits import check_device
 from torchcf.model.arguments import as_tensor
-from torchcf.model.channels import Channels, Sizes
+from torchcf.model.channels import Channels, Sizes, joined
 from torchcf.model.estimates import with_estimate
+from torchcf.model.fading import Fading, Hop, Layout
 from torchcf.model.geometry import Area, Sites, in_box, in_disc, on_square, points, steering, wrapped
 from torchcf.model.pilots.estimators import Known
-from torchcf.model.pilots.observation import Statistics
+from torchcf.model.pilots.observation import Statistics, clusters_of_pilots
 from torchcf.model.pilots.pilots import Pilots
 from torchcf.model.pilots.settings import PilotSettings, as_mapping
 from torchcf.model.pilots.shelf import pilots_of
@@ -39,10 +40,12 @@ from torchcf.settings import (
     from_mapping,
     ratio,
 )
-from torchcf.tensors import gaussian, generator, on_the_cpu
+from torchcf.tensors import generator, on_the_cpu, repeated, tree_map, unheard_of_seed
 
 Taps = Annotated[tuple[tuple[NonNegative, Finite], ...], Field(min_length=1)]
 
+_DROP_STREAM = 13
+"""The first stream of a seed beyond those of the sites, the links and the pilots."""
 _ROUNDING = 1e-5
 """Relative. Draws in single precision are this close to those of the same seed in double."""
 
@@ -72,7 +75,7 @@ class Scenario:
     power: Watts | tuple[Watts, ...] = 1e-3
     noise: Watts | tuple[Watts, ...] = 10**-11.4
     weights: tuple[NonNegative, ...] | None = None
-    serving: Count | None = None
+    serving: Count | Literal["pilots"] | None = None
     distance: Positive = 50.0
     radius: NonNegative | None = None
     min_distance: Positive = 1.0
@@ -110,6 +113,10 @@ class Scenario:
     pilots: Any = None
     receiver_sites: Sites | None = None
 
+    realizations: Count = 1
+    angular_spread: Annotated[NonNegative, Field(le=180)] | None = None
+    coherence: Count | None = None
+
     def __post_init__(self) -> None:
         check_fields(self)
         owners = {"power": "stations", "noise": "users", "weights": "users", "side": "users"}
@@ -126,8 +133,12 @@ class Scenario:
         if self.wrap_around and not self._areas:
             raise InputError("wrap_around takes the size of its torus from the areas: give station_area or user_area")
         self._warn_of_overridden_lengths()
-        if self.pilots is not None:
+        if self.pilots is None:
+            for name in ["serving: pilots"] * (self.serving == "pilots") + ["coherence"] * bool(self.coherence):
+                raise InputError(f"{name} follows from the pilots, and there are none: give pilots, or change it")
+        else:
             object.__setattr__(self, "pilots", PilotSettings.of(self.pilots))
+            self._prelog(self.pilots.length)
             others = {"csi_error": self.csi_error, "a wide network": self._wide, "receiver_sites": self.receiver_sites}
             for other in (name for name, present in others.items() if present):
                 raise InputError(f"pilots do not go with {other}: remove one of the two")
@@ -171,8 +182,14 @@ class Scenario:
         elements, rows = self.surfaces * self.elements, self.users * self.user_antennas
         heard = rows * elements * (self.stations if self.irs_ue_per_station else 1)
         layers = self.subcarriers + (len(self.delay_profile) if self.subcarriers > 1 else 0)
-        cascaded = 0 if self.pilots is None else self.stations * self.antennas * rows * (elements + self.pilots.length)
-        return 4 * draws * (layers * (self.stations * self.antennas * (rows + elements) + heard) + cascaded)
+        direct, subframes = self.stations * self.antennas * rows, self.pilots and self.pilots.split(self.users)[1]
+        draw = layers * (direct + self.stations * self.antennas * elements + heard)
+        draw += direct * (1 + elements + subframes) if subframes else 0
+        drop = self.realizations * draw
+        if self.realizations > 1 or self.angular_spread is not None:
+            drop += 4 * direct * self.antennas  # Its covariances, and the work on them.
+        # Drops are made one at a time, and are held twice while they are joined.
+        return 4 * draws * drop if self.realizations == 1 else (4 + 2 * draws) * drop
 
     def draw(
         self,
@@ -197,15 +214,9 @@ class Scenario:
         check_device(torch.device(device))
         if pilots is None and self.pilots is not None:
             pilots = self._pilots_at(station_sites=station_sites, user_sites=user_sites, surface_sites=surface_sites)
-        known = pilots is not None and type(pilots.estimator) is Known
-        channels, statistics = self._truth(draws, seed, station_sites, user_sites, surface_sites, statistics=known)
-        if pilots is None:
-            channels = with_estimate(channels, self.csi_error, seed, self.elements, self.csi_error_known)
-        else:
-            channels = pilots._estimated(channels, statistics, seed)
-        if self.receiver_sites:
-            channels = self._with_receivers(channels, self.receiver_sites, seed, station_sites, surface_sites)
-        return channels.to(device, dtype)
+        parts = self._parts(draws, seed, pilots, station_sites, user_sites, surface_sites)
+        drops = [part.to(device, dtype) for part in parts]
+        return drops[0] if len(drops) == 1 else joined(drops)
 
     def _pilots_at(self, **given: Any) -> Pilots:
         """The pilots of the field, with any prior and patterns fitted to the sites that `draw` was given."""
@@ -252,13 +263,14 @@ class Scenario:
             raise InputError(f"{cause}: give their sites to the scenario, or the seed of the draws")
         if channels.cascaded is not None:  # `with_receivers` refuses them.
             return
-        own = self._truth(len(channels), checked("seed", seed, Natural))[0]
+        layouts = self._layouts(channels.drops, checked("seed", seed, Natural))
+        own = joined([self._faded(layout, self.realizations, key, terms, False)[0] for layout, key, terms in layouts])
         drawn, given = own.bs_irs, channels.bs_irs
         if not self.surfaces:  # The first user's links then show where the BSs stand.
             drawn, given = (x.direct.select(3 if x.wide else 2, 0) for x in (own, channels))
         if drawn.shape != given.shape or (drawn - given.detach().cpu()).norm() > _ROUNDING * drawn.norm():
             raise InputError(
-                f"{cause}, and these channels are not what draw({len(channels)}, seed={seed}) gives: add the "
+                f"{cause}, and these channels are not what draw({channels.drops}, seed={seed}) gives: add the "
                 "receivers before you slice or change the draws, or give the scenario receiver_sites"
             )
 
@@ -269,7 +281,7 @@ class Scenario:
         sites = as_tensor("sites", sites) if isinstance(sites, Tensor) else checked("sites", sites, Sites)
         if isinstance(sites, Tensor) and (sites.ndim != 2 or sites.shape[1] not in (2, 3)):
             raise InputError(f"sites has shape {tuple(sites.shape)}, but must be (n,2) or (n,3)")
-        clear, draws, unused = self.replace(shadowing_db=0, blockage=0), len(channels), generator(0)
+        clear, draws, unused = self.replace(shadowing_db=0, blockage=0), channels.drops, generator(0)
         receivers = points(sites).expand(draws, -1, -1)
         stations = self._place("station", stations, draws, generator(seed))
         gain, way = clear._path(stations, receivers, self.direct_gain_db, self.direct_exponent, unused)
@@ -285,65 +297,89 @@ class Scenario:
             receivers, surfaces, self.irs_ue_gain_db + self.reflection_db, self.irs_ue_exponent, unused
         )
         irs_ue = (gain[..., None, None] * self._sight(way, self.user_antennas, 1)).flatten(-3, -2).mT
-        return with_receivers(channels, direct, irs_ue)
+        return with_receivers(channels, repeated(direct, len(channels)), repeated(irs_ue, len(channels)))
+
+    def _parts(self, draws: int, seed: int, pilots: Pilots | None, *sites: Any) -> Iterator[Channels]:
+        """The draws on the CPU in double precision: all at once or, with realizations, one drop at a time."""
+        for layout, own_seed, terms in self._layouts(draws, seed, *sites):
+            # The sequences of a drop, and the clusters that follow from them, go by the mean gains.
+            wanted = pilots is not None and (
+                type(pilots.estimator) is Known or self.realizations > 1 or self.serving == "pilots"
+            )
+            channels, statistics = self._faded(layout, self.realizations, own_seed, terms, wanted)
+            if pilots is None:
+                channels = with_estimate(channels, self.csi_error, own_seed, self.elements, self.csi_error_known)
+            else:
+                channels = self._sounded(channels, pilots, statistics, own_seed)
+            if self.receiver_sites:
+                channels = self._with_receivers(channels, self.receiver_sites, seed, layout.stations, layout.surfaces)
+            yield channels
+
+    def _sounded(self, channels: Channels, pilots: Pilots, statistics: Statistics | None, seed: int) -> Channels:
+        """The channels with the estimate, the pre-log factor and any clusters that these pilots give."""
+        changes: dict[str, Any] = {"prelog": self._prelog(pilots.options.length)} if self.coherence else {}
+        if self.serving == "pilots" and statistics is not None:
+            changes["served"] = clusters_of_pilots(statistics.gains.detach(), pilots.options.split(self.users)[0])
+        return pilots._estimated(channels.replace(**changes) if changes else channels, statistics, seed)
+
+    def _prelog(self, length: int) -> float:
+        if self.coherence is not None and length >= self.coherence:
+            raise InputError(
+                f"the pilots' length is {length}, which leaves no data in a coherence block of {self.coherence} "
+                "symbols: shorten them, or raise coherence"
+            )
+        return 1 - length / (self.coherence or math.inf)
+
+    def _truth(self, draws: int, seed: int, statistics: bool = False) -> tuple[Channels, Statistics | None]:
+        """Independent draws with no estimate, to fit pilots to, and their `statistics` if those are wanted."""
+        return self._faded(self._layout(draws, seed), 1, seed, self._terms(draws, seed), statistics)
+
+    def _layouts(self, draws: int, seed: int, *sites: Any) -> Iterator[tuple[Layout, int, dict[str, Any]]]:
+        """For each part of the draws: its layout, the seed of its fading, and its other arguments of `Channels`."""
+        layout, terms = self._layout(draws, seed, *sites), self._terms(draws, seed)
+        if self.realizations == 1:
+            yield layout, seed, terms
+            return
+        for drop in range(draws):
+            own = terms | ({"side": terms["side"][drop]} if self.side == "random" else {})
+            yield tree_map(itemgetter(slice(drop, drop + 1)), layout), unheard_of_seed(seed, _DROP_STREAM, drop), own
 
     @on_the_cpu
-    def _truth(
-        self,
-        draws: int,
-        seed: int,
-        station_sites: Any = None,
-        user_sites: Any = None,
-        surface_sites: Any = None,
-        statistics: bool = False,
-    ) -> tuple[Channels, Statistics | None]:
-        """In double precision, with the `statistics` of a narrow network if they are wanted."""
+    def _layout(
+        self, draws: int, seed: int, station_sites: Any = None, user_sites: Any = None, surface_sites: Any = None
+    ) -> Layout:
         stations = self._place("station", station_sites, draws, generator(seed))
         users = self._place("user", user_sites, draws, generator(seed, 0))
         surfaces = self._place("surface", surface_sites, draws, generator(seed, 1))
-
-        # Every link is drawn wide, as (S,F,…). A narrow network loses the axes F and Nr at the end.
-        gain, _ = self._path(stations, users, self.direct_gain_db, self.direct_exponent, generator(seed, 6))
-        fading = self._fading((*gain.shape, self.user_antennas, self.antennas), generator(seed, 2), 1)
-        direct, direct_gain = gain[:, None, :, :, None, None] * fading, gain
-        served = None
-        if self.serving is not None:
-            served = gain.argsort(dim=1, descending=True, stable=True).argsort(dim=1) < self.serving
+        direct = self._path(stations, users, self.direct_gain_db, self.direct_exponent, generator(seed, 6))
 
         gain, way = self._path(stations, surfaces, self.bs_irs_gain_db, self.bs_irs_exponent, generator(seed, 7))
-        sight = self._sight(way, self.antennas, self.antenna_rows)
-        bs_irs = self._rician(gain, sight, generator(seed, 3), -1).flatten(3, 4)
-        first_hop = gain, sight
+        first_hop = Hop(gain, self._sight(way, self.antennas, self.antenna_rows))
 
         gain_db = self.irs_ue_gain_db + self.reflection_db
         gain, way = self._path(users, surfaces, gain_db, self.irs_ue_exponent, generator(seed, 8))
         sight = self._sight(way, self.user_antennas, 1)
         if self.irs_ue_per_station:
             gain, sight = gain[:, None], sight[:, None].expand(-1, self.stations, *sight.shape[1:])
-        irs_ue = self._rician(gain, sight, generator(seed, 4), 1).flatten(-3, -2).mT
+        return Layout(stations, surfaces, *direct, first_hop, Hop(gain, sight))
 
+    @on_the_cpu
+    def _faded(
+        self, layout: Layout, realizations: int, seed: int, terms: dict[str, Any], statistics: bool
+    ) -> tuple[Channels, Statistics | None]:
+        """The true channels of a layout, and the `statistics` of a narrow network if they are wanted."""
+        fading, gain = Fading(self, layout), layout.amplitude
+        direct, bs_irs, irs_ue = fading.links(len(gain) * realizations, seed)
         if not self._wide:
             direct, bs_irs, irs_ue = direct[:, 0, ..., 0, :], bs_irs[:, 0], irs_ue[:, 0, ..., 0, :]
-        channels = Channels(direct, bs_irs, irs_ue.contiguous(), served=served, **self._terms(draws, seed))
-        return channels, self._statistics(
-            direct_gain, first_hop, (gain, sight)
-        ) if statistics and not self._wide else None
+        if isinstance(self.serving, int):
+            terms = terms | {"served": gain.argsort(dim=1, descending=True, stable=True).argsort(dim=1) < self.serving}
+        if realizations > 1 or self.angular_spread is not None:
+            terms = terms | {"realizations": realizations, "covariance": fading.covariance}
+        channels = Channels(direct, bs_irs, irs_ue.contiguous(), **terms)
+        return channels, fading.statistics() if statistics and not self._wide else None
 
-    def _statistics(self, direct: Tensor, *hops: tuple[Tensor, Tensor]) -> Statistics:
-        """From the mean amplitude of each direct link, and that of each hop with its line of sight."""
-        steady = self.rician_factor / (1 + self.rician_factor)  # The share of a hop's power that is in sight.
-        (g, g_size), (v, v_size) = (
-            ((gain[..., None, None] * sight).flatten(-3, -2), gain.repeat_interleave(self.elements, -1))
-            for gain, sight in hops
-        )
-        v, v_size = (v, v_size) if self.irs_ue_per_station else (v.unsqueeze(1), v_size.unsqueeze(1))
-        mean, variance = steady * v.conj() * g.unsqueeze(2), (1 - steady**2) * (v_size * g_size.unsqueeze(2)).square()
-        moments = pad(mean, (0, 0, 1, 0)), torch.cat([direct.square().unsqueeze(3), variance], 3)
-        if not (self.surfaces and steady and self.antennas > 1):
-            return Statistics(*moments)
-        aligned, sight = variance * steady / (1 + steady), hops[0][1].flatten(-3, -2)
-        return Statistics(*moments, pad(aligned, (1, 0)), pad(sight, (0, 0, 1, 0)))
-
+    @on_the_cpu
     def _terms(self, draws: int, seed: int) -> dict[str, Any]:
         """The arguments of `Channels` beside the links and the mask."""
         spread = self.weight_spread_db * torch.randn(self.users, generator=generator(seed, 9), dtype=torch.float64)
@@ -390,21 +426,6 @@ class Scenario:
         """The line of sight (…,N,count) to a surface from an array of `count` antennas."""
         arrival = steering(-way, self.elements, self.element_rows, self.spacing)
         return arrival[..., None] * steering(way, count, rows, self.spacing)[..., None, :].conj()
-
-    def _rician(self, gain: Tensor, sight: Tensor, source: torch.Generator, sign: int) -> Tensor:
-        """(S,F,…). The line of sight comes with no delay, so it is the same on every subcarrier."""
-        mixed = math.sqrt(self.rician_factor) * sight[:, None] + self._fading(sight.shape, source, sign)
-        return gain[:, None, ..., None, None] / math.sqrt(1 + self.rician_factor) * mixed
-
-    def _fading(self, shape: tuple[int, ...], source: torch.Generator, sign: int) -> Tensor:
-        """Rayleigh fading of power 1, with F after the draw axis. `sign` is −1, or 1 for a link stored conjugated."""
-        if self.subcarriers == 1:
-            return gaussian(shape, source)[:, None]
-        delays, levels = torch.tensor(self.delay_profile, dtype=torch.float64).T
-        offsets = torch.arange(self.subcarriers, dtype=torch.float64) - (self.subcarriers - 1) / 2
-        turns = sign * 2 * math.pi * self.bandwidth / self.subcarriers * offsets[:, None] * delays
-        response = torch.polar((levels * math.log(10) / 10).softmax(0).sqrt().expand_as(turns), turns)
-        return torch.einsum("ft,ts...->sf...", response, gaussian((len(delays), *shape), source))
 
 
 def _merged(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torchcf.errors import InputError
 from torchcf.limits import check_device, check_memory
 from torchcf.model.channels import Channels
+from torchcf.model.drops import ergodic_rates, hardening_bounds, hardening_rates
 from torchcf.model.links import Links, precoder_shape, scaled_error, stream_count, to_physical
 from torchcf.model.objectives import SumRate, find_objective
 from torchcf.model.problem import Problem
@@ -188,6 +189,10 @@ class Solver(nn.Module):
             size = math.ceil(len(channels) / count)
         return checked("chunk", size, Count)
 
+    def _scored(self, solution: Solution, channels: Channels) -> Solution:
+        """A method's last word on a solution that has the rates of its drops."""
+        return solution
+
     def _differentiated(self, solution: Solution, design: Design, estimated: bool) -> Solution:
         """A method's last word on the gradients of its solution. By default they are those of its steps."""
         return solution
@@ -237,11 +242,35 @@ def solve_on(
     trace: bool = False,
     checkpoint: bool = False,
 ) -> Solution:
-    """Solve a chunk at a time. `channels` are those of the BSs that this process holds of the `ring`."""
+    """Solve each draw by itself, and score whole drops. `channels` are those of the BSs that this process holds."""
+    solution = _in_chunks(ring, solver, channels._apart(), given, chunk, progress, trace, checkpoint)
+    return with_drop_rates(solution, channels, solver, ring.pooled)
+
+
+def with_drop_rates(
+    solution: Solution, channels: Channels, solver: Solver, pooled: Callable[[Tensor], Tensor] = Tensor.contiguous
+) -> Solution:
+    """The solution with its ergodic rates and its hardening bounds."""
+    hardening = hardening_rates(channels, solution.w, solution.phi, solver.surface, pooled)
+    return dataclasses.replace(
+        solution, ergodic_rates=ergodic_rates(channels, solution.rates), hardening_rates=hardening
+    )
+
+
+def _in_chunks(
+    ring: Ring,
+    solver: Solver,
+    channels: Channels,
+    given: Given,
+    chunk: int | None,
+    progress: Callable[[int], object] | None,
+    trace: bool,
+    checkpoint: bool,
+) -> Solution:
     if (unmasked := solver._unmasked(channels, ring)) is not None and unmasked.any():
         if not unmasked.all():  # The two kinds are solved apart, so that a draw gives the same in any batch.
             kinds, how = (unmasked.nonzero()[:, 0], (~unmasked).nonzero()[:, 0]), (chunk, progress, trace, checkpoint)
-            apart = [solve_on(ring, solver, channels[draws], take(given, draws), *how) for draws in kinds]
+            apart = [_in_chunks(ring, solver, channels[draws], take(given, draws), *how) for draws in kinds]
             return take(join(apart), torch.cat(kinds).argsort())
         channels = copy.copy(channels)
         channels.served = None
@@ -249,18 +278,15 @@ def solve_on(
     ring.check_same("sizes, precision or chunk", (channels.direct.shape, channels.direct.dtype, size))
     for first in range(0, len(channels), size):
         draws = itemgetter(slice(first, first + size))
-        try:
-            parts.append(_solved(solver, draws(channels), tree_map(draws, given), Run(ring, None, checkpoint), trace))
-        except torch.linalg.LinAlgError as error:
-            raise InputError(OVERFLOW) from error
+        parts.append(solve_chunk(solver, draws(channels), tree_map(draws, given), Run(ring, None, checkpoint), trace))
         if progress:
             progress(len(parts[-1].w))
     return join(parts)
 
 
-def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: bool) -> Solution:
+def solve_chunk(solver: Solver, channels: Channels, given: Given, run: Run, trace: bool) -> Solution:
     """One chunk: the method sees the estimate, if there is one, and is scored on the truth."""
-    ring, rows = run.ring, list[tuple[Tensor, Tensor, Tensor]]()
+    ring, rows = run.ring, list[Trace]()
     truth, seen = [given.tuning.links(channels)] * 2 if given.tuning else _links(solver, channels, ring.size)
     counted = solver.decentralized and not given.tuning  # A user's function needs all the data in one place.
 
@@ -268,12 +294,22 @@ def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: b
         phi = design.theta.conj() if truth.wiring.count(truth) else None
         return score(truth, design.w, phi, solver.surface, solver.objective, solver._targets, ring.pooled)
 
-    def record(design: Design) -> None:
-        rows.append((scores(design).sum_rate, design.residual, design.symbols))
+    def record(design: Design | None) -> None:
+        if design is None:
+            return rows.append(rows[-1])
+        hardening = None
+        if channels.realizations > 1:
+            bounds = hardening_bounds(truth, design.w, design.theta.conj() if truth.elements else None, solver.surface)
+            hardening = channels.prelog * (truth.weights[:1] * bounds).sum(1)
+        rate = scores(design).sum_rate
+        return rows.append(Trace(sum_rate=rate, residual=design.residual, symbols=design.symbols, hardening=hardening))
 
     constant = not given.tuning and _is_constant(solver, truth, seen, given.phi)
-    with torch.inference_mode() if constant else nullcontext():
-        design = _designed(solver, seen, given, run._replace(record=record if trace else None))
+    try:
+        with torch.inference_mode() if constant else nullcontext():
+            design = _designed(solver, seen, given, run._replace(record=record if trace else None))
+    except torch.linalg.LinAlgError as error:
+        raise InputError(OVERFLOW) from error
     design = ring.settled(tree_map(torch.clone, design))  # Autograd cannot save a tensor of inference mode.
     scored = scores(design)
     if design.optimum:
@@ -291,6 +327,7 @@ def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: b
         settings=solver.settings,
         dual=design.dual,
         variables=given.tuning.variables(design.theta) if given.tuning else None,
+        fit=design.fit,
         proved_infeasible=design.impossible
         if design.impossible is None or seen is truth
         else design.impossible & False,
@@ -298,8 +335,7 @@ def _solved(solver: Solver, channels: Channels, given: Given, run: Run, trace: b
     if trace:
         if not rows:
             record(design)
-        rate, residual, symbols = (torch.stack(column, 1) for column in zip(*rows, strict=True))
-        solution = dataclasses.replace(solution, trace=Trace(sum_rate=rate, residual=residual, symbols=symbols))
+        solution = dataclasses.replace(solution, trace=tree_map(lambda *column: torch.stack(column, 1), *rows))
     if constant:
         return solution
     solution = solver._differentiated(solution, design, seen is not truth)

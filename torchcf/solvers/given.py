@@ -16,7 +16,7 @@ from torchcf.model.tunable import Tunable
 from torchcf.model.tuned import Tuning
 from torchcf.model.wirings import wiring_of
 from torchcf.solvers.solution import Dual, Solution
-from torchcf.tensors import generator, phasor, tree_map, uniform
+from torchcf.tensors import generator, phasor, repeated, tree_map, uniform
 
 _PHASE_STREAM = 0  # The random starts take the streams from 1 on.
 
@@ -36,11 +36,13 @@ class Given(NamedTuple):
 
 
 def random_phases(channels: Channels, seed: int, bits: int | None = None, surface: Surface | None = None) -> Tensor:
-    """θ (S,M), uniform on the circle or on its grid. A seed gives the same on every device.
+    """θ (S,M), uniform on the circle or on its grid. A seed gives the same on every device. A drop has one setting.
 
     On a `surface` that amplifies, all elements get the gain with which it starts.
     """
-    turns = uniform(len(channels), channels.sizes.elements, source=generator(seed, _PHASE_STREAM))
+    turns = repeated(
+        uniform(channels.drops, channels.sizes.elements, source=generator(seed, _PHASE_STREAM)), len(channels)
+    )
     theta = quantize(phasor(2 * torch.pi * turns.double()), bits).to(channels.direct)
     return surface._first_coefficients(Links.of(channels), theta) if surface and surface.amplifies else theta
 
@@ -49,6 +51,8 @@ def kept_coefficients(channels: Channels, theta: Any, surface: Surface, bits: in
     """φ for given θ: conj(θ) itself if the surface can apply it, and otherwise what it applies at those phases."""
     (draws, _, _, _, elements), wired = channels.sizes, surface.shape(channels)
     theta = as_tensor("theta", theta)
+    if channels.realizations > 1 and theta.shape[1:] in (wired, (elements,)) and len(theta) == channels.drops:
+        theta = theta if theta.shape == wired else repeated(theta, draws)
     # With two draws, (2,M) could also be the two sides of one STAR surface. Those cannot both have the modulus 1.
     phases = theta.shape == (draws, elements) and (theta.is_meta or (theta.abs() - 1).abs().max() <= TOLERANCE)
     shapes = [(elements,)] if phases else [wired, (elements,)]

@@ -17,15 +17,16 @@ class Run(NamedTuple):
     """Where and how a solve takes place."""
 
     ring: Ring
-    record: Callable[[Design], None] | None = None  # sees the start and every round
+    record: Callable[[Design | None], None] | None = None  # sees the start and every round; None repeats the last
     checkpoint: bool = False
     warm: Warm | None = None
     held: Tensor | None = None  # given coefficients that cannot be folded into the direct link
+    drop: Any = None  # for a method that solves whole drops: the drop's channels, and what a warm start has for it
 
     def seeing(self, change: Callable[[Design], Design]) -> "Run":
         """The same run, with each design changed before it is recorded."""
         record = self.record
-        return self if record is None else self._replace(record=lambda design: record(change(design)))
+        return self if record is None else self._replace(record=lambda design: record(design and change(design)))
 
 
 class Method(Protocol):
@@ -63,7 +64,7 @@ def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run,
                 residual=after.residual[live],
                 symbols=design.symbols + after.symbols[live],
             )
-        if result is not None:
+        if result is not None and len(live) < len(result.w):
             design = put(result, live, design)
         if run.record and (done or after is None):
             run.record(design)
@@ -101,5 +102,5 @@ def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run,
     assert result is not None
     if run.record:
         for _ in range(rounds - index - 1):  # A trace has a column for every round that might have run.
-            run.record(result)
+            run.record(None)
     return result

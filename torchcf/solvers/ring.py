@@ -102,7 +102,7 @@ def relayed_symbols(channels: Channels, irs: bool = True, stations: int | None =
 
     On a ring of processes, `channels` are those of one BS, and B is `stations`.
     """
-    own = (channels.estimate or channels)[0].station(0)
+    own = (channels.estimate or channels)._apart()[0].station(0)
     links = named_links(own) if irs else {"direct": own.direct}
     private = [
         x for name, x in links.items() if name != "irs_ue" or x.ndim == own.direct.ndim

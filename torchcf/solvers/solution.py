@@ -23,6 +23,17 @@ class Dual(NamedTuple):
     gains: Tensor | None = None  # T over `uplink` for each user, where rate targets fix it, (S,K)
 
 
+class TeamFit(NamedTuple):
+    """The numbers that `team` fits once for each drop, in units in which noise and power limits are 1."""
+
+    served: Tensor  # (drops,B,K)
+    powers: Tensor  # the uplink powers λ, (drops,K)
+    prices: Tensor  # μ, (drops,B)
+    whiteners: Tensor  # N^-½ of each BS, (drops,B,Nt,Nt)
+    scales: Tensor  # from each uplink filter to its precoder, (drops,B,K)
+    coupling: Tensor | None = None  # the K×K matrices of the sharing, drop after drop, (·,K,K)
+
+
 class Design(NamedTuple):
     """A solver's answer in normalised units, before it is scored."""
 
@@ -36,6 +47,7 @@ class Design(NamedTuple):
     value: Tensor | None = None  # of the objective, as the solver sees it
     impossible: Tensor | None = None  # where the rate targets are proved out of reach
     optimum: tuple[Tensor, Tensor] | None = None  # the w and theta nearby at which gradients are to be taken
+    fit: TeamFit | None = None
 
     @classmethod
     def of(cls, w: Tensor, theta: Tensor, residual: Tensor | None = None, symbols: Tensor | None = None) -> "Design":
@@ -50,11 +62,18 @@ class Trace:
     """A run by round, each (S, limit on rounds + 1). Column 0 is the start.
 
     A draw that stops keeps its last values: to the end or, with `bits`, until the next stage is due.
+
+    Attributes:
+        sum_rate: weighted, in bit/s/Hz.
+        residual: the RMS of the consensus error t.
+        symbols: the backhaul symbols so far.
+        hardening: for `team` and `textbook`, the weighted sum of `hardening_rates`, with the drops on its first axis.
     """
 
     sum_rate: Tensor
     residual: Tensor
     symbols: Tensor
+    hardening: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +101,10 @@ class Solution:
         proved_infeasible: (S), true where no design can meet them; None with no rate targets.
         received_power: (S,K), in watts: all streams at each receiver, summed over its antennas and subcarriers.
         variables: those of a `Tunable`, shaped as its start; None for other networks.
+        ergodic_rates: (drops,K), the mean of `rates` over each drop, times the pre-log factor.
+        hardening_rates: (drops,K), the hardening bounds in bit/s/Hz, times the pre-log factor; None unless the
+            channels have realizations.
+        fit: the numbers that `team` has fitted to each drop, which it can apply to new realizations.
     """
 
     w: Tensor
@@ -103,6 +126,9 @@ class Solution:
     proved_infeasible: Tensor | None = None
     received_power: Tensor | None = None
     variables: Tensor | None = None
+    ergodic_rates: Tensor | None = None
+    hardening_rates: Tensor | None = None
+    fit: TeamFit | None = None
 
     def to(self, device: torch.device | str) -> "Solution":
         """The same solution on another device. Lightning calls this on what `predict_step` returns."""

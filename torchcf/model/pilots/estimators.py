@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from torchcf.errors import InputError
 from torchcf.model.blocks import identity
-from torchcf.model.pilots.observation import Observation, real_antennas, summed
-from torchcf.tensors import abs2, to_double
+from torchcf.model.pilots.observation import Observation, Statistics, real_antennas, summed
+from torchcf.tensors import abs2, to_double, tree_map
 
 
 class LeastSquares(nn.Module):
@@ -31,9 +31,13 @@ class Known(nn.Module):
     def forward(self, seen: Observation) -> tuple[Tensor, Tensor]:
         if seen.statistics is None:
             raise InputError(
-                "the estimator known needs each link's mean and variance, which only a scenario has: "
-                "use Scenario.draw with pilots, or choose ls, lmmse or mixture"
+                "the estimator known needs each link's mean and covariance, which only a scenario has, or channels "
+                "with a `covariance` and no surface: give those, or choose ls, lmmse or mixture"
             )
+        seen = seen._replace(sharing=seen.sharing[: len(seen.statistics.mean)])  # A drop is worked out once.
+        assert seen.statistics is not None
+        if seen.statistics.covariance is not None:
+            return _across_antennas(seen, seen.statistics)
         probes, mean, variance = to_double(seen.probes), *map(to_double, seen.statistics[:2])
         surprise = to_double(seen.received) - summed(probes @ mean, seen.sharing)
         covariance = (probes * summed(variance, seen.sharing).unsqueeze(3)) @ probes.mH
@@ -59,3 +63,31 @@ def _with_aligned_part(variance: Tensor, gain: Tensor, seen: Observation) -> Ten
     left = (1 - 2 * kept) * aligned + passed * summed(aligned, seen.sharing)
     along = torch.einsum("sbkm,sbmij->sbkij", left.to(sight), sight.conj().unsqueeze(4) * sight.unsqueeze(3))
     return along + (variance - left.sum(3)).clamp_min(0)[..., None, None] * identity(along)
+
+
+def _across_antennas(seen: Observation, statistics: Statistics) -> tuple[Tensor, Tensor]:
+    """`Known` under correlated fading, where the antennas inform each other. The error is a covariance.
+
+    With C_m the covariance of row m of A, the T·Nt numbers that are heard have Σ = Σ_m Ψ_m Ψ_m^H ⊗ C_m + noise·I,
+    summed over the users of the sequence. Row m's estimate is C_m (Ψ_m^H ⊗ I) Σ^-1 y.
+    """
+    probes, mean, rows = to_double(seen.probes), to_double(statistics.mean), _row_covariances(statistics)
+    heard = torch.einsum("tum,sbkmij->sbktiuj", probes.unsqueeze(1) * probes.conj(), summed(rows, seen.sharing))
+    matrix = heard.flatten(5).flatten(3, 4)
+    inverse = torch.linalg.inv_ex(matrix + seen.noise * identity(matrix)).inverse.reshape(heard.shape)
+    surprise = to_double(seen.received) - summed(probes @ mean, seen.sharing)
+    whitened = probes.mH @ torch.einsum("sbktiuj,sbkuj->sbkti", inverse, surprise)
+    known = torch.einsum("tum,sbktiuj->sbkmij", probes.conj().unsqueeze(1) * probes, inverse)
+    error = (rows - rows @ known @ rows).sum(3).conj()  # A row of A is the conjugate of a channel.
+    return mean + torch.einsum("sbkmij,sbkmj->sbkmi", rows, whitened), (error + error.mH) / 2
+
+
+def _row_covariances(statistics: Statistics) -> Tensor:
+    """E[a a^H] (S,B,K,1+M,Nt,Nt) for each row a of A, less its mean."""
+    _, variance, aligned, sight, covariance = tree_map(to_double, statistics)
+    assert covariance is not None
+    rows = variance[..., None, None] * identity(covariance)
+    if aligned is not None and sight is not None:
+        along = sight.unsqueeze(4) * sight.conj().unsqueeze(3) - identity(covariance)
+        rows = rows + aligned[..., None, None] * along.unsqueeze(2)
+    return torch.cat([covariance.conj().unsqueeze(3), rows[:, :, :, 1:]], 3)

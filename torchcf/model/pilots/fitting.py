@@ -41,7 +41,8 @@ class Draws(NamedTuple):
         draws = checked("draws", draws, Count | None)
         if isinstance(source, Channels):
             check_narrow(source)
-            return cls(source[:draws], source[:draws].sizes, False, seed)
+            source = source._apart()[:draws]
+            return cls(source, source.sizes, False, seed)
         if not hasattr(source, "_truth"):
             raise InputError(f"pilots are fitted to a Scenario or to Channels, not to {type(source).__name__}")
         check_narrow(example := source._truth(1, 0)[0])

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
-from torchcf.tensors import abs2, has_tangent, take
+from torchcf.tensors import abs2, has_tangent, repeated, take, tree_map
 
 
 class Statistics(NamedTuple):
-    """The first two moments of each entry of A, given the positions.
+    """The first two moments of each entry of A, given the positions. The draws of one drop share one entry of S.
 
     A cascaded row is v_m^* G_m. Where v fades and G is on its line of sight, the whole row swings along that line. So
     `aligned`, a part of `variance`, is fully correlated across the antennas. The rest of it is white.
@@ -26,6 +26,21 @@ class Statistics(NamedTuple):
     variance: Tensor  # the same for all antennas, (S,B,K,1+M)
     aligned: Tensor | None = None  # (S,B,K,1+M), or None where no row has such a part
     sight: Tensor | None = None  # the line of sight of each row, with entries of modulus 1, (S,B,1+M,Nt)
+    covariance: Tensor | None = None  # E[h h^H] of the direct link where it is not white, (S,B,K,Nt,Nt)
+
+    @property
+    def gains(self) -> Tensor:
+        """The mean power gain (S,B,K) of an antenna, over the fading and over random phases."""
+        return (self.variance + abs2(self.mean).mean(4)).sum(3)
+
+
+def statistics_of(channels: Channels) -> Statistics | None:
+    """The statistics that channels carry: those of links with no mean and no surface, from their `covariance`."""
+    if channels.covariance is None or channels.sizes.elements:
+        return None
+    covariance = channels.covariance.reshape(-1, *channels.covariance.shape[-4:])
+    variance = covariance.diagonal(0, 3, 4).real.mean(3, keepdim=True)
+    return Statistics(torch.zeros_like(covariance[:, :, :, :1]), variance, covariance=covariance)
 
 
 class Observation(NamedTuple):
@@ -39,7 +54,8 @@ class Observation(NamedTuple):
 
     def of_draws(self, draws: Tensor) -> "Observation":
         """The part for some draws that share one level of noise, where `noise` is a tensor (S)."""
-        received, sharing, statistics = take((self.received, self.sharing, self.statistics), draws)
+        statistics = tree_map(lambda x: repeated(x, len(self.received)), self.statistics)
+        received, sharing, statistics = take((self.received, self.sharing, statistics), draws)
         noise = self.noise[draws[0]]
         return Observation(received, self.probes, as_number(noise), sharing, statistics)
 
@@ -81,23 +97,28 @@ def with_stacked_estimate(channels: Channels, estimate: Tensor, error: Tensor | 
 
 
 def assigned(matrices: Tensor, statistics: Statistics | None, sequences: int) -> Tensor:
-    """Each user's sequence (S,K): in turn, the one that is least heard at its strongest BS.
+    """Each user's sequence (S,K), from the links' mean gains or, where those are not known, from the draw's own."""
+    gains = abs2(matrices).mean(4).sum(3) if statistics is None else statistics.gains
+    return least_heard(gains.detach(), sequences).expand(len(matrices), -1)
 
-    That goes by the links' mean gains or, where those are not known, by the gains of the draw itself.
-    """
-    draws, _, users = matrices.shape[:3]
-    if sequences >= users:
-        return torch.arange(users, device=matrices.device).expand(draws, -1)
-    if statistics is None:
-        gains = abs2(matrices.detach()).mean(4).sum(3)
-    else:
-        gains = (statistics.variance + abs2(statistics.mean).mean(4)).sum(3).detach()
+
+def least_heard(gains: Tensor, sequences: int) -> Tensor:
+    """The sequences (S,K) when each user in turn takes the one that is least heard at its strongest BS."""
+    draws, _, users = gains.shape
+    chosen = torch.arange(min(sequences, users), device=gains.device).expand(draws, -1)
     heard = gains.gather(1, gains.argmax(1).unsqueeze(2).expand(-1, -1, users))  # [k,j]: user j at the BS of user k
-    chosen = torch.arange(sequences, device=gains.device).expand(draws, -1)
     for user in range(sequences, users):
         levels = gains.new_zeros(draws, sequences).scatter_add(1, chosen, heard[:, user, :user])
         chosen = torch.cat([chosen, levels.argmin(1, keepdim=True)], 1)
     return chosen
+
+
+def clusters_of_pilots(gains: Tensor, sequences: int) -> Tensor:
+    """The mask (S,B,K) in which each BS serves the strongest user of each sequence, and each user has its best BS."""
+    chosen, users = least_heard(gains, sequences), torch.arange(gains.shape[2], device=gains.device)
+    sharing = chosen.unsqueeze(2) == chosen.unsqueeze(1)
+    strongest = (gains.unsqueeze(2) * sharing.unsqueeze(1)).argmax(3) == users
+    return (strongest | (gains == gains.amax(1, keepdim=True))) & (gains > 0)
 
 
 def summed(values: Tensor, sharing: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError
-from torchcf.model.channels import Channels, Sizes
+from torchcf.model.channels import Channels, Sizes, joined
 from torchcf.model.pilots.estimators import Known, LeastSquares
 from torchcf.model.pilots.fitting import Draws, fit
 from torchcf.model.pilots.observation import (
@@ -20,15 +20,17 @@ from torchcf.model.pilots.observation import (
     Statistics,
     as_number,
     assigned,
+    least_heard,
     real_antennas,
     stacked,
+    statistics_of,
     summed,
     with_stacked_estimate,
 )
 from torchcf.model.pilots.priors import MixturePrior
 from torchcf.model.pilots.settings import PilotSettings
 from torchcf.settings import Natural, checked
-from torchcf.tensors import gaussian, generator, has_tangent, join, on_device, phasor, take, tree_map, uniform
+from torchcf.tensors import abs2, gaussian, generator, has_tangent, join, on_device, phasor, take, tree_map, uniform
 
 _ESTIMATORS: dict[str, Callable[[], nn.Module]] = {
     "ls": LeastSquares,
@@ -163,6 +165,8 @@ class Pilots(nn.Module):
         variance = as_number(variance) if isinstance(variance, Tensor) else variance
 
         chosen = assigned(matrices, statistics, sequences)
+        if statistics is None and channels.realizations > 1:  # The sequences stay for the whole drop.
+            chosen = least_heard(abs2(matrices.detach()).mean((0, 4)).sum(2)[None], sequences).expand(draws, -1)
         sharing, shape = chosen.unsqueeze(2) == chosen.unsqueeze(1), (draws, stations, users, len(probes), antennas)
         noise = gaussian(shape, generator(keys[0], _NOISE_STREAM, *keys[1:])).to(matrices)
         noise = noise * on_device(variance, noise).sqrt().to(noise.real).view(-1, 1, 1, 1, 1)
@@ -199,7 +203,9 @@ class Pilots(nn.Module):
         return estimate.to(seen.received), tree_map(lambda x: x.to(seen.received.device), error)
 
     def _estimated(self, channels: Channels, statistics: Statistics | None, *keys: int) -> Channels:
-        truth, seen = self._observed(channels, statistics, *keys)
+        if channels.realizations > 1 and channels.drops > 1:
+            return joined([self._estimated(drop, None, *keys, n) for n, drop in enumerate(channels._each_drop())])
+        truth, seen = self._observed(channels, statistics or statistics_of(channels), *keys)
         estimate, error = self._answer(seen)
         return with_stacked_estimate(channels, estimate * real_antennas(truth), error)
 

@@ -76,7 +76,7 @@ class MixturePrior(nn.Module):
         if shared:
             raise InputError(
                 "a fitted prior pools the users, so it cannot tell apart those who share a sequence: "
-                "give each user a sequence, or use the estimator ls or, in a scenario, known"
+                "give each user a sequence, or use the estimator ls or, in a scenario or with a `covariance`, known"
             )
         if not self.fitted:
             return

@@ -25,6 +25,8 @@ _NOT_OF_THE_LINKS = {
     "weight_spread_db": 0,
     "serving": None,
     "side": None,
+    "realizations": 1,
+    "coherence": None,
 }
 
 
