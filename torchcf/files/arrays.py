@@ -25,7 +25,7 @@ from torchcf.files.paths import PathLike, existing, replacing, writable
 from torchcf.limits import check_memory
 from torchcf.settings import plain
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 WRITABLE = (".npz", ".mat")
 
 Paths = PathLike | Sequence[PathLike]

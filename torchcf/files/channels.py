@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch.utils.data import default_collate
 
 from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError, unknown
@@ -16,7 +15,7 @@ from torchcf.files.advice.assumptions import note_on_reading
 from torchcf.files.advice.other_readings import warn_of_other_readings
 from torchcf.files.advice.unused import warn_of_unused
 from torchcf.files.arrays import ArrayFile, Paths, write_arrays
-from torchcf.files.keys import CHANNELS, ERROR, PARAMETERS, VECTOR_AXES
+from torchcf.files.keys import CHANNELS, COVARIANCE, ERROR, GIVEN, PARAMETERS, VECTOR_AXES
 from torchcf.files.paths import PathLike, expanded
 from torchcf.files.reading.choice import settle, settle_draws
 from torchcf.files.reading.formula import Factor, parse_formula
@@ -25,10 +24,14 @@ from torchcf.files.reading.levels import arranged_level, layouts, level_shape
 from torchcf.files.reading.links import arranged_links, network_sizes, possible_orders, twin_estimates
 from torchcf.files.reading.series import by_draw, each_warning_once, unnumbered
 from torchcf.files.reading.stacks import Stated
-from torchcf.files.reading.uncertainty import arranged_error
+from torchcf.files.reading.uncertainty import arranged_moments
 from torchcf.files.reading.variables import find_variables, read_parameters, with_parts_joined
 from torchcf.limits import check_memory, find_device
-from torchcf.model.channels import LEVELS, LINKS, Channels, named_links
+from torchcf.model.channels import LEVELS, LINKS, Channels, joined, named_links
+from torchcf.settings import Count, checked
+
+_FIRST_VERSIONS = {ERROR: 3, "cascaded": 3, "cascaded_estimate": 3, COVARIANCE: 4, "realizations": 4, "prelog": 4}
+"""The version of the format that first had each of the later variables."""
 
 
 class Loaded(NamedTuple):
@@ -65,6 +68,8 @@ def load_channels(
     memory_limit: float = MEMORY_LIMIT,
     formula: str | None = None,
     streams: int | None = None,
+    realizations: int | None = None,
+    prelog: float | None = None,
 ) -> Channels:
     """Read channels from .npz, .npy, .mat (MATLAB's or Octave's), .h5, .pt or .csv files.
 
@@ -84,6 +89,8 @@ def load_channels(
         memory_limit: in GB. A larger file is refused before it is read.
         formula: your own expression for the K×Nt channel, which settles the names, conjugates and transposes.
         streams: the number D of streams for each user. It takes the place of the file's.
+        realizations: the number R of draws that make one drop, likewise.
+        prelog: the pre-log factor, likewise.
 
     Returns:
         `Channels` whose `direct` is (S,B,K,Nt), or (S,F,B,K,Nr,Nt) with subcarriers or user antennas. The links are
@@ -97,6 +104,7 @@ def load_channels(
         channels = load_channels("lab.mat", formula="hd' + hr'*diag(phi)*G", power="20 dBm", noise="-90 dBm")
     """
     options = {"keys": keys, "axes": axes, "power": power, "noise": noise, "formula": formula, "streams": streams}
+    options |= {"realizations": realizations, "prelog": prelog}
     return read_channels(path, dtype=dtype, device=device, memory_limit=memory_limit, **options).channels
 
 
@@ -119,6 +127,8 @@ def _read_series(
     how: Mapping[str, Any],
 ) -> Loaded:
     """The channels of several draws, each of which has files of its own."""
+    regrouped = {} if how.get("realizations") is None else {"realizations": how["realizations"]}
+    how = {**how, "realizations": None}  # A drop may span several files.
     first = _read(ArrayFile(draws[0], memory_limit, unnumbered), dtype, device, how)
     parts = [first.channels]
     check_memory(
@@ -126,10 +136,12 @@ def _read_series(
     )
     for files in draws[1:]:
         parts.append(_read(ArrayFile(files, memory_limit, unnumbered), parts[0].direct.dtype, device, how).channels)
-        if parts[-1][0].describe() != parts[0][0].describe():
+        if parts[-1]._apart()[0].describe() != parts[0]._apart()[0].describe():
             raise InputError(f"{files[0]} has {parts[-1].describe()}, but {draws[0][0]} has {parts[0].describe()}")
     note = f"The {len(draws)} files from {draws[0][0]} to {draws[-1][0]} are taken as draws. {first.note}"
-    return first._replace(channels=default_collate(parts), note=note.strip())
+    if regrouped and all(len(part) % checked("realizations", regrouped["realizations"], Count) == 0 for part in parts):
+        parts = [part.replace(**regrouped) for part in parts]
+    return first._replace(channels=joined(parts).replace(**regrouped), note=note.strip())
 
 
 def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how: Mapping[str, Any]) -> Loaded:
@@ -139,12 +151,12 @@ def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how:
     if how.get("formula") is not None:
         formula = with_parts_joined(file, parse_formula(how["formula"], file.scalar, file.variables))
     keys, axes = dict(how.get("keys") or {}), dict(how.get("axes") or {})
-    found, given = find_variables(file, keys, axes, formula), [n for n in ("power", "noise") if how.get(n) is not None]
+    found, given = find_variables(file, keys, axes, formula), [n for n in GIVEN if how.get(n) is not None]
     parameters = read_parameters(file, found, {name: how[name] for name in given})
     level_axes = {name: axes.pop(name, None) for name in LEVELS if name in parameters and name not in given}
-    error_axes, stated = axes.pop(ERROR, None), Stated.taken_from(axes)
-    if (streams := how.get("streams") or stated.sizes.get("D")) is not None:
-        parameters["streams"] = streams
+    moment_axes, stated = {name: axes.pop(name, None) for name in (ERROR, COVARIANCE)}, Stated.taken_from(axes)
+    if "D" in stated.sizes and "streams" not in given:
+        parameters["streams"] = stated.sizes["D"]
     axes = {name: order for name, order in axes.items() if name not in given}
 
     # 2. Settle which axis of each array is which.
@@ -201,19 +213,21 @@ def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how:
     if estimates:
         channels.estimate = channels.replace(**estimates)
     estimate_only = ERROR in found and all(found[f"{name}_estimate"] == found.get(name) for name in estimates)
-    if ERROR in found:
-        if estimate_only:
-            warnings.warn(
-                f"{file.path} has an estimate and its error, but no true channel, so rates are those on the estimate. "
-                "The commands solve and score count the error in them as interference; everything else leaves it out. "
-                "If there is a true channel, name that as the channel, and add --key direct_estimate=NAME",
-                stacklevel=3,
-            )
-            channels.estimate = channels.replace()
-        error, order = arranged_error(found[ERROR], file.read(found[ERROR]), network_sizes(reading), error_axes)
+    if estimate_only:
+        warnings.warn(
+            f"{file.path} has an estimate and its error, but no true channel, so rates are those on the estimate. "
+            "The commands solve and score count the error in them as interference; everything else leaves it out. "
+            "If there is a true channel, name that as the channel, and add --key direct_estimate=NAME",
+            stacklevel=3,
+        )
+        channels.estimate = channels.replace()
+    for name in (name for name in moment_axes if name in found):
+        key, sizes = found[name], network_sizes(reading)
+        moments, order = arranged_moments(name, key, file.read(key), sizes, channels.drops, moment_axes[name])
         if formula and "direct" in formula.links:
-            error = (error.conj() if formula.needs_conjugate("direct") else error) * abs(formula.scale("direct")) ** 2
-        channels, sources[ERROR] = channels.replace(estimate_error=error), f"{found[ERROR]} ({order})"
+            moments = moments.conj() if formula.needs_conjugate("direct") else moments
+            moments = moments * abs(formula.scale("direct")) ** 2
+        channels, sources[name] = channels.replace(**{name: moments}), f"{key} ({order})"
     sources |= {
         name: f"--{name}" if name in given else f"the variable {found[name]}" for name in LEVELS if name in parameters
     }
@@ -224,7 +238,7 @@ def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how:
 
 def check_reading(read: Mapping[str, Any]) -> None:
     """Refuse a key of a config's `read` that does not say how a file is laid out."""
-    for key in read.keys() - (known := ("formula", "keys", "axes", "power", "noise", "streams")):
+    for key in read.keys() - (known := ("formula", "keys", "axes", *GIVEN)):
         raise unknown("key of read", key, known)
 
 
@@ -246,13 +260,16 @@ def save_channels(path: PathLike, channels: Channels, settings: Mapping[str, Any
         InputError: if the suffix is another, the folder cannot be written to, or an array for a .mat file has 2 GB.
     """
     arrays: dict[str, Any] = named_links(channels) | {
-        name: getattr(channels, name) for name in ("served", ERROR, *PARAMETERS)
+        name: getattr(channels, name) for name in ("served", COVARIANCE, *PARAMETERS)
     }
     arrays["streams"] = channels._streams
+    arrays[ERROR] = channels._stored_error if channels.realizations > 1 else channels.estimate_error
+    arrays |= {name: None for name in ("realizations", "prelog") if arrays[name] == 1}
+    arrays["prelog"] = arrays["prelog"] and np.float64(arrays["prelog"])
     if (estimate := channels.estimate) is not None:
         arrays |= {f"{name}_estimate": x for name, x in named_links(estimate).items()}
     # The file gets the oldest version of the format that can hold it, so that earlier releases open what they can.
     levels_by_draw = any(arrays[name] is not None and arrays[name].ndim > len(axes) for name, axes in LEVELS.items())
     narrow = not (channels.wide or levels_by_draw) and channels.antenna_power is None and channels.side is None
-    newest = any(arrays.get(name) is not None for name in (ERROR, "cascaded", "cascaded_estimate"))
-    write_arrays(path, arrays, settings or {}, 3 if newest else 1 if narrow else 2)
+    versions = [version for name, version in _FIRST_VERSIONS.items() if arrays.get(name) is not None]
+    write_arrays(path, arrays, settings or {}, max([1 if narrow else 2, *versions]))

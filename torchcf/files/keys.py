@@ -29,7 +29,7 @@ CHANNELS = (*LINKS, "cascaded")
 ARRAYS = [*NARROW, *(f"{name}_estimate" for name in CHANNELS)]
 """The arrays whose axes are settled together. They give the sizes of the network."""
 
-PARAMETERS = ["power", "antenna_power", "noise", "weights", "streams", "side"]
+PARAMETERS = ["power", "antenna_power", "noise", "weights", "streams", "side", "realizations", "prelog"]
 """Numbers and short vectors, which are read, passed to `Channels` and saved under these names."""
 
 VECTOR_AXES = {"power": "B", "noise": "K", "weights": "K"}
@@ -38,5 +38,11 @@ VECTOR_AXES = {"power": "B", "noise": "K", "weights": "K"}
 ERROR = "estimate_error"
 """The variances (S,B,K) or covariances (S,B,K,Nt,Nt) of an estimate's error. `reading/uncertainty` reads them."""
 
-KEYS = [*ARRAYS, *PARAMETERS, ERROR]
+COVARIANCE = "covariance"
+"""The covariances (B,K,Nt,Nt) of the direct links. They are read as an error is. Both may lead with the drops."""
+
+GIVEN = ("power", "noise", "streams", "realizations", "prelog")
+"""The parameters for which an argument or a flag takes the place of the file's variable."""
+
+KEYS = [*ARRAYS, *PARAMETERS, ERROR, COVARIANCE]
 """Every name that `--key` takes for a channel file."""

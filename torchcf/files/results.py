@@ -1,5 +1,7 @@
 """torchcf's own result files."""
 
+import dataclasses
+
 from torch import Tensor
 
 from torchcf.defaults import MEMORY_LIMIT
@@ -7,11 +9,13 @@ from torchcf.errors import InputError
 from torchcf.files.arrays import ArrayFile, write_arrays
 from torchcf.files.paths import PathLike
 from torchcf.model.arguments import as_tensor
-from torchcf.solvers.solution import Dual, Solution, Trace
+from torchcf.model.audit import has_mean_power
+from torchcf.solvers.solution import Dual, Solution, TeamFit, Trace
 
 _FLAGS = ("feasible", "proved_infeasible")
 _BY_DRAW = ("sum_rate", "objective", "rounds", "converged", "residual", "symbols", "transmit_power", *_FLAGS)
-_TRACE = ("sum_rate", "residual", "symbols")
+_BY_DROP = ("ergodic_rates", "hardening_rates")
+_TRACE = [field.name for field in dataclasses.fields(Trace)]
 
 
 def save_solution(path: PathLike, solution: Solution) -> None:
@@ -32,14 +36,18 @@ def save_solution(path: PathLike, solution: Solution) -> None:
     """
     arrays = {
         name: getattr(solution, name)
-        for name in ("w", "theta", "phi", "rates", "left_out", "received_power", "variables", *_BY_DRAW)
+        for name in ("w", "theta", "phi", "rates", "left_out", "received_power", "variables", *_BY_DRAW, *_BY_DROP)
     }
     if solution.trace:
         arrays |= {f"trace_{name}": getattr(solution.trace, name) for name in _TRACE}
     if solution.dual:
         arrays |= {f"dual_{name}": x for name, x in solution.dual._asdict().items()}
+    if solution.fit:
+        arrays |= {f"fit_{name}": x for name, x in solution.fit._asdict().items()}
+    # An earlier release would take a mean power limit for a broken one.
     surface = solution.settings.get("surface", {"kind": "passive"})
-    write_arrays(path, arrays, solution.settings, 1 if solution.w.ndim == 4 and surface["kind"] == "passive" else 2)
+    plain = solution.w.ndim == 4 and surface["kind"] == "passive"
+    write_arrays(path, arrays, solution.settings, 4 if has_mean_power(solution.settings) else 1 if plain else 2)
 
 
 def load_solution(path: PathLike, *, memory_limit: float = MEMORY_LIMIT) -> Solution:
@@ -76,7 +84,11 @@ def load_solution(path: PathLike, *, memory_limit: float = MEMORY_LIMIT) -> Solu
     # Earlier releases had no targets, and did not store what follows from w.
     implied = {"objective": by_draw["sum_rate"], "feasible": by_draw["converged"] | True}
     implied["transmit_power"] = w.abs().square().flatten(1).sum(1)
+    implied["ergodic_rates"] = read("rates")
+    by_draw |= {name: read(name) for name in _BY_DROP if name in file.shapes}
+    fit = {name: read(f"fit_{name}") for name in TeamFit._fields if f"fit_{name}" in file.shapes}
     return Solution(
+        fit=TeamFit(**fit | {"served": fit["served"].bool()}) if fit.keys() >= set(TeamFit._fields[:-1]) else None,
         w=w,
         theta=theta,
         phi=optional("phi") if theta is None else theta.conj_physical(),

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from torchcf.errors import InputError, unknown
 from torchcf.files.arrays import ArrayFile
-from torchcf.files.keys import ARRAYS, ERROR, NARROW, WIDE
+from torchcf.files.keys import ARRAYS, COVARIANCE, ERROR, NARROW, WIDE
 from torchcf.files.reading.cascaded import two_hops
 from torchcf.files.reading.formula import Formula
 from torchcf.files.reading.layout import Order, Reading, arranged, orders, parse_order, unstacked
@@ -21,7 +21,7 @@ def possible_orders(
 ) -> tuple[dict[str, list[Order]], bool]:
     """The orders that each array may have, and whether the network is wide."""
     for name in axes.keys() - ARRAYS:
-        raise unknown("array in --axes", name, [*ARRAYS, ERROR, *LEVELS])
+        raise unknown("array in --axes", name, [*ARRAYS, ERROR, COVARIANCE, *LEVELS])
     said: dict[str, list[Order]] = {}
     for name in (name for name in ARRAYS if name in found):
         link, variable = name.removesuffix("_estimate"), file.variables[found[name]]

@@ -1,5 +1,6 @@
-"""The error of an estimate in a file: variances, or covariances, whose axis of antennas stands twice."""
+"""Variances or covariances in a file, of the links or of an estimate's error."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchcf.errors import InputError
+from torchcf.files.keys import COVARIANCE
 from torchcf.files.reading.layout import Layout, arranged, fitting, orders, parse_order, unstacked
 
 _COLUMN = "D"
@@ -27,34 +29,41 @@ def spelled(layout: Layout) -> str:
     return ",".join(layout.order).replace(_COLUMN, "Nt")
 
 
-def arranged_error(
-    key: str, array: NDArray[Any], sizes: Mapping[str, int], said: str | None
+def arranged_moments(
+    name: str, key: str, array: NDArray[Any], sizes: Mapping[str, int], drops: int, said: str | None
 ) -> tuple[NDArray[Any], str]:
-    """The error as `Channels` takes it, and the order that it was read in. The first axis Nt is that of the rows."""
+    """`estimate_error` or `covariance` as `Channels` takes it, and the order that it was read in.
+
+    The first axis Nt is that of the rows. The axis S may count the draws or the drops.
+    """
     if array.size == 1:
-        return np.full((1, sizes["B"], sizes["K"]), array.item()), "one variance for all"
-    found = error_layouts(array.shape, sizes)
+        return _for(name, np.full((1, sizes["B"], sizes["K"]), array.item()), sizes), "one variance for all"
+    candidates = orders(f"{_DOCUMENTED} | {_MATLAB}")
     if said is not None:
-        order = parse_order(
-            "estimate_error", re.sub(r"(?i)(nt.*)nt", rf"\1{_COLUMN}", str(said)), f"S,B,K,Nt,{_COLUMN}"
-        )
-        found = fitting(
-            array.shape, [tuple(axis for axis in order if axis != "1")], {**sizes, _COLUMN: sizes["Nt"], "C": 2}
-        )
-    if not found:
+        order = parse_order(name, re.sub(r"(?i)(nt.*)nt", rf"\1{_COLUMN}", str(said)), f"S,B,K,Nt,{_COLUMN}")
+        candidates = [tuple(axis for axis in order if axis != "1")]
+    choices = [{**sizes, "S": count, _COLUMN: sizes["Nt"], "C": 2} for count in (sizes["S"], drops)]
+    if not (found := fitting(array.shape, candidates, choices[0]) or fitting(array.shape, candidates, choices[1])):
         shown = ", ".join(f"{axis}={sizes[axis]}" for axis in ("S", "B", "K", "Nt"))
-        wanted = f"its axes are given as {said}" if said else "estimate_error is (S,B,K) or (S,B,K,Nt,Nt)"
+        wanted = f"its axes are given as {said}" if said else f"{name} is (S,B,K) or (S,B,K,Nt,Nt)"
         raise InputError(
-            f"{key} is {array.shape}, but {wanted}, with {shown}: say its order, as --axes estimate_error=Nt,Nt,B,K"
+            f"{key} is {array.shape}, but {wanted}, with {shown}: say its order, as --axes {name}=Nt,Nt,B,K"
         )
-    if len(found) > 1 and array.shape not in [
-        tuple(sizes[axis] for axis in ("S", "B", "K", *more)) for more in ((), ("Nt", "Nt"))
-    ]:
-        flags = " or ".join(f"--axes estimate_error={spelled(layout)}" for layout in found)
+    documented = itertools.product([(sizes["S"],), (drops,), ()][: 3 if name == COVARIANCE else 2], (0, 2))
+    if len(found) > 1 and array.shape not in [(*s, sizes["B"], sizes["K"], *[sizes["Nt"]] * n) for s, n in documented]:
+        flags = " or ".join(f"--axes {name}={spelled(layout)}" for layout in found)
         warnings.warn(f"{key} fits several orders, and is read as ({spelled(found[0])}): say {flags}", stacklevel=4)
     antennas = ("Nt", _COLUMN) if "Nt" in unstacked(found[0].order) else ()
     values = arranged(array, found[0], ("S", "B", "K", *antennas))
     values = np.broadcast_to(values, (len(values), sizes["B"], sizes["K"], *values.shape[3:]))
     if antennas and _COLUMN not in unstacked(found[0].order):  # A variance for each antenna.
         values = values * np.eye(sizes["Nt"])
-    return values, spelled(found[0])
+    return _for(name, values, sizes), spelled(found[0])
+
+
+def _for(name: str, values: NDArray[Any], sizes: Mapping[str, int]) -> NDArray[Any]:
+    """An error may stay a variance. A covariance is a matrix, with the drops in front only if it has several."""
+    if name != COVARIANCE:
+        return values
+    values = values if values.ndim == 5 else values[..., None, None] * np.eye(sizes["Nt"])
+    return values if len(values) > 1 else values[0]

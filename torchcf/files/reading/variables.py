@@ -60,8 +60,8 @@ def read_parameters(file: ArrayFile, found: Mapping[str, str], given: dict[str, 
     for name in ("noise", *["power"] * ("antenna_power" not in others)):
         if name not in others:
             raise missing(file, name, f"give it with --{name}, or ")
-    if "streams" in others:
-        others["streams"] = others["streams"].squeeze()
+    for name in others.keys() & {"streams", "realizations", "prelog"} - given.keys():
+        others[name] = others[name].squeeze()
     if (
         "side" in others
         and file.variables[found["side"]].matlab
