@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tests.support import ROOT
-from torchcf.defaults import METHODS
+from torchcf.defaults import DROP_METHODS, METHODS
 from torchcf.solvers.registry import SOLVERS
 from torchcf.version import VERSION
 
@@ -26,5 +26,5 @@ def test_docstring_examples(path):
 
 
 def test_what_is_written_twice_agrees():
-    assert tuple(SOLVERS) == METHODS
+    assert tuple(SOLVERS) == METHODS + DROP_METHODS
     assert f"\nversion: {VERSION}\n" in (ROOT / "CITATION.cff").read_text()

@@ -34,6 +34,8 @@ from .model.surfaces import Surface as Surface
 from .model.surrogate import AugmentedLagrangian as AugmentedLagrangian
 from .model.surrogate import Surrogate as Surrogate
 from .model.tunable import Tunable as Tunable
+from .solvers.drops.team import Team as Team
+from .solvers.drops.textbook import Textbook as Textbook
 from .solvers.fractional.admm import ADMM as ADMM
 from .solvers.fractional.centralized import Centralized as Centralized
 from .solvers.fractional.relay import Relay as Relay

@@ -8,6 +8,8 @@ from torchcf.model.channels import Channels
 from torchcf.model.tunable import Tunable
 from torchcf.settings import Count, checked, from_mapping
 from torchcf.solvers.base import Solver
+from torchcf.solvers.drops.team import Team
+from torchcf.solvers.drops.textbook import Textbook
 from torchcf.solvers.fractional.admm import ADMM
 from torchcf.solvers.fractional.centralized import Centralized
 from torchcf.solvers.fractional.relay import Relay
@@ -19,7 +21,8 @@ from torchcf.solvers.uplink.search.quasi_newton import QuasiNewton
 from torchcf.solvers.uplink.unrolled.solver import UnrolledUplink
 
 SOLVERS: dict[str, type[Solver]] = {
-    solver.name: solver for solver in (QuasiNewton, Relay, ADMM, Centralized, MRT, ZF, RZF, UnrolledUplink, MMSE)
+    solver.name: solver
+    for solver in (QuasiNewton, Relay, ADMM, Centralized, MRT, ZF, RZF, UnrolledUplink, MMSE, Textbook, Team)
 }
 UNROLLED: dict[str, type[Any]] = {solver.name: solver for solver in (UnrolledADMM, UnrolledRelay, UnrolledUplink)}
 

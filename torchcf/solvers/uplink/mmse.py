@@ -19,7 +19,7 @@ from torchcf.solvers.uplink.noise import Noise, with_clusters
 from torchcf.steps.local import START_STEPS, unit_columns
 from torchcf.tensors import NEGLIGIBLE, abs2, to_double
 
-_USER_POWER = 0.5
+USER_POWER = 0.5
 """Over a BS's limit: the 100 mW and 200 mW of Demir, Björnson and Sanguinetti's book."""
 
 
@@ -50,7 +50,7 @@ class MMSE(Solver):
         links, subcarriers = with_clusters(links), links.direct.shape[1]
         phi = quantize(links.wiring.cold_start(links, run.ring, START_STEPS), self.bits).to(links.direct)
         h, wanted = to_double(links.channel(phi)), (links.weights > 0)[:, None, :, None, None]
-        power = _USER_POWER * (links.antennas if links.antenna_limits else 1) / (subcarriers * links.streams)
+        power = USER_POWER * (links.antennas if links.antenna_limits else 1) / (subcarriers * links.streams)
         sent = strongest_directions(links, h, run.ring) * wanted * power**0.5
         error = None if links.error is None else error_noise(links, abs2(sent).sum((3, 4)))
         noise = Noise(torch.ones_like(links.budgets, dtype=torch.float64), error)
