@@ -1,10 +1,10 @@
 """Means over draws, with their uncertainty."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import stdtrit
 
 
@@ -28,3 +28,17 @@ def estimate_of_known(samples: ArrayLike) -> Estimate:
     """Of the samples that are not NaN. With none, it is NaN."""
     x = np.asarray(samples, dtype=float)
     return estimate(known) if len(known := x[~np.isnan(x)]) else Estimate(math.nan, math.nan)
+
+
+def by_drop(values: ArrayLike, realizations: int) -> NDArray[Any]:
+    """The means (…,drops) of values (…,S) over each drop. Only these are independent. NaN is left out."""
+    x = np.asarray(values, dtype=float)
+    x = x.reshape(*x.shape[:-1], -1, realizations)
+    counts = (~np.isnan(x)).sum(-1)
+    return np.nansum(x, -1) / np.where(counts, counts, np.nan)
+
+
+def likely_rate(rates: ArrayLike) -> float:
+    """The 95 %-likely rate: that which all but 5 % of the users reach."""
+    x = np.asarray(rates, dtype=float)
+    return float(np.quantile(x, 0.05)) if x.size else math.nan

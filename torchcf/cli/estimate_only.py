@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchcf.model.channels import Channels, named_links
-from torchcf.model.objectives import Objective
+from torchcf.model.drops import ergodic_rates, hardening_rates
+from torchcf.model.objectives import Objective, SumRate
 from torchcf.model.scores import score_design
 from torchcf.model.surfaces import Surface
+from torchcf.tensors import over_drops, repeated
 
 ESTIMATE_ONLY = "With no true channel, each rate is the rate on the estimate, with its error counted as interference."
 
@@ -21,11 +23,18 @@ def robust_scores(
     return {"rates": scores.rates, "sum_rate": scores.sum_rate, "objective": scores.objective}
 
 
-def _with_error_as_noise(channels: Channels, w: Tensor) -> Channels:
+def robust_drop_rates(channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface) -> dict[str, Any]:
+    """The `ergodic_rates` and `hardening_rates` likewise. The bound counts the leak's mean over the drop."""
+    rates = robust_scores(channels, w, phi, surface, SumRate())["rates"]
+    hardening = hardening_rates(_with_error_as_noise(channels, w, channels.realizations), w, phi, surface)
+    return {"ergodic_rates": ergodic_rates(channels, rates), "hardening_rates": hardening}
+
+
+def _with_error_as_noise(channels: Channels, w: Tensor, averaged: int = 1) -> Channels:
     """Channels on which the precoders `w` give the robust SINR of docs/pilots.md.
 
     User k hears Σ_b Σ_j w_bj^H C_bk w_bj through the error. Weakening its links by the factor by which that raises its
-    noise gives the same SINR, and works on each subcarrier apart.
+    noise gives the same SINR, and works on each subcarrier apart. The leak is `averaged` over so many draws.
     """
     error = channels.estimate_error
     assert error is not None
@@ -34,7 +43,7 @@ def _with_error_as_noise(channels: Channels, w: Tensor) -> Channels:
         leak = torch.einsum("sbk,sfb->sfk", error, beams.abs().square().sum((3, 4)))
     else:
         leak = torch.einsum("sfbjm,sbkmn,sfbjn->sfk", beams.conj(), error, beams).real
-    gain = (1 + leak / channels.noise.unsqueeze(-2)).rsqrt()
+    gain = (1 + repeated(over_drops(leak, averaged), len(leak)) / channels.noise.unsqueeze(-2)).rsqrt()
     gain = gain if channels.wide else gain[:, 0]
 
     def weakened(link: Tensor, after_users: int) -> Tensor:

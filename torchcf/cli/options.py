@@ -14,13 +14,18 @@ from torchcf.files.arrays import ArrayFile
 from torchcf.files.channels import Loaded, read_channels
 from torchcf.files.config import find_scenario, read_config
 from torchcf.files.designs import NAMES, DesignFile
+from torchcf.files.keys import GIVEN
 from torchcf.limits import check_memory, find_device
 from torchcf.model.audit import unit_warnings
 from torchcf.model.channels import Channels
 from torchcf.model.pilots.shelf import pilots_of
+from torchcf.model.scenario import Scenario
 from torchcf.model.targets import RATE_KEYS
 from torchcf.settings import Count, Natural, checked
 from torchcf.tensors import DTYPES
+
+DROP_KEYS = {"realizations", "prelog"}
+"""The flags that go with a scenario as well as with a file."""
 
 
 def given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -39,13 +44,11 @@ def device(options: Namespace) -> torch.device:
 def reading(options: Namespace) -> dict[str, Any]:
     """The arguments of `load_channels` that say how a file is laid out."""
     layout = {"keys": dict(options.key), "axes": dict(options.axes)}
-    return {name: value for name, value in layout.items() if value} | given(
-        options, "formula", "power", "noise", "streams"
-    )
+    return {name: value for name, value in layout.items() if value} | given(options, "formula", *GIVEN)
 
 
 def check_no_reading(options: Namespace, mend: str) -> None:
-    if reading(options):
+    if reading(options).keys() - DROP_KEYS:
         raise InputError(f"--formula, --key, --axes, --streams, --power and --noise describe a channel file: {mend}")
 
 
@@ -81,12 +84,17 @@ def config(options: Namespace) -> dict[str, Any]:
     return {str(key): x for key, x in read_config(options.config).items()} if options.config else {}
 
 
+def scenario_of(options: Namespace) -> Scenario:
+    return find_scenario(options.scenario or "paper").replace(**given(options, "realizations"))
+
+
 def drawn(options: Namespace) -> Channels:
-    scenario, draws = find_scenario(options.scenario or "paper"), checked("draws", options.draws, Count)
+    scenario, draws = scenario_of(options), checked("draws", options.draws, Count)
     check_memory(f"{draws} draws", scenario.footprint(draws), memory_limit(options))
     seed, where = checked("seed", options.seed, Natural), device(options)
     pilots = scenario.pilots and pilots_of(scenario, progress=True, memory_limit=memory_limit(options))
-    return scenario.draw(draws, seed, dtype=DTYPES[options.precision], device=where, pilots=pilots)
+    channels = scenario.draw(draws, seed, dtype=DTYPES[options.precision], device=where, pilots=pilots)
+    return channels if options.prelog is None else channels.replace(prelog=options.prelog)
 
 
 def solver_options(options: Namespace) -> dict[str, Any]:

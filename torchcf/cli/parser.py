@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from torchcf.defaults import MEMORY_LIMIT, METHODS, STATION_TIMEOUT
+from torchcf.defaults import DROP_METHODS, MEMORY_LIMIT, METHODS, STATION_TIMEOUT
 from torchcf.errors import InputError
 from torchcf.files.paths import expanded
 from torchcf.version import VERSION
@@ -17,6 +17,8 @@ SOLVER_FLAGS = {
     "min_sinr": ("X", "the same as an SINR, such as 10dB"),
     "max_received": ("P", "caps on received power, as none,none,-84dBm; one alone is for all receivers of weight 0"),
     "min_received": ("P", "floors on it, likewise"),
+    "sharing": ("NAME", "team: what a BS knows of the others' channels: none, next (default) or all"),
+    "precoder": ("NAME", "textbook: mr, lp-mmse, l-mmse, p-mmse or mmse (default)"),
     "bits": ("U", "phases of U bits (default: continuous)"),
     "starts": ("N", "quasi-newton: keep the best of N starts"),
     "tolerance": ("T", "stop a draw when its rate moves by less than T, relatively; 0 runs every round"),
@@ -95,6 +97,8 @@ def _jobs(parser: argparse.ArgumentParser) -> None:
 
 def _draw(parser: argparse.ArgumentParser) -> None:
     _scenario(parser, draws=100)
+    parser.add_argument("--realizations", metavar="R", help="of the fading in each drop; --draws then counts drops")
+    parser.add_argument("--prelog", metavar="X", help="the share of a block that carries data")
     parser.add_argument("--out", metavar="FILE", required=True, help=".npz or .mat")
     _precision(parser)
 
@@ -104,7 +108,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", required=True, help=".npz or .mat")
     keys = "length=15,power=15dBm,noise=-100dBm, and sequences=N if users share them"
     parser.add_argument("--pilots", metavar="KEYS", help=keys)
-    parser.add_argument("--estimator", metavar="NAME", help="ls, lmmse or mixture (default)")
+    parser.add_argument("--estimator", metavar="NAME", help="ls, lmmse, mixture (default), or known from a covariance")
     parser.add_argument("--patterns", metavar="NAME", help="of the surface: random (default) or learned")
     training = "other draws of the same network, or a scenario, to fit the prior and the patterns to"
     parser.add_argument("--train", nargs="+", metavar="FILE", help=training)
@@ -119,7 +123,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
 def _solve(parser: argparse.ArgumentParser) -> None:
     _files(parser, "+", f"{_FORMATS}; under torchrun, {{rank}} in a name gives each BS its own file")
     parser.add_argument("--out", metavar="FILE", required=True, help=".npz or .mat")
-    parser.add_argument("--method", metavar="M", help=f"{', '.join(METHODS)} (default {METHODS[0]})")
+    parser.add_argument("--method", metavar="M", help=f"{', '.join(METHODS + DROP_METHODS)} (default {METHODS[0]})")
     parser.add_argument("--rounds", metavar="N", help="the most rounds that may run")
     parser.add_argument(
         "--model", metavar="NAME|FILE", help="a learned uplink, admm or relay: general, paper, strong-irs or yours"
@@ -139,7 +143,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
 
 def _compare(parser: argparse.ArgumentParser) -> None:
     _files(parser, "*", "the channels, unless there is a --scenario")
-    parser.add_argument("--scenario", metavar="NAME|FILE", help="paper, strong-irs, cell-free, jiang or a config file")
+    parser.add_argument("--scenario", metavar="NAME|FILE", help="a preset, such as paper or demir, or a config file")
     parser.add_argument("--config", metavar="FILE", help="a study file; flags win")
     parser.add_argument("--out", metavar="DIR", default="runs/compare", help="default %(default)s; a run there resumes")
     curve = "a curve: a method with any options (relay,rounds=6), random-phases, no-irs, or a result file"
@@ -148,7 +152,9 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--vary", action="append", type=_pair, metavar="KEY=A,B", help=varied)
     plots = "mean (default), cdf, rounds, symbols or time; it can be given again"
     parser.add_argument("--plot", dest="plots", action="append", metavar="NAME", help=plots)
-    parser.add_argument("--metric", metavar="NAME", help="an objective, such as sum-rate (default: that of the curves)")
+    parser.add_argument(
+        "--metric", metavar="NAME", help="an objective (default: that of the curves), ergodic or hardening"
+    )
     parser.add_argument("--baseline", metavar="LABEL", help="for the paired differences (default: the first curve)")
     parser.add_argument("--x-label", metavar="TEXT", help="of the first plot; it may hold $mathematics$")
     parser.add_argument("--y-label", metavar="TEXT", help="likewise")
@@ -172,6 +178,7 @@ def _score(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="the surface, the objective and any targets, as for solve")
     for name in ("surface", "objective", "min_rates", "min_sinr", "max_received", "min_received"):
         parser.add_argument(f"--{name.replace('_', '-')}", metavar=SOLVER_FLAGS[name][0], help=SOLVER_FLAGS[name][1])
+    parser.add_argument("--power-limit", choices=["each", "mean"], help="it holds in each draw, or in a drop's mean")
     parser.add_argument("--bits", metavar="U", help="also check that the phases have U bits")
     _reading(parser)
 
@@ -220,7 +227,7 @@ def _files(parser: argparse.ArgumentParser, count: str, summary: str) -> None:
 
 def _scenario(parser: argparse.ArgumentParser, draws: int) -> None:
     parser.add_argument(
-        "--scenario", metavar="NAME|FILE", help="paper (default), strong-irs, cell-free, jiang or a config file"
+        "--scenario", metavar="NAME|FILE", help="paper (default), strong-irs, cell-free, demir, jiang or a config file"
     )
     parser.add_argument("--draws", metavar="S", default=draws, help="default %(default)s")
     parser.add_argument("--seed", metavar="N", default=0, help="default %(default)s")
@@ -248,6 +255,8 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         "--axes", metavar="ARRAY=ORDER", help="as direct=K,Nt,B,S; or sizes, as B=4 or Nt=4,2,2", **pairs
     )
     group.add_argument("--streams", metavar="D", help="for each user, where the file does not say")
+    group.add_argument("--realizations", metavar="R", help="each run of R draws is the fading of one drop")
+    group.add_argument("--prelog", metavar="X", help="the share of a block that carries data, for a drop's rates")
     group.add_argument("--power", metavar="P", type=_power, help="as 20dBm or 0.1W; one a BS with commas")
     group.add_argument("--noise", metavar="P", type=_power, help="as -84dBm or 4e-12W; one a user with commas")
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchcf.cli.estimate_only import ESTIMATE_ONLY, robust_scores
+from torchcf.cli.estimate_only import ESTIMATE_ONLY, robust_drop_rates, robust_scores
 from torchcf.cli.options import config, design_file, given, memory_limit, overridden, read, solver_options, streams_of
-from torchcf.cli.summary import mean_of, objective_lines
+from torchcf.cli.summary import drop_lines, mean_of, objective_lines
 from torchcf.defaults import METHODS
 from torchcf.distributed.group import is_first, launched
 from torchcf.distributed.station import solve_station
@@ -25,6 +25,8 @@ from torchcf.files.paths import writable, writable_folder
 from torchcf.files.reading.layout import missing
 from torchcf.files.results import load_solution, save_solution
 from torchcf.learning.store import find_solver
+from torchcf.model.audit import has_mean_power
+from torchcf.model.channels import Channels
 from torchcf.model.targets import Targets
 from torchcf.settings import Natural, checked
 from torchcf.solvers.base import OVERFLOW, Solver, check_solve_size, checked_input
@@ -62,7 +64,10 @@ def run(options: Namespace) -> None:
             solution = solver(channels, progress=bar.update, trace=bool(logs), **extras)
     if loaded.estimate_only:
         scores = robust_scores(channels, solution.w, solution.phi, solver.surface, solver.objective)
-        solution = dataclasses.replace(solution, **scores)
+        solution = dataclasses.replace(
+            solution, **scores, **robust_drop_rates(channels, solution.w, solution.phi, solver.surface)
+        )
+        solution = solver._scored(solution, channels)
         print(ESTIMATE_ONLY)
     if not solution.sum_rate.isfinite().all():
         raise InputError(OVERFLOW)
@@ -72,7 +77,7 @@ def run(options: Namespace) -> None:
         if logs:
             _log(solution, logs / f"{solver.name}-{out.stem}")
         relayed = relayed_symbols(channels, solver.irs, size if size > 1 else None)
-        print(*_summary(solution, solver, relayed), f"Wrote {out}", sep="\n")
+        print(*_summary(solution, solver, channels, relayed), f"Wrote {out}", sep="\n")
 
 
 def _solver(options: Namespace, stored: dict[str, Any]) -> tuple[Solver, dict[str, Any]]:
@@ -104,6 +109,8 @@ def _log(solution: Solution, run: Path) -> None:
     curves = {"sum_rate": solution.trace.sum_rate.mean(0)}
     if solution.trace.residual.any():
         curves["residual"] = solution.trace.residual.mean(0)
+    if solution.trace.hardening is not None:
+        curves["hardening"] = solution.trace.hardening.mean(0)
     moved = curves["sum_rate"].diff().nonzero()
     count = max(int(solution.rounds.max()), int(moved.max()) + 1 if len(moved) else 0) + 1
     write_curves(run, {name: curve[:count].tolist() for name, curve in curves.items()})
@@ -114,15 +121,18 @@ def _stop(*_: object) -> NoReturn:
     raise StationError("this BS was told to stop, as torchrun does when another fails, so there is no result")
 
 
-def _summary(solution: Solution, solver: Solver, relayed: int) -> list[str]:
-    draws, rate = len(solution.w), mean_of(solution.sum_rate, solution.feasible)  # type: ignore[arg-type]
-    interval = " (95 % confidence interval)" if draws > 1 else ""
+def _summary(solution: Solution, solver: Solver, channels: Channels, relayed: int) -> list[str]:
+    assert solution.feasible is not None
+    draws, rate = len(solution.w), mean_of(solution.sum_rate, solution.feasible, channels.realizations)
+    interval = " (95 % confidence interval)" if channels.drops > 1 else ""
     converged, rounds = solution.converged.sum(), solution.rounds.float().mean()
     lines = [
         f"{solution.settings['method']}: mean sum-rate {rate:.4f} bit/s/Hz{interval}",
         f"{converged} of {draws} draws converged; {rounds:.1f} rounds on average",
     ]
-    lines += objective_lines(solver.objective, Targets.among(solution.settings), solution, solution.proved_infeasible)
+    targets = Targets.among(solution.settings)
+    lines += objective_lines(solver.objective, targets, solution, channels.realizations, solution.proved_infeasible)
+    lines += drop_lines(channels, solution.ergodic_rates, solution.hardening_rates, has_mean_power(solution.settings))
     if solution.symbols is not None and solution.residual is not None:
         symbols, residual = solution.symbols.double().mean(), solution.residual.mean()
         lines.append(

@@ -6,15 +6,32 @@ import torch
 from torch import Tensor
 
 from torchcf.files.channels import Loaded
-from torchcf.model.channels import LEVELS
+from torchcf.model.channels import LEVELS, Channels
 from torchcf.model.objectives import Objective
 from torchcf.model.targets import Targets
-from torchcf.statistics import Estimate, estimate
+from torchcf.statistics import Estimate, by_drop, estimate, estimate_of_known, likely_rate
+from torchcf.tensors import over_drops
 
 
-def mean_of(values: Tensor, feasible: Tensor) -> Estimate:
-    """Over the draws that meet their targets or, if none does, over the closest designs."""
-    return estimate((values[feasible] if feasible.any() else values).numpy(force=True))
+def mean_of(values: Tensor, feasible: Tensor, realizations: int = 1) -> Estimate:
+    """The mean over the draws that meet their targets or, if none does, over all. Its interval is over the drops."""
+    counted = values.where(feasible | ~feasible.any(), torch.nan)
+    return estimate_of_known(by_drop(counted.numpy(force=True), realizations))
+
+
+def drop_lines(channels: Channels, ergodic: Tensor | None, hardening: Tensor | None, mean_power: bool) -> list[str]:
+    """The rates of the drops, where they differ from those of the draws."""
+    if channels.realizations == 1 and channels.prelog == 1:
+        return []
+    weights, lines = over_drops(channels.weights.expand(len(channels), -1), channels.realizations), []
+    for name, rates in {"ergodic rates": ergodic, "hardening bounds": hardening}.items():
+        if rates is not None:
+            total = estimate((weights * rates).sum(1).numpy(force=True))
+            likely = likely_rate(rates[weights > 0].numpy(force=True))
+            lines.append(f"{name}: mean sum {total:.4f} bit/s/Hz, and 95 %-likely rate {likely:.4f}")
+    drops = f"{channels.drops} drop{'s' * (channels.drops > 1)} of {channels.realizations} realizations"
+    limits = "; the power limits hold in the mean over a drop" * mean_power
+    return [*lines, f"over {drops}, with the pre-log factor {channels.prelog:g}{limits}"]
 
 
 def levels(watts: Tensor) -> str:
@@ -39,11 +56,13 @@ def what_was_read(loaded: Loaded) -> list[str]:
     return [f"Read {loaded.channels.describe()}, from {links}", f"with {'; '.join(parts)}"]
 
 
-def objective_lines(objective: Objective, targets: Targets, scores: Any, proved: Tensor | None = None) -> list[str]:
+def objective_lines(
+    objective: Objective, targets: Targets, scores: Any, realizations: int, proved: Tensor | None = None
+) -> list[str]:
     """Beside the sum-rate: any other objective, the power where it counts, and the draws that miss their targets."""
     lines, feasible, left_out = [], scores.feasible, scores.left_out
     if objective.name != "sum-rate":
-        mean = f"{mean_of(scores.objective, feasible):{'.5g' if objective.unit else '.4f'}}"
+        mean = f"{mean_of(scores.objective, feasible, realizations):{'.5g' if objective.unit else '.4f'}}"
         lines.append(f"mean objective ({objective.name}) {mean} {objective.unit}".rstrip())
     if objective.counts_power:
         lines.append(f"mean transmit power {levels(torch.tensor(mean_of(scores.transmit_power, feasible).mean))}")

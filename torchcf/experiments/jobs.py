@@ -22,8 +22,9 @@ from torchcf.experiments.priors import cached_pilots
 from torchcf.files.channels import load_channels
 from torchcf.files.paths import existing, expanded, replacing
 from torchcf.learning.store import find_solver
-from torchcf.model.audit import broken_constraints
+from torchcf.model.audit import broken_constraints, has_mean_power
 from torchcf.model.channels import Channels
+from torchcf.model.drops import ergodic_rates, hardening_rates
 from torchcf.model.estimates import with_estimate
 from torchcf.model.objectives import find_objective
 from torchcf.model.pilots.pilots import Pilots
@@ -34,7 +35,8 @@ from torchcf.model.targets import Targets
 from torchcf.model.tunable import Tunable
 from torchcf.solvers.base import OVERFLOW, Solver
 from torchcf.solvers.given import random_phases
-from torchcf.tensors import DTYPES
+from torchcf.solvers.ring import relayed_symbols
+from torchcf.tensors import DTYPES, over_drops
 
 Outcome = dict[str, NDArray[Any]]
 """What `assess` gives and, from a solver, its rounds, residual, symbols, seconds a draw, and any trace_…."""
@@ -44,7 +46,7 @@ class Source(NamedTuple):
     """Where draws come from: a scenario, or files."""
 
     scenario: Scenario | None
-    draws: int | None  # of files, the first so many; None is all
+    draws: int | None  # the drops; of files, the first so many, and None is all
     seed: int
     precision: str
     files: tuple[str, ...] = ()
@@ -61,12 +63,26 @@ class Source(NamedTuple):
     def channels(self, device: str, cache: Path | None = None) -> Channels:
         dtype = DTYPES[self.precision]
         if self.scenario is not None:
-            return self.scenario.draw(self.draws or 1, self.seed, dtype=dtype, device=device, pilots=self.pilots(cache))
+            pilots = self.pilots(cache)
+            return self._changed(
+                self.scenario.draw(self.draws or 1, self.seed, dtype=dtype, device=device, pilots=pilots)
+            )
         how = json.loads(self.read)
         channels = load_channels(self.files, dtype=dtype, device=device, memory_limit=self.memory_limit, **how)
+        return self._changed(channels[: self.draws and self.draws * channels.realizations])
+
+    def parts(self, device: str, cache: Path) -> Iterator[Channels]:
+        """The same channels one drop at a time, which saves memory, or all at once if they have no realizations."""
+        if self.scenario is not None and self.scenario.realizations > 1:
+            drops = self.scenario._parts(self.draws or 1, self.seed, self.pilots(cache))
+            return (self._changed(drop.to(device, DTYPES[self.precision])) for drop in drops)
+        channels = self.channels(device, cache)
+        return channels._each_drop() if channels.realizations > 1 else iter([channels])
+
+    def _changed(self, channels: Channels) -> Channels:
         changes = json.loads(self.changes)
         error, known = changes.pop("csi_error", 0), changes.pop("csi_error_known", False)
-        return with_estimate(channels[: self.draws].replace(**changes), error, self.seed, known=known)
+        return with_estimate(channels.replace(**changes) if changes else channels, error, self.seed, known=known)
 
 
 class Job(NamedTuple):
@@ -77,6 +93,11 @@ class Job(NamedTuple):
     drift: float | None = (
         None  # start warm, from the converged result for h and v that have this correlation with the draws
     )
+
+    @property
+    def by_drop(self) -> bool:
+        """Whether it can take its drops one at a time."""
+        return "theta" not in json.loads(self.options) and self.drift is None
 
     def solver(self) -> Solver:
         return find_solver(**{key: x for key, x in json.loads(self.options).items() if key != "theta"})
@@ -108,12 +129,19 @@ def _content_digest(path: Path, *_: int) -> str:
 
 
 def assess(
-    channels: Channels, w: Tensor, phi: Tensor | None, surface: Surface, bits: int | None, scoring: str
+    channels: Channels,
+    w: Tensor,
+    phi: Tensor | None,
+    surface: Surface,
+    bits: int | None,
+    scoring: str,
+    mean_power: bool,
 ) -> Outcome:
     """Score anyone's design.
 
     The outcome has its `rates` (S,K), and which receivers are `users` who want data (S,K); its `sum_rate`, the metric
-    as `value`, and `feasible` (S); and the limits that it has `broken`, as text.
+    as `value`, and `feasible` (S); and the limits that it has `broken`, as text. Each drop has its `ergodic` rates,
+    any `hardening` bounds, and the users' `weights`, all (drops,K). `relayed` symbols would relay a draw's channels.
     """
     how = json.loads(scoring)
     targets, weights = Targets.among(how), channels.weights.expand(len(channels), -1)
@@ -125,8 +153,18 @@ def assess(
     numbers = _arrays(
         {"rates": scores.rates, "sum_rate": scores.sum_rate, "value": scores.objective, "feasible": scores.feasible}
     )
-    numbers |= _arrays({"users": users})
-    return numbers | {"broken": np.array("; ".join(broken_constraints(channels, w, phi, surface, bits)))}
+    numbers |= _arrays(
+        {
+            "users": users,
+            "weights": over_drops(weights, channels.realizations),
+            "ergodic": ergodic_rates(channels, scores.rates),
+            "hardening": hardening_rates(channels, w, phi, surface),
+        }
+    )
+    broken = "; ".join(broken_constraints(channels, w, phi, surface, bits, mean_power))
+    facts = {"broken": broken, "mean_power": mean_power, "prelog": channels.prelog}
+    facts["relayed"] = relayed_symbols(channels, phi is not None)
+    return numbers | {name: np.array(x) for name, x in facts.items()}
 
 
 def solved(solver: Solver, channels: Channels, job: Job, network: Tunable | None = None) -> Outcome:
@@ -156,11 +194,23 @@ def solved(solver: Solver, channels: Channels, job: Job, network: Tunable | None
         counts["seconds"] = np.array((time.perf_counter() - started) / len(channels))
         if solution.trace:
             counts |= _arrays({f"trace_{name}": x for name, x in vars(solution.trace).items()})
-        return counts | assess(channels, solution.w, solution.phi, solver.surface, solver.bits, job.scoring)
+        design = solution.w, solution.phi, solver.surface, solver.bits
+        return counts | assess(channels, *design, job.scoring, has_mean_power(solution.settings))
+
+
+def _merged(drops: list[Outcome]) -> Outcome:
+    """The outcomes of several drops as one."""
+    merged = {name: np.concatenate([drop[name] for drop in drops]) if x.ndim else x for name, x in drops[0].items()}
+    broken = [drop["broken"].item() for drop in drops if drop["broken"].item()]
+    text = f"{broken[0]}, and in {len(broken) - 1} more drops" if len(broken) > 1 else "".join(broken)
+    return merged | {"broken": np.array(text), "seconds": np.array(np.mean([drop["seconds"] for drop in drops]))}
 
 
 def run_job(job: Job, folder: Path, device: str) -> None:
-    outcome: dict[str, Any] = solved(job.solver().to(device), job.source.channels(device, folder), job)
+    # Random phases are drawn for all drops at once.
+    parts = job.source.parts(device, folder) if job.by_drop else [job.source.channels(device, folder)]
+    solver = job.solver().to(device)
+    outcome: dict[str, Any] = _merged([solved(solver, part, job) for part in parts])
     with replacing(job.path(folder, device)) as file:
         np.savez_compressed(file, **outcome)
 

@@ -4,6 +4,7 @@ import itertools
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -56,6 +57,7 @@ class Panel(NamedTuple):
     names: Sequence[str] = ()  # of x = 0, 1, …, where x is not a number
     bands: bool = True  # show the confidence intervals
     in_dbm: bool = False  # the samples are watts
+    marks: Mapping[str, float] = MappingProxyType({})  # upright lines at these x, each with its text
 
 
 class Figure(NamedTuple):
@@ -165,6 +167,10 @@ def _draw(panel: Panel, axes: Axes, looks: Mapping[str, Look]) -> dict[str, Line
             axes.fill_between(x, low, high, color=look.color, alpha=0.12, lw=0)
         elif panel.bands:
             axes.vlines(x, low, high, color=look.color, lw=0.8)
+    for text, place in panel.marks.items():  # It is no `Line2D`, so that the lines of the axes stay its curves.
+        upright = axes.get_xaxis_transform()
+        axes.vlines(place, 0, 1, transform=upright, color="0.4", lw=0.8, ls=":", label=text)
+        axes.text(place, 0.03, text, transform=upright, rotation=90, ha="right", va="bottom", color="0.4", size=7)
     axes.set(**{f"{axis}scale": "log" for axis in panel.log})
     axes.set_xlabel(panel.x_label, parse_math=_is_mathematics(panel.x_label))
     axes.set_ylabel(panel.y_label, parse_math=_is_mathematics(panel.y_label))

@@ -157,6 +157,13 @@ def _tasks(study: Comparison, index: int, device: str) -> Iterator[_Task]:
                 source, "{}", last and bool({"rounds", "symbols"} & set(study.plots)), study.scoring(entry, value)
             )
             Targets.among(json.loads(job.scoring)).check(example.weights)
+            if study.metric == "hardening" and example.realizations == 1:
+                raise InputError("the hardening bound takes means over a drop, so it needs realizations above 1")
+            task = _task(entry.label, run, job)
+            if task.here or not task.job.by_drop or example.realizations == 1:  # It holds all draws at once.
+                _check_whole(source, study.memory_limit)
+            else:
+                draws = len(example)
             if isinstance(run, FileRun):
                 run = _with_files(run, study, source, index)
             elif isinstance(run, SolverRun):
@@ -187,18 +194,24 @@ def _with_rising_limits(run: SolverRun) -> Iterator[SolverRun]:
 
 
 def _example(source: Source, device: str, memory_limit: float) -> tuple[Channels, int]:
-    """One draw, and how many there are."""
+    """One drop, and how many draws there are in all."""
     if source.scenario is not None and source.draws:
-        check_memory(f"{source.draws} draws", source.scenario.footprint(source.draws), memory_limit)
         scenario = source.scenario
+        _check_whole(source._replace(draws=1) if scenario.realizations > 1 else source, memory_limit)
         if scenario.pilots is not None:  # Least squares gives an estimate of the same form, with nothing to fit.
             check_fit(Pilots(**dataclasses.asdict(scenario.pilots)), Draws.of(scenario, None, 0), memory_limit)
             scenario = scenario.replace(pilots={"estimator": "ls", "patterns": "random"})
-        return source._replace(scenario=scenario, draws=1).channels(device), source.draws
+        return source._replace(scenario=scenario, draws=1).channels(device), source.draws * scenario.realizations
     channels = source.channels(device)
-    if len(channels) < (source.draws or 0):
-        raise InputError(f"draws is {source.draws}, but the channels hold {len(channels)}")
-    return channels[:1], len(channels)
+    if channels.drops < (source.draws or 0):
+        drops = f" drops of {channels.realizations} realizations" * (channels.realizations > 1)
+        raise InputError(f"draws is {source.draws}, but the channels hold {channels.drops}{drops}")
+    return channels[: channels.realizations], len(channels)
+
+
+def _check_whole(source: Source, memory_limit: float) -> None:
+    if source.scenario is not None and source.draws:
+        check_memory(f"{source.draws} draws", source.scenario.footprint(source.draws), memory_limit)
 
 
 def _with_files(run: FileRun, study: Comparison, source: Source, index: int) -> FileRun:

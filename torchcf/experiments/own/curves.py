@@ -9,6 +9,7 @@ from torchcf.defaults import METHODS
 from torchcf.errors import InputError, unknown
 from torchcf.experiments.own.runs import FileRun, FunctionRun, Run, SolverRun
 from torchcf.learning.store import find_solver
+from torchcf.model.audit import has_mean_power
 from torchcf.model.surfaces import Surface, find_surface
 from torchcf.model.targets import RATE_KEYS
 from torchcf.model.tunable import Tunable
@@ -20,7 +21,7 @@ from torchcf.solvers.registry import SOLVERS, option_names
 UNTUNED = "untuned"
 
 _SHORT: dict[str, dict[str, Any]] = {"random-phases": {"theta": "random"}, "no-irs": {"irs": False}}
-_OF_OUTSIDERS = ("surface", "bits")
+_OF_OUTSIDERS = ("surface", "bits", "power_limit")
 """The options that say how a design of someone else's is scored."""
 
 
@@ -103,10 +104,12 @@ class Entry(NamedTuple):
         theta, bits = keys.pop("theta", None), checked("bits", keys.get("bits"), Bits | None)
         if self._is_solver or not self.outside:
             return SolverRun(keys["method"] if self._is_solver else keys, theta, network)
+        limit = {key: x for key, x in keys.items() if key == "power_limit"}
+        has_mean_power(limit)  # It refuses a value that it does not know.
+        surface = find_surface(keys["surface"]) if keys.get("surface") else None
         if "results" not in keys:
-            return FunctionRun(keys["method"], find_surface(keys.get("surface") or surface_of(keys["method"])), bits)
-        surface = find_surface(keys["surface"]) if "surface" in keys else None
-        return FileRun(keys["results"], surface, bits, keys.get("keys", {}), keys.get("axes", {}))
+            return FunctionRun(keys["method"], surface or surface_of(keys["method"]), bits, limit)
+        return FileRun(keys["results"], surface, bits, limit, keys.get("keys", {}), keys.get("axes", {}))
 
     def stored(self) -> dict[str, Any]:
         if "tunes" in self.keys:

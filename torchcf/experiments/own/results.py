@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcf.experiments.jobs import Outcome
-from torchcf.experiments.own.study import Comparison
+from torchcf.experiments.own.study import DROP_METRICS, Comparison
 from torchcf.experiments.plots import RATE, SYMBOLS, Curve, Figure, Look, Panel, cycled_looks, dbm
 from torchcf.experiments.tables import latex, latex_table, write_csv
 from torchcf.files.paths import write_text
-from torchcf.statistics import estimate_of_known
+from torchcf.statistics import by_drop, estimate_of_known, likely_rate
 
 _METRICS = {
     "sum-rate": RATE,
@@ -19,6 +19,8 @@ _METRICS = {
     "proportional": "Weighted sum of log-rates",
     "least-power": "Transmit power (dBm)",
     "energy-efficiency": "Energy efficiency (bit/s/Hz/W)",
+    "ergodic": "Ergodic sum-rate (bit/s/Hz)",
+    "hardening": "Sum of hardening bounds (bit/s/Hz)",
 }
 _KEYS = {
     "min_sinr": "Target SINR",
@@ -30,6 +32,8 @@ _KEYS = {
 }
 _LEFT_OUT = " (infeasible draws left out)"
 _UNFAIR = " (not drawn where it breaks a constraint)"
+_MEAN_POWER = " (mean power)"
+_USER_RATES = {"ergodic": "Ergodic rate", "hardening": "Hardening bound"}
 _KEY_LETTERS = 8
 """That fit the table's column of the varied key."""
 _QUANTILES = np.linspace(0, 1, 201)
@@ -46,15 +50,15 @@ class Results(NamedTuple):
         base = self.points[study.baseline or next(iter(self.points))]
         for label, outcomes in self.points.items():
             for value, own, other in zip(study.values, outcomes, base, strict=True):
-                fair, values = not own["broken"].item() and not other["broken"].item(), _counted(own)
-                difference = _interval("difference", "difference_", values - _counted(other))
+                fair, values = not own["broken"].item() and not other["broken"].item(), self._values(own)
+                difference = _interval("difference", "difference_", values - self._values(other))
                 row = (
                     {"method": label}
                     | ({study.key: _shown(value)} if study.key else {})
                     | _interval("mean", "", values)
                 )
                 row |= difference if fair else dict.fromkeys(difference)
-                row |= {"metric": study.measured.name, "sum_rate": estimate_of_known(_counted(own, "sum_rate")).mean}
+                row |= {"metric": study.metric_name, "sum_rate": estimate_of_known(_counted(own, "sum_rate")).mean}
                 row |= {"draws": len(values)}
                 row |= {
                     f"mean_{name}": float(own[name].mean()) if name in own else None for name in ("rounds", "symbols")
@@ -64,6 +68,9 @@ class Results(NamedTuple):
                     "proved_infeasible": int(own["proved_infeasible"].sum()) if "proved_infeasible" in own else None
                 }
                 row |= {"not_converged": int((own["converged"] == 0).sum()) if "converged" in own else None}
+                if self._of_drops:
+                    row |= {"realizations": _realizations(own), "likely_rate": likely_rate(self._user_rates(own))}
+                    row |= {"power_limit": "mean" if own["mean_power"] else "each"}
                 rows.append(row | ({"mean_dbm": float(dbm(row["mean"]))} if study.measured.minimised else {}))
         return rows
 
@@ -75,19 +82,27 @@ class Results(NamedTuple):
             panel = self._means()
         elif plot == "cdf":
             curves = {
-                label: Curve(np.quantile(_user_rates(o[-1]), _QUANTILES), _QUANTILES[:, None])
+                label: Curve(np.quantile(self._user_rates(o[-1]), _QUANTILES), _QUANTILES[:, None])
                 for label, o in self.points.items()
             }
-            panel = Panel(title, "Rate of a user (bit/s/Hz)", "Share of users below it", curves)
+            rate = _USER_RATES.get(study.metric_name, "Rate")
+            panel = Panel(title, f"{rate} of a user (bit/s/Hz)", "Share of users below it", curves)
         else:
             panel = self._progress(plot, title)
-        curves = {}
+        curves, in_the_mean = {}, [label for label, outcomes in self.points.items() if outcomes[-1]["mean_power"]]
+        if all_alike := len(in_the_mean) == len(self.points):
+            panel = panel._replace(title=f"{panel.title}; mean power limits" if panel.title else "Mean power limits")
         for label, (x, samples) in panel.curves.items():
             broken = np.array([bool(outcome["broken"].item()) for outcome in self.points[label]])
             hidden = broken if plot == "mean" else broken[-1:]
             missing = any((outcome["feasible"] == 0).any() for outcome in self.points[label])
             note = _LEFT_OUT if plot == "mean" else " (with infeasible draws)"
-            name = label + _UNFAIR * bool(hidden.any()) + note * missing
+            name = (
+                label
+                + _MEAN_POWER * (label in in_the_mean and not all_alike)
+                + _UNFAIR * bool(hidden.any())
+                + note * missing
+            )
             curves[name] = Curve(x, np.where(hidden[:, None], np.nan, samples))
         name = "compare" if plot == study.plots[0] else f"compare-{plot}"
         own = {"x_label": study.x_label, "y_label": study.y_label} if plot == study.plots[0] else {}
@@ -98,20 +113,43 @@ class Results(NamedTuple):
         rows, study = self.table(), self.study
         write_csv(folder / "compare.csv", [list(rows[0]), *(list(row.values()) for row in rows)])
         named, power = [study.key] if study.key else [], study.measured.minimised
-        head = ["Method", *named, study.y_label or _METRICS[study.measured.name]]
+        head = ["Method", *named, study.y_label or _METRICS[study.metric_name]]
         head.append(f"Less {study.baseline or rows[0]['method']}{' (mW)' * power}")
+        head += ["95 %-likely rate"] * self._of_drops
         body, marks = [], {r"\dagger": "breaks a constraint", r"\ast": "without its infeasible draws"}
+        marks[r"\circ"] = "with power limits in the mean over a drop"
         for row in rows:
             mean = map(dbm, (row["mean"], row["high"])) if power else (row["mean"], row["high"])
             difference = (x and x * (1e3 if power else 1) for x in (row["difference"], row["difference_high"]))
-            own = [mark for mark, flag in zip(marks, (row["broken"], row["infeasible"]), strict=True) if flag]
+            flags = row["broken"], row["infeasible"], row.get("power_limit") == "mean"
+            own = [mark for mark, flag in zip(marks, flags, strict=True) if flag]
             keys = [latex(row[key], _KEY_LETTERS) for key in named]
-            label = latex(row["method"], 14 if named else 22) + "".join(f"$^{mark}$" for mark in own)
-            body.append([label, *keys, _plus_minus(*mean), _plus_minus(*difference)])
+            label = latex(row["method"], 14 if named or self._of_drops else 22) + "".join(f"$^{mark}$" for mark in own)
+            likely = [_plus_minus(row["likely_rate"], np.nan)] if self._of_drops else []
+            body.append([label, *keys, _plus_minus(*mean), _plus_minus(*difference), *likely])
         notes = [f"$^{mark}$ {text}" for mark, text in marks.items() if any(f"$^{mark}$" in line[0] for line in body)]
-        cells = [latex(text, _KEY_LETTERS if text in named else 14) for text in head]
-        about = f"Means of {rows[0]['draws']} draws with 95 % confidence intervals. Differences are paired by draw."
+        cells = [latex(text, _KEY_LETTERS if text in named or text.startswith("95") else 14) for text in head]
+        unit = "drop" if self._of_drops else "draw"
+        about = f"Means of {rows[0]['draws']} {unit}s with 95 % confidence intervals. Differences are paired by {unit}."
         write_text(folder / "compare.tex", latex_table(cells, body, notes, about))
+
+    @property
+    def _of_drops(self) -> bool:
+        """Whether the study is one of drops, by its metric or by its channels."""
+        return self.study.metric in DROP_METRICS or any("hardening" in x for own in self.points.values() for x in own)
+
+    def _values(self, outcome: Outcome) -> Any:
+        """The metric of each drop. The rates of a drop count only if all its draws meet their targets."""
+        if self.study.metric not in DROP_METRICS:
+            return _counted(outcome)
+        feasible = by_drop(outcome["feasible"], _realizations(outcome)) == 1
+        return np.where(feasible, (outcome["weights"] * outcome[self.study.metric_name]).sum(1), np.nan)
+
+    def _user_rates(self, outcome: Outcome) -> Any:
+        """The rates of all users under the metric, without those of receivers who want no data."""
+        rates = outcome[self.study.metric_name if self.study.metric in DROP_METRICS else "rates"]
+        users = outcome["users"][:: len(outcome["users"]) // len(rates)] > 0
+        return rates[users] if users.any() else rates
 
     def _means(self) -> Panel:
         study = self.study
@@ -123,46 +161,69 @@ class Results(NamedTuple):
         # Values that are not numbers are not joined by lines, so the curves stand side by side.
         shifts = np.zeros(len(self.points)) if numeric else np.linspace(-0.4, 0.4, len(self.points) + 2)[1:-1]
         curves = {
-            label: Curve(x + shift, np.stack(list(map(_counted, outcomes))))
+            label: Curve(x + shift, np.stack(list(map(self._values, outcomes))))
             for (label, outcomes), shift in zip(self.points.items(), shifts, strict=True)
         }
         label = _KEYS.get(study.key, study.key.replace("_", " ").replace(".", " ").capitalize()) + unit
         doubling = numeric and len(x) > 3 and x.min() > 0 and x.max() >= 16 * x.min() and "dB" not in unit
         log, names = "x" * bool(doubling), () if numeric else texts
-        return Panel("", label, _METRICS[study.measured.name], curves, log, names, in_dbm=study.measured.minimised)
+        return Panel("", label, _METRICS[study.metric_name], curves, log, names, in_dbm=study.measured.minimised)
 
     def _progress(self, plot: str, title: str) -> Panel:
-        """A curve that has no such count is a level line."""
-        counted = {}
-        for label, outcomes in self.points.items():
-            last, runs = outcomes[-1], self.timed.get(label) or outcomes[-1:]
-            if plot == "time" and "seconds" in last:
-                counted[label] = Curve(
-                    np.array([1e3 * run["seconds"] for run in runs]), np.stack([run["sum_rate"] for run in runs])
-                )
-            elif plot != "time" and "trace_sum_rate" in last:
-                rates, symbols = (last[f"trace_{name}"].T for name in ("sum_rate", "symbols"))
-                count = int(np.flatnonzero(np.diff(rates, axis=0).any(1)).max(initial=-1)) + 2
-                if plot == "rounds" and count > 1:
-                    counted[label] = Curve(np.arange(count), rates[:count])
-                elif plot == "symbols" and "symbols" in last and symbols.all():
-                    counted[label] = Curve(symbols[:count].mean(1), rates[:count])
-        every = np.concatenate([curve.x for curve in counted.values()] or [np.array([1, 10])])
-        span = np.linspace(every.min(), every.max(), 11)
-        level = {label: Curve(span, np.tile(o[-1]["sum_rate"], (len(span), 1))) for label, o in self.points.items()}
+        """The rate against what it costs. A curve that has no such cost is a level line."""
+        counted = {label: curve for label in self.points if (curve := self._against(plot, label))}
+        relayed = max(float(outcomes[-1]["relayed"]) for outcomes in self.points.values())
+        marks = {"Relaying all channels": relayed} if plot == "symbols" and relayed else {}
+        every = np.concatenate([*(curve.x for curve in counted.values()), list(marks.values())])
+        low, high = (every.min(), every.max()) if len(every) else (1, 10)
+        span = np.linspace(low, high, 11) if low < high else np.linspace(low / 2, high * 2, 11)
+        level = {label: Curve(span, np.tile(self._rate(o[-1]), (len(span), 1))) for label, o in self.points.items()}
         name = {"rounds": "Round", "symbols": SYMBOLS, "time": "Time a draw (ms)"}[plot]
-        return Panel(title, name, RATE, level | counted, "" if plot == "rounds" else "x")
+        rate = _METRICS[self.study.metric_name] if self.study.metric in DROP_METRICS else RATE
+        return Panel(title, name, rate, level | counted, "" if plot == "rounds" else "x", marks=marks)
+
+    def _rate(self, outcome: Outcome) -> Any:
+        """What the plots against a cost show of each drop: the sum-rate, unless the metric is a rate of drops."""
+        if self.study.metric in DROP_METRICS:
+            return (outcome["weights"] * outcome[self.study.metric_name]).sum(1)
+        return by_drop(outcome["sum_rate"], _realizations(outcome))
+
+    def _against(self, plot: str, label: str) -> Curve | None:
+        last, runs = self.points[label][-1], self.timed.get(label) or self.points[label][-1:]
+        if plot == "time":
+            times = np.array([1e3 * run.get("seconds", np.nan) for run in runs])
+            return Curve(times, np.stack([self._rate(run) for run in runs])) if "seconds" in last else None
+        if "trace_sum_rate" not in last:  # It is not one of our methods.
+            return None
+        rates = self._rates_by_round(last)
+        if plot == "rounds":
+            return Curve(np.arange(len(rates)), rates) if rates is not None and len(rates) > 1 else None
+        symbols = last["trace_symbols"].mean(0) if "symbols" in last else last["relayed"][None]
+        if not symbols.all():
+            return None
+        if rates is None or symbols[0] == symbols[-1]:  # A centralized method pays once, to relay all channels.
+            return Curve(symbols[-1:], self._rate(last)[None])
+        return Curve(symbols[: len(rates)], rates)
+
+    def _rates_by_round(self, outcome: Outcome) -> Any:
+        """`_rate` (rounds,drops) up to the last round in which it moves, or None if the method has no trace of it."""
+        if self.study.metric == "hardening":
+            if "trace_hardening" not in outcome:
+                return None
+            rates = outcome["trace_hardening"].T
+        else:
+            rates = by_drop(outcome["trace_sum_rate"].T, _realizations(outcome))
+            rates = rates * outcome["prelog"] if self.study.metric == "ergodic" else rates
+        return rates[: int(np.flatnonzero(np.diff(rates, axis=0).any(1)).max(initial=-1)) + 2]
+
+
+def _realizations(outcome: Outcome) -> int:
+    return len(outcome["rates"]) // len(outcome["ergodic"])
 
 
 def _counted(outcome: Outcome, name: str = "value") -> Any:
-    """NaN in the draws that miss their targets."""
-    return np.where(outcome["feasible"] > 0, outcome[name], np.nan)
-
-
-def _user_rates(outcome: Outcome) -> Any:
-    """The rates of all draws, without those of receivers who want no data."""
-    users = outcome["users"] > 0
-    return outcome["rates"][users] if users.any() else outcome["rates"]
+    """The mean of each drop, without the draws that miss their targets."""
+    return by_drop(np.where(outcome["feasible"] > 0, outcome[name], np.nan), _realizations(outcome))
 
 
 def _shown(value: Any) -> Any:

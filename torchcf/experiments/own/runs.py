@@ -20,6 +20,7 @@ from torchcf.files.designs import DesignFile
 from torchcf.files.reading.formula import Factor
 from torchcf.files.reading.stacks import Stated
 from torchcf.learning.store import find_solver
+from torchcf.model.audit import has_mean_power
 from torchcf.model.channels import Channels
 from torchcf.model.designs import design_of
 from torchcf.model.surfaces import Surface, find_surface
@@ -65,6 +66,7 @@ class FunctionRun:
     function: Callable[[Channels], Any]
     surface: Surface
     bits: int | None
+    limit: Mapping[str, Any]  # the curve's `power_limit`, if it has one
 
     def outcome(self, channels: Channels, job: Job) -> Outcome:
         # The function gets a copy of what our solvers see, so it can neither look at the truth nor change it.
@@ -78,7 +80,8 @@ class FunctionRun:
         with torch.no_grad():
             check_same_surface(answer, self.surface)
             design = design_of(answer, channels, self.surface)
-            return assess(channels, *design, self.surface, self.bits, job.scoring) | {"seconds": seconds}
+            mean_power = has_mean_power({**getattr(answer, "settings", {}), **self.limit})
+            return assess(channels, *design, self.surface, self.bits, job.scoring, mean_power) | {"seconds": seconds}
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,7 @@ class FileRun:
     path: Any
     surface: Surface | None  # None is that of a result of torchcf, and otherwise the passive one
     bits: int | None
+    limit: Mapping[str, Any]
     keys: Mapping[str, str] = field(default_factory=dict)
     axes: Mapping[str, str] = field(default_factory=dict)
     formula: Factor | None = None
@@ -103,7 +107,9 @@ class FileRun:
             warnings.warn(f"{file.path} has no theta or phi, so it is scored without the IRS", stacklevel=2)
         for hint in hints(design, w, coefficients, surface):
             warnings.warn(f"in {file.path}, {hint}", stacklevel=2)
-        return assess(channels, w, coefficients.phi, surface, self.bits, job.scoring) | {"notes": np.array(notes)}
+        mean_power = has_mean_power({**file.settings(), **self.limit})
+        outcome = assess(channels, w, coefficients.phi, surface, self.bits, job.scoring, mean_power)
+        return outcome | {"notes": np.array(notes)}
 
 
 Run = SolverRun | FunctionRun | FileRun

@@ -20,7 +20,18 @@ from torchcf.files.paths import found_from, named_from
 from torchcf.model.objectives import OBJECTIVES, Objective, find_objective
 from torchcf.model.scenario import Scenario
 from torchcf.model.targets import RATE_KEYS, TARGET_KEYS
-from torchcf.settings import Count, Fraction, Natural, Plain, Positive, check_fields, checked, from_mapping, plain
+from torchcf.settings import (
+    Count,
+    Fraction,
+    Natural,
+    Plain,
+    Positive,
+    as_keys,
+    check_fields,
+    checked,
+    from_mapping,
+    plain,
+)
 from torchcf.solvers.registry import option_names
 
 Listed = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
@@ -29,6 +40,8 @@ Plot = Literal["mean", "cdf", "rounds", "symbols", "time"]
 _OF_SCENARIOS = [field.name for field in dataclasses.fields(Scenario)]
 _OF_FILES = ["power", "antenna_power", "noise"]
 _DRAWS = 100
+DROP_METRICS = ("ergodic", "hardening")
+"""The metrics that are weighted sums of a drop's rates."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +53,8 @@ class Comparison:
     read: Annotated[dict[str, Any], Plain] = field(default_factory=dict)
     draws: Count | None = None
     seed: Natural = 0
+    realizations: Count | None = None
+    prelog: Positive | None = None
     methods: Any = ()
     options: Any = field(default_factory=dict)  # of every method that has them; a file gives them at its top level
     vary: Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]], Plain] = field(default_factory=dict)
@@ -55,7 +70,9 @@ class Comparison:
     def __post_init__(self) -> None:
         check_fields(self)
         check_reading(self.read)
-        find_objective(self.metric or "sum-rate")
+        if isinstance(self.metric, str) and as_keys(self.metric)["kind"] not in (known := [*OBJECTIVES, *DROP_METRICS]):
+            raise unknown("objective or metric", self.metric, known)
+        find_objective("sum-rate" if self.metric in (None, *DROP_METRICS) else self.metric)
         if (self.scenario is None) == (not self.channels):
             raise InputError("give a channel file or a scenario, and not both")
         if len(self.vary) > 1:
@@ -105,8 +122,12 @@ class Comparison:
         """The metric. By default it is the objective that all curves share, or one that counts power, if any has it."""
         own = [find_objective(entry.keys["objective"]) for entry in self.methods if "objective" in entry.keys]
         shared = self.options.get("objective", next((x for x in own if x.counts_power), "sum-rate"))
-        objective = find_objective(self.metric or shared)
+        objective = find_objective("sum-rate" if self.metric in DROP_METRICS else self.metric or shared)
         return objective if OBJECTIVES.get(objective.name) is type(objective) else find_objective("sum-rate")
+
+    @property
+    def metric_name(self) -> str:
+        return str(self.metric) if self.metric in DROP_METRICS else self.measured.name
 
     def scoring(self, entry: Entry, value: Any) -> str:
         """As a `Job` holds it. A curve is judged on its own targets, or else on those of the study."""
@@ -131,12 +152,16 @@ class Comparison:
         """The draws at one value of the varied key, with the fields that differ for a curve."""
         own = plain(entry.keys.get("scenario", {})) if entry else {}
         changes = ({self.key: value} if self.varies_channels else {}) | own
+        sized = {"realizations": self.realizations} if self.realizations else {}
+        scaled = {"prelog": self.prelog} if self.prelog else {}
         if self.scenario is not None:
-            scenario = find_scenario(self.scenario).replace(**changes)
-            return Source(scenario, self.draws or _DRAWS, self.seed, self.precision, memory_limit=self.memory_limit)
+            scenario = find_scenario(self.scenario).replace(**sized | changes)
+            source = Source(scenario, self.draws or _DRAWS, self.seed, self.precision, memory_limit=self.memory_limit)
+            return source._replace(changes=json.dumps(scaled))
         for key in changes.keys() - (known := [*_OF_FILES, "csi_error", "csi_error_known"]):
             raise unknown("field of the scenario of a file's curve,", key, known)
         read = self.reading(False) | {name: changes.pop(name) for name in ("power", "noise") if name in changes}
+        read |= sized | scaled
         hints = {"csi_error": Fraction, "csi_error_known": bool}
         changes |= {name: checked(name, x, hints[name]) for name, x in changes.items() if name in hints}
         how = json.dumps(read), json.dumps(changes)
