@@ -38,6 +38,7 @@ def test_released_flags_stay_and_none_becomes_required(surface):
         assert all(then.get(flag) for flag, required in flags[command].items() if required)
 
 
+@pytest.mark.filterwarnings("ignore:with no phases to find")
 @pytest.mark.parametrize("name", RATES)
 def test_admm_and_the_released_models_give_their_released_rates(name):
     solver, channels = ADMM(rounds=30) if name == "admm" else load_model(*name.rsplit("-", 1)), drawn(2, seed=7)

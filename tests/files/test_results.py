@@ -40,6 +40,6 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "r.npz", format_version=4)
+    np.savez(tmp_path / "r.npz", format_version=5)
     with pytest.raises(InputError, match="upgrade torchcf"):
         load_solution(tmp_path / "r.npz")
