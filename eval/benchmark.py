@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import torch
 
-from eval import cases, clusters, layers, power, tunable, uplink
+from eval import cases, clusters, drops, layers, power, tunable, uplink
 from eval.bench import Bench, Row, Verdict
 from eval.markdown import table
 from torchcf.errors import InputError
@@ -35,6 +35,8 @@ CASES = {
     "clusters": clusters.against_mmse,
     "access-points": clusters.more_access_points,
     "clusters-release": clusters.against_release,
+    "drops": drops.against_each_realization,
+    "drops-growth": drops.growth,
     "floor": clusters.one_floor,
     "priors": clusters.prior_growth,
     "commands": cases.commands,

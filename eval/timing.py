@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 
 import torchcf
+from torchcf.defaults import DROP_METHODS
 
 
 class Timing(NamedTuple):
@@ -85,7 +86,8 @@ def _measure(path: str, device: torch.device, options: dict[str, Any], output: s
     def work(channels: torchcf.Channels) -> object:
         return differentiated(channels, output, **options) if output else torchcf.solve(channels, **options)
 
-    work(torchcf.Scenario(side="alternate").draw(2, seed=0, device=device))
+    realizations = 100 if options.get("method") in DROP_METHODS else 1
+    work(torchcf.Scenario(side="alternate", realizations=realizations).draw(2, seed=0, device=device))
     before = resident("VmRSS")
     work(torchcf.load_channels(path, device=device))
     if device.type == "cuda":
