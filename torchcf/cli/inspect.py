@@ -4,14 +4,26 @@ from argparse import Namespace
 
 from torch import Tensor
 
-from torchcf.cli.options import load, remarks
+from torchcf.cli.options import check_no_reading, load, remarks
+from torchcf.cli.schedule import is_model, schedule
 from torchcf.cli.summary import level_source, levels
+from torchcf.errors import InputError
 from torchcf.model.audit import decibels, link_gains, reflected_share, station_powers, user_snrs
 from torchcf.model.channels import LEVELS
 from torchcf.solvers.local import MRT
 
 
 def run(options: Namespace) -> None:
+    models = [name for name in options.files if is_model(name)]
+    if models or options.method:
+        if len(models) != 1:
+            raise InputError("--method goes with a model, and inspect takes one at a time: name one, such as general")
+        files = [name for name in options.files if name not in models]
+        if not files:
+            check_no_reading(options, "name one beside the model")
+        channels = load(options, path=files).channels if files else None
+        print(*schedule(models[0], options.method, channels), sep="\n")
+        return
     channels = (loaded := load(options)).channels
     rows = {
         "sizes": channels.describe(),
@@ -20,6 +32,8 @@ def run(options: Namespace) -> None:
         "noise": level_source(loaded, "noise"),
         "weights": _weights(channels.weights),
     }
+    if channels.prelog != 1:
+        rows["prelog"] = f"{channels.prelog:g}"
     if channels.antenna_power is not None:
         rows["antenna power"] = level_source(loaded, "antenna_power")
     if channels.side is not None:

@@ -68,7 +68,7 @@ def _build() -> argparse.ArgumentParser:
         ("estimate", "send pilots over a channel file, and add the estimate and its error to it", _estimate),
         ("solve", "find precoders and phases for a channel file", _solve),
         ("compare", "plot methods against each other, on the same draws", _compare),
-        ("inspect", "print the sizes and link budgets of a channel file", _inspect),
+        ("inspect", "print the sizes and link budgets of a channel file, or what a model has learned", _inspect),
         ("score", "rate anyone's w and theta; the status is 1 if they break a constraint", _score),
         ("beams", "plot the beam patterns of a result", _beams),
         ("train", "train an unrolled solver", _train),
@@ -169,7 +169,8 @@ def _compare(parser: argparse.ArgumentParser) -> None:
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
-    _files(parser, "+", _FORMATS)
+    _files(parser, "+", f"channels, as {_FORMATS}; or a model: a .safetensors file, a checkpoint or a shipped name")
+    parser.add_argument("--method", metavar="M", help="of a shipped model: admm (default), relay or uplink")
     _reading(parser)
 
 

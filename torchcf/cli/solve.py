@@ -109,8 +109,7 @@ def _log(solution: Solution, run: Path) -> None:
     curves = {"sum_rate": solution.trace.sum_rate.mean(0)}
     if solution.trace.residual.any():
         curves["residual"] = solution.trace.residual.mean(0)
-    if solution.trace.hardening is not None:
-        curves["hardening"] = solution.trace.hardening.mean(0)
+    curves |= {name: x.mean(0) for name in ("rho", "hardening") if (x := getattr(solution.trace, name)) is not None}
     moved = curves["sum_rate"].diff().nonzero()
     count = max(int(solution.rounds.max()), int(moved.max()) + 1 if len(moved) else 0) + 1
     write_curves(run, {name: curve[:count].tolist() for name, curve in curves.items()})

@@ -15,7 +15,7 @@ Curves = dict[str, list[float]]
 _LEARNED = "learned"
 _FIRST_CARD = "0_learning_curve"
 """TensorBoard sorts its cards by name."""
-_FOLLOWED = ("sum_rate", "rho_factor")
+_FOLLOWED = ("sum_rate", "rho", "rho_factor")
 
 
 class Board:

@@ -207,6 +207,6 @@ def _in_training_mode(model: nn.Module) -> nn.Module:
 
 
 def _curves(results: list[ByLayer]) -> Curves:
-    """The means over the scenes."""
-    names = [name for name in results[0] if name != "objective"]
-    return {name: torch.stack([result[name] for result in results]).mean(0).tolist() for name in names}
+    """The means over the scenes that have each curve. One with no surface has no ρ."""
+    names = dict.fromkeys(name for result in results for name in result if name != "objective")
+    return {name: torch.stack([x[name] for x in results if name in x]).mean(0).tolist() for name in names}

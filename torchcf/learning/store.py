@@ -189,7 +189,7 @@ def load_model(source: PathLike, method: str | None = None, *, into: nn.Module |
         >>> load_model("general", "relay").rounds
         6
     """
-    path = _find(source, method)
+    path = model_file(source, method)
     if into is None:
         return Snapshot.read(path).model(path, method, **options)
     if options:
@@ -206,11 +206,14 @@ def find_solver(method: str | None = None, model: Any = None, **options: Any) ->
     return make_solver(METHODS[0] if method is None else method, **options)
 
 
-def _find(source: PathLike, method: str | None) -> Path:
+def shipped_names() -> list[str]:
+    return sorted({path.stem.rpartition("-")[0] for path in SHIPPED.glob("*.safetensors")})
+
+
+def model_file(source: PathLike, method: str | None) -> Path:
     if method not in (None, *UNROLLED):
         raise InputError(f"{method} has no learned form: a model goes with --method {' or '.join(UNROLLED)}")
-    names = sorted({path.stem.rpartition("-")[0] for path in SHIPPED.glob("*.safetensors")})
-    if source in names:
+    if source in (names := shipped_names()):
         methods = [name for name in UNROLLED if (SHIPPED / f"{source}-{name}.safetensors").exists()]
         if method is None:
             raise InputError(f"the model {source} comes for {' and '.join(methods)}: choose one with --method")

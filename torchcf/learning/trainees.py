@@ -28,7 +28,7 @@ _OUTLIER = 3
 """A draw's gradient may be this many times the median: enough to pass hard draws, and to stop chaotic ones."""
 
 ByLayer = dict[str, Tensor]
-"""Means over the draws, after each layer: the `objective`, the `sum_rate` and any `residual`."""
+"""Means over the draws, after each layer: the `objective`, the `sum_rate` and any `residual` and `rho`."""
 
 
 class Trainee:
@@ -141,7 +141,8 @@ def by_layer(solution: Any) -> ByLayer:
     if solution.trace is None:
         return {"objective": solution.objective.mean()[None], "sum_rate": solution.sum_rate.mean()[None]}
     rates = solution.trace.sum_rate.mean(0)[1:]
-    return {"objective": rates, "sum_rate": rates, "residual": solution.trace.residual.mean(0)[1:]}
+    curves = {"objective": rates, "sum_rate": rates, "residual": solution.trace.residual.mean(0)[1:]}
+    return curves if solution.trace.rho is None else curves | {"rho": solution.trace.rho.mean(0)[1:]}
 
 
 def trainee_for(model: nn.Module, recipe: Recipe) -> Trainee:

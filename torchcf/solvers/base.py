@@ -301,8 +301,8 @@ def solve_chunk(solver: Solver, channels: Channels, given: Given, run: Run, trac
         if channels.realizations > 1:
             bounds = hardening_bounds(truth, design.w, design.theta.conj() if truth.elements else None, solver.surface)
             hardening = channels.prelog * (truth.weights[:1] * bounds).sum(1)
-        rate = scores(design).sum_rate
-        return rows.append(Trace(sum_rate=rate, residual=design.residual, symbols=design.symbols, hardening=hardening))
+        counts = {"residual": design.residual, "symbols": design.symbols}
+        return rows.append(Trace(sum_rate=scores(design).sum_rate, hardening=hardening, rho=design.rho, **counts))
 
     constant = not given.tuning and _is_constant(solver, truth, seen, given.phi)
     try:
@@ -335,6 +335,7 @@ def solve_chunk(solver: Solver, channels: Channels, given: Given, run: Run, trac
     if trace:
         if not rows:
             record(design)
+        rows[0] = dataclasses.replace(rows[0], rho=rows[min(1, len(rows) - 1)].rho)
         solution = dataclasses.replace(solution, trace=tree_map(lambda *column: torch.stack(column, 1), *rows))
     if constant:
         return solution

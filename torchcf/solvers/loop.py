@@ -62,6 +62,7 @@ def iterate(method: Method, state: Any, rounds: int, tolerance: float, run: Run,
                 rounds=done + after.rounds[live],
                 converged=converged & after.converged[live],
                 residual=after.residual[live],
+                rho=None if after.rho is None else after.rho[live],
                 symbols=design.symbols + after.symbols[live],
             )
         if result is not None and len(live) < len(result.w):

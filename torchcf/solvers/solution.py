@@ -48,6 +48,7 @@ class Design(NamedTuple):
     impossible: Tensor | None = None  # where the rate targets are proved out of reach
     optimum: tuple[Tensor, Tensor] | None = None  # the w and theta nearby at which gradients are to be taken
     fit: TeamFit | None = None
+    rho: Tensor | None = None  # the ρ of ADMM's last round, in the mean over the BSs
 
     @classmethod
     def of(cls, w: Tensor, theta: Tensor, residual: Tensor | None = None, symbols: Tensor | None = None) -> "Design":
@@ -68,12 +69,15 @@ class Trace:
         residual: the RMS of the consensus error t.
         symbols: the backhaul symbols so far.
         hardening: for `team` and `textbook`, the weighted sum of `hardening_rates`, with the drops on its first axis.
+        rho: for `admm` and its models, the penalty ρ that each round really used, in the mean over the BSs. The start
+            uses none, so column 0 repeats round 1. None for other methods, and where there are no phases to agree on.
     """
 
     sum_rate: Tensor
     residual: Tensor
     symbols: Tensor
     hardening: Tensor | None = None
+    rho: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

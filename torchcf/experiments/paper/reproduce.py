@@ -75,5 +75,5 @@ def _write_events(results: Results, convergence: Figure, folder: Path) -> None:
     """One TensorBoard run a method."""
     for method in convergence.panels[0].curves:
         run = folder / method.lower().replace(", ", "-").replace(" ", "-")
-        names = ("sum_rate", "residual") if method == "ADMM" else ("sum_rate",)
+        names = ("sum_rate", "residual", "rho") if method == "ADMM" else ("sum_rate",)
         write_curves(run, {name: results.convergence(method, name).samples.mean(1) for name in names})

@@ -55,6 +55,7 @@ class Station(NamedTuple):
     reflected: Tensor  # its own term of ψ
     dual: Tensor  # A_b^T λ, (S,M): all that a station needs of λ
     dual_rate: Tensor  # the dual step of its last round, (S,1)
+    half_rho: Tensor  # half of the ρ that it used in its last round, (S,1)
 
 
 class Message(NamedTuple):
@@ -102,7 +103,7 @@ class ADMM(Fractional):
             w, reflection = self._first_precoder(own, theta), links.reflection(theta)
             own_direct, own_reflected = torch.bmm(links.direct, w), torch.bmm(reflection, w)
             station = Station(
-                links, w, theta, w, theta, reflection, own_direct, own_reflected, torch.zeros_like(theta), zero
+                links, w, theta, w, theta, reflection, own_direct, own_reflected, torch.zeros_like(theta), zero, zero
             )
             return station, (theta, direct + own_direct, reflected + own_reflected)
 
@@ -153,7 +154,8 @@ class ADMM(Fractional):
         direct = direct + own_direct
 
         # 3. θ_b
-        dual, spring = self._consensus(own, message.t, graph.ends[b], rho * (0.5 * constants.rho))
+        half_rho = rho * (0.5 * constants.rho)
+        dual, spring = self._consensus(own, message.t, graph.ends[b], half_rho)
         theta, zeta = improve_phases(
             self.theta_step,
             index,
@@ -174,7 +176,9 @@ class ADMM(Fractional):
         reflection = links.reflection(theta)
         own_reflected = torch.bmm(reflection, w)
         total = None if message.zeta is None else message.zeta + zeta.mean(1, keepdim=True)
-        own = Station(links, w, theta, own.w, own.theta, reflection, own_direct, own_reflected, dual, dual_rate)
+        own = Station(
+            links, w, theta, own.w, own.theta, reflection, own_direct, own_reflected, dual, dual_rate, half_rho
+        )
         return own, Message(t, direct, reflected + own_reflected, message.rho, total)
 
     def _consensus(self, own: Station, t: Residuals, ends: Ends, half_rho: Tensor) -> tuple[Tensor, Spring]:
@@ -204,7 +208,8 @@ class ADMM(Fractional):
         mean = own + _offset(state.message.t, graph.offset(0, range(ring.size)), own)
         if self.bits and self.quantization == "project":
             mean = mean + 1e-3 * own  # Copies on a grid often tie; rounding error must not decide.
-        return Design.of(state.precoders(), self._project(unit(mean)), _residual(state.message), state.symbols)
+        design = Design.of(state.precoders(), self._project(unit(mean)), _residual(state.message), state.symbols)
+        return design._replace(rho=2 * torch.cat([station.half_rho for station in state.stations], 1).mean(1))
 
     def _check(self, channels: Channels, stations: int | None = None) -> None:
         super()._check(channels)
