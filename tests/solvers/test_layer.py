@@ -238,6 +238,7 @@ MODELS = [f"{name} {method}" for name in ("general", "paper", "strong-irs") for 
 
 @each(method=["admm", "relay", "centralized", *MODELS], name=["truth", "estimate", "theta"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:with no phases to find")
 def test_the_papers_family_has_the_gradient_of_its_steps(method, name):
     solver = load_model(*method.split()) if " " in method else make_solver(method, rounds=4)
 
