@@ -14,6 +14,7 @@ from sphinx_gallery.scrapers import figure_rst
 import torchcf
 from torchcf.solvers.base import Solver
 from torchcf.solvers.fractional.base import Fractional
+from torchcf.solvers.fractional.unrolled import Unrolled
 from torchcf.version import VERSION
 
 project, release, copyright = "torchcf", VERSION, "the torchcf contributors"
@@ -60,6 +61,7 @@ autosummary_context = {
     },
     "solvers": kinds_of(Solver),
     "fractional": kinds_of(Fractional),
+    "unrolled": kinds_of(Unrolled),
     "manual_pages": dict.fromkeys(kinds_of(Solver), "solvers") | {"Scenario": "scenarios", "Recipe": "training"},
     "tutorials": {name: tutorials_with(name) for name in torchcf.__all__},
 }

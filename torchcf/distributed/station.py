@@ -40,6 +40,13 @@ def solve_station(
         warm: an earlier result for the whole network, of which this BS uses its own part.
         theta: phases to keep, the same on every rank.
 
+    Returns:
+        The `Solution` of the whole network, with `w` (S,B,K,Nt) in √W.
+
+    Raises:
+        InputError: if the solver is not decentralized, or the ranks differ in their settings or sizes.
+        StationError: if another rank dies, or does not answer in time.
+
     Example:
         solution = solve_station(QuasiNewton(), load_channels(f"bs{os.environ['RANK']}.npz"))
     """

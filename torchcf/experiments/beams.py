@@ -29,7 +29,7 @@ def beam_pattern(
     station: int = 0,
     surface: int = 0,
 ) -> matplotlib.figure.Figure:
-    """The power |a(α)^H w_k|² that a BS sends each user's signal with, against the angle α from its broadside.
+    """Plot the power |a(α)^H w_k|² with which a BS sends each user's signal, against the angle α from broadside.
 
     Angles lie in the horizontal plane, and rise towards the array's axis y. Powers are in dB below the highest.
 
@@ -40,6 +40,12 @@ def beam_pattern(
         draw: which draw, from 0.
         station: which BS.
         surface: which surface.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        InputError: if the scenario or the channels do not fit the result, or an index is out of range.
 
     Example:
         >>> from torchcf import solve

@@ -34,7 +34,41 @@ _INPUTS = ("channels", "scenario", "model")
 @brief_signature
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """A training run. The defaults train a small `admm` on `strong-irs`. docs/training.md lists the fields."""
+    """The settings of a training run. The defaults train a small `admm` on `strong-irs`.
+
+    Args:
+        method: the unrolled solver: `admm`, `relay` or `uplink`. It is `module` in the recipe of a run that was given
+            its model in Python.
+        solver: that solver's options, such as `{rounds: 3}`.
+        model: a shipped model or a file to start from.
+        scenario: a preset, a file, or the fields of a `Scenario`, from which each step draws new channels.
+        vary: lists of values for fields of the scenario. Each step picks one value of each.
+        channels: one or more channel files, in place of a scenario.
+        read: how those files are laid out: their `formula`, `keys`, `axes`, `power` and `noise`.
+        csi_error: an error of estimation that is added to the draws, also to those of a file.
+        validation_draws: the draws that pick the best model. They are never trained on, and are at most a sixth of a
+            file.
+        test_draws: the draws of the final test, likewise.
+        scenes: above 0, validation and test use so many picks from `vary`. Training then raises the logarithm of the
+            rate, in per cent, so that weak scenes count as much as strong ones.
+        steps: the steps of the optimizer.
+        batch: the draws of one step, in each process.
+        learning_rate: of Adam, with cosine decay.
+        validate_every: the steps between two validations.
+        patience: training stops after so many validations with no gain.
+        round_cost: what a round costs, in bit/s/Hz. Above 0, the number of rounds is learned.
+        mm_cost: what an MM step costs, likewise.
+        seed: of the draws and of the first weights.
+        checkpoint: true recomputes each round in the backward pass, which saves memory in a deep model.
+        precision: `single` or `double`.
+        device: such as `cpu` or `cuda`.
+        processes: how many processes train together, each on its own batch.
+        memory_limit: in GB. Larger work is refused before it starts.
+        out: the run's folder. A recipe from a file has `runs/` and its own name by default.
+
+    Raises:
+        InputError: if a field is out of range, or does not go with another.
+    """
 
     method: Literal["admm", "relay", "uplink", "module"] = "admm"
     solver: Annotated[dict[str, Any], Plain] = field(default_factory=dict)
@@ -79,7 +113,18 @@ class Recipe:
 
     @classmethod
     def from_file(cls, path: PathLike, **changes: Any) -> "Recipe":
-        """Read a recipe. The input files that it names are relative to it; `out` defaults to runs/<its name>."""
+        """Read a recipe from a YAML or JSON file.
+
+        Args:
+            path: the file. The input files that it names are relative to it.
+            changes: fields that take the place of the file's.
+
+        Returns:
+            The `Recipe`.
+
+        Raises:
+            InputError: if the file cannot be read, or holds an unknown key or a bad value.
+        """
         values, folder = {"out": f"runs/{Path(path).stem}"} | read_config(path), Path(path).parent
         if (folder / "last.ckpt").exists() and Path(str(values["out"])).name == folder.resolve().name:
             values["out"] = str(folder)  # A run's own recipe resumes it from any working folder.

@@ -171,19 +171,34 @@ def _check_finite(model: nn.Module, what: str) -> None:
 
 
 def save_model(path: PathLike, model: nn.Module) -> None:
-    """Write an unrolled solver, fitted `Pilots`, or the weights of any module, as .safetensors."""
+    """Write a model to a .safetensors file, whole or not at all.
+
+    Args:
+        path: the file. An existing one is replaced.
+        model: an unrolled solver, fitted `Pilots`, or any module. Of a module of your own, only the weights are stored.
+
+    Raises:
+        InputError: if a weight is not finite, or the model holds state that would need pickle.
+    """
     _check_finite(model, "the model")
     Snapshot.of(model, {}).write(path)
 
 
 def load_model(source: PathLike, method: str | None = None, *, into: nn.Module | None = None, **options: Any) -> Any:
-    """A trained solver or fitted `Pilots`, with its parameters frozen. It follows the device of its input.
+    """Load a trained solver or fitted `Pilots`.
 
     Args:
         source: a shipped model ("general", "paper" or "strong-irs"), a .safetensors file, or a checkpoint of `train`.
         method: "uplink", "admm" or "relay". A shipped model needs it; a file is checked against it.
         into: your own module, or a solver with a step of yours, to put the weights of a file into.
         options: solver options to change, such as `bits`. `rounds` can only lower the number of layers.
+
+    Returns:
+        The model, with its parameters frozen, or `into` with the file's weights. A model follows the device of its
+        input.
+
+    Raises:
+        InputError: if the file is missing, damaged or of a newer release, or holds another method or other weights.
 
     Example:
         >>> load_model("general", "relay").rounds

@@ -59,6 +59,12 @@ def train(recipe: Recipe, *, model: nn.Module | None = None, progress: bool = Fa
             It is trained in place. It sees the estimate if there is one, and is scored on the truth.
         progress: show a bar.
 
+    Returns:
+        The model that validated best.
+
+    Raises:
+        InputError: if the folder holds another run, or the recipe does not suit the model or the draws.
+
     Example:
         model = train(Recipe(method="relay", model="general", channels="mine.npz", out="runs/mine"))
     """

@@ -44,7 +44,7 @@ def tune(
     progress: Callable[[int], object] | None = None,
     **fixed: Any,
 ) -> dict[str, Any]:
-    """Search the start, ρ, MM steps and rounds, one at a time, until no change helps.
+    """Tune a classical solver's start, ρ, MM steps and rounds, one at a time, until no change helps.
 
     Args:
         channels: the draws to tune on.
@@ -58,6 +58,9 @@ def tune(
 
     Returns:
         The best settings, for `solve(channels, **settings)`.
+
+    Raises:
+        InputError: if no budget is given, none of the settings keeps it, or the method has nothing to tune.
 
     Example:
         >>> from torchcf import Scenario

@@ -41,7 +41,7 @@ class Sizes(NamedTuple):
 
 
 class Channels:
-    r"""S draws of a network of B base stations (BS), K users, Nt antennas and M reflecting elements.
+    r"""A batch of S channel draws of a network of B base stations (BS), K users, Nt antennas and M elements.
 
     What user k receives of stream j is, with Φ = diag(conj θ) on a passive surface,
 
@@ -221,7 +221,11 @@ class Channels:
         return self._streams or min(self.user_antennas, self.sizes.stations * self.sizes.antennas)
 
     def describe(self) -> str:
-        """The sizes in words."""
+        """Put the sizes into words.
+
+        Returns:
+            Text such as "S = 8 draws, B = 4 BSs, K = 4 users, Nt = 8 antennas, M = 48 elements".
+        """
         more = f", F = {self.subcarriers} subcarriers, Nr = {self.user_antennas} antennas a user, D = {self.streams}"
         drops = f", in {self.drops} drop{'s' * (self.drops > 1)} of R = {self.realizations} realizations"
         return f"{self.sizes}{more * self.wide}{drops * (self.realizations > 1)}"
@@ -279,7 +283,18 @@ class Channels:
         return f"Channels({listed}, dtype={self.direct.dtype}, device={self.direct.device})"
 
     def to(self, device: torch.device | torch.dtype | str | None = None, dtype: torch.dtype | None = None) -> Channels:
-        """The same channels on another device, or as complex64 or complex128."""
+        """Move the channels to another device, or change their precision.
+
+        Args:
+            device: such as "cpu" or "cuda". A dtype may stand here too.
+            dtype: torch.complex64 or torch.complex128.
+
+        Returns:
+            `Channels` with the same values.
+
+        Raises:
+            InputError: if the dtype is any other.
+        """
         if isinstance(device, torch.dtype):
             device, dtype = None, device
         dtype = dtype or self.direct.dtype
@@ -292,7 +307,18 @@ class Channels:
         return self._map(moved)
 
     def replace(self, **changes: Any) -> Channels:
-        """A copy with some arguments changed, as in `replace(power="10 dBm")`. A new kind of limit ends the old."""
+        """Make a copy with some arguments changed.
+
+        Args:
+            changes: arguments of `Channels`, such as `power="10 dBm"`. One kind of power limit removes the other, and
+                so does one form of the reflected link.
+
+        Returns:
+            The new `Channels`. They share the tensors that have not changed.
+
+        Raises:
+            InputError: if an argument is unknown, or does not fit the others.
+        """
         kept = {name: vars(self)[name] for name in (*_BY_DRAW, *LEVELS, "realizations", "covariance", "prelog")}
         kept |= {"estimate": self.estimate, "streams": self._streams}
         kept |= {"estimate_error": self.estimate_error} if self.realizations == 1 else {}
@@ -315,7 +341,14 @@ class Channels:
         return Channels(**kept | changes)
 
     def station(self, index: int) -> Channels:
-        """A copy of what one BS knows, as a network with B = 1."""
+        """Copy what one BS knows of the network.
+
+        Args:
+            index: of the BS, from 0.
+
+        Returns:
+            `Channels` with B = 1.
+        """
         axes = dict.fromkeys(_ESTIMATED, 2 if self.wide else 1)
         axes |= {"served": 1, "estimate_error": 1, "covariance": -4, "power": -1, "antenna_power": -2}
 

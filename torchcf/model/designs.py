@@ -15,13 +15,19 @@ from torchcf.model.wirings import wiring_of
 
 
 def effective_channel(channels: Channels, phi: Tensor | None) -> Tensor:
-    """The rows h^H + v^H Φ G, shaped as `channels.direct`: (S,B,K,Nt), or (S,F,B,K,Nr,Nt) when wide.
+    """Compute the whole channel h^H + v^H Φ G from each BS to each user, for a setting of the surface.
 
     User k receives Σ_b H[b,k] · w[b,j] of stream j, with no further conjugate.
 
     Args:
         channels: the links.
         phi: the coefficients, as in a result: conj(θ), (S,M) or (M); (S,2,M) for STAR; or blocks. None is no IRS.
+
+    Returns:
+        The rows H, shaped as `channels.direct`: (S,B,K,Nt), or (S,F,B,K,Nr,Nt) on a wide network.
+
+    Raises:
+        InputError: if the shape of `phi` does not fit the channels.
 
     Example:
         >>> import torch
@@ -50,11 +56,18 @@ def effective_channel(channels: Channels, phi: Tensor | None) -> Tensor:
 
 
 def project_power(channels: Channels, w: Tensor) -> Tensor:
-    """`w` with unserved links zeroed, and each BS or antenna that is over its limit scaled down to it.
+    """Bring any precoders within the power limits and the mask.
 
     Args:
         channels: the limits and the mask.
         w: in √W, shaped as in a result: (S,B,K,Nt), or (S,F,B,K,D,Nt) when wide.
+
+    Returns:
+        `w` in √W, with zeros where a BS does not serve a user, and each BS or antenna that is over its limit scaled
+        down to it.
+
+    Raises:
+        InputError: if the shape of `w` does not fit the channels.
 
     Example:
         >>> import torch

@@ -63,7 +63,15 @@ class Objective:
         return value
 
     def value(self, rates: Tensor, weights: Tensor) -> Tensor:
-        """(S), from `rates` in bit/s/Hz and `weights`, each (S,K). It must not fall when a rate rises."""
+        """Compute what is maximised. It must not fall when a rate rises.
+
+        Args:
+            rates: the users' rates (S,K), in bit/s/Hz.
+            weights: their weights (S,K).
+
+        Returns:
+            One number for each draw, (S).
+        """
         raise NotImplementedError
 
     def climb(self, rates: Tensor, weights: Tensor, emphasis: Tensor) -> tuple[Tensor, Tensor]:

@@ -130,15 +130,32 @@ class _Rate(nn.Module):
 
 
 class SINR(_Rate):
-    r"""Each user's signal-to-interference-plus-noise ratio. Its arguments are `WeightedSumRate`'s.
+    r"""A module that gives each user's signal-to-interference-plus-noise ratio (SINR).
 
     .. math:: \Gamma_k = \frac{|a_{kk}|^2}{\sum_{j \ne k} |a_{kj}|^2 + \delta_k^2}, \qquad a = \sum_b H_b W_b
+
+    Args:
+        surface: as for a solver. It says how `phi` is wired, and what noise the surface adds.
     """
 
     def forward(
         self, channels: Channels, w: Tensor, theta: Tensor | None = None, *, phi: Tensor | None = None
     ) -> Tensor:
-        """(S,K), linear. On a wide network (S,F,K,D): each stream once the user's later streams are cancelled."""
+        """Compute the SINRs of a design.
+
+        Args:
+            channels: the links, the noise and the weights.
+            w: the precoders in √W, (S,B,K,Nt) or (S,F,B,K,D,Nt).
+            theta: the phases (S,M), or a copy for each BS (S,B,M). With neither this nor `phi`, there is no IRS.
+            phi: the surface's coefficients, as a result holds them, in place of `theta`.
+
+        Returns:
+            Linear ratios (S,K). On a wide network they are (S,F,K,D): that of each stream, once the user's later
+            streams are cancelled.
+
+        Raises:
+            InputError: if a shape does not fit the channels, or both `theta` and `phi` are given.
+        """
         ratios = stream_sinrs(*self._heard(channels, w, theta, phi))
         return ratios if channels.wide else ratios[:, 0, :, 0]
 
@@ -160,5 +177,18 @@ class WeightedSumRate(_Rate):
     def forward(
         self, channels: Channels, w: Tensor, theta: Tensor | None = None, *, phi: Tensor | None = None
     ) -> Tensor:
-        """(S), in bit/s/Hz, for `w` in √W, shaped as in a result, and `theta` (S,M) or `phi`. With neither, no IRS."""
+        """Compute the weighted sum-rate of a design.
+
+        Args:
+            channels: the links, the noise and the weights.
+            w: the precoders in √W, (S,B,K,Nt) or (S,F,B,K,D,Nt).
+            theta: the phases (S,M), or a copy for each BS (S,B,M). With neither this nor `phi`, there is no IRS.
+            phi: the surface's coefficients, as a result holds them, in place of `theta`.
+
+        Returns:
+            The sum-rate (S), in bit/s/Hz.
+
+        Raises:
+            InputError: if a shape does not fit the channels, or both `theta` and `phi` are given.
+        """
         return (channels.weights * user_rates(*self._heard(channels, w, theta, phi))).sum(-1)

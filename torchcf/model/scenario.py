@@ -53,11 +53,73 @@ _ROUNDING = 1e-5
 @brief_signature
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A distribution of channels. The defaults are the `paper` preset. Lengths are in metres.
+    """A random network: where its BSs, users and surfaces stand, and how its channels fade.
 
-    BSs stand evenly on the edge of a square of side 2·`distance`, from the corner (0, 0). Users and surfaces
-    fall uniformly in a disc at its centre. A link of length d has the mean gain g·d^(−exponent). Direct
-    links are Rayleigh and the others Rician. docs/scenarios.md lists the fields.
+    The defaults are the preset `paper`. BSs stand evenly on the edge of a square of side 2·`distance`, from the corner
+    (0, 0). Users and surfaces fall uniformly in a disc at its centre. Lengths are in metres, and a link of length d has
+    the mean gain g·d^(−exponent). Direct links are Rayleigh, and the others Rician.
+
+    Args:
+        stations: the number B of base stations (BS).
+        users: the number K of users.
+        antennas: the number Nt of antennas at each BS.
+        surfaces: the number of surfaces, which may be 0.
+        elements: the number N of elements on each surface.
+        antenna_rows: the rows of a BS's array. More than 1 makes it planar: rows run along y, and stack along z.
+        element_rows: the rows of a surface, likewise.
+        spacing: between antennas and between elements, in wavelengths.
+        power: the limit of each BS, in watts or as text in dBm, dBW, mW or W. One value or B.
+        noise: the noise power of each user, likewise. One value or K. The default is −84 dBm.
+        weights: the weight of each user's rate, K values. By default all are 1.
+        serving: how many of its strongest BSs serve each user; by default all. With `pilots`, each BS serves the
+            strongest user of each pilot sequence, and each user has its strongest BS too.
+        distance: half the side of the square on whose edge the BSs stand.
+        radius: of the disc in which users and surfaces fall. By default half of `distance`.
+        min_distance: shorter links count as this long.
+        station_sites: a fixed (x, y) or (x, y, z) for each BS.
+        user_sites: the same for each user.
+        surface_sites: the same for each surface.
+        direct_gain_db: the gain g at 1 m of a link from a BS to a user.
+        bs_irs_gain_db: that of a link from a BS to a surface.
+        irs_ue_gain_db: that of a link from a surface to a user. `strong-irs` sets it to 0.
+        reflection_db: the loss of a reflection, which is added to the link from a surface to a user.
+        direct_exponent: the path-loss exponent from a BS to a user.
+        bs_irs_exponent: that from a BS to a surface.
+        irs_ue_exponent: that from a surface to a user.
+        rician_factor: of both links of a surface, linear or as text such as `13 dB`. 0 is Rayleigh fading.
+        csi_error: the error ε of an estimate. Solvers see √(1−ε) h + √ε e, with e Gaussian at the link's own power, and
+            are scored on h.
+        subcarriers: the number F of subcarriers. More than 1 makes the network wide.
+        bandwidth: in hertz, over which the subcarriers are spread evenly.
+        delay_profile: pairs of a delay in seconds and a power in dB, which are scaled to sum to 1. By default 0, 50,
+            150 and 300 ns at 0, −3, −8 and −15 dB.
+        user_antennas: the number Nr of antennas of each user, in a row along y. More than 1 makes the network wide.
+        streams: the number D of streams for each user. By default min(Nr, B·Nt).
+        antenna_limits: true lets each antenna send `power` / Nt at most, and makes the network wide.
+        side: which side of a STAR surface each user is on: `alternate`, `random`, or K values of 0 and 1. It does not
+            move the users.
+        shadowing_db: the standard deviation of each link's log-normal shadowing.
+        blockage: the chance that a link is blocked, so that its gain is 0.
+        weight_spread_db: the standard deviation of log-normal factors on the weights. One call of `draw` has one set.
+        irs_ue_per_station: true gives each BS a link v from the surfaces to the users, with fading of its own.
+        station_area: two opposite corners of a box in which the BSs fall uniformly, anew for each draw. Fixed sites win
+            over an area, and both over `distance` and `radius`.
+        user_area: the same for the users.
+        surface_area: the same for the surfaces.
+        wrap_around: true measures lengths on a torus, so that no user is at an edge. It is as long and as wide as the
+            areas together, without that of surfaces which do not exist.
+        csi_error_known: true adds the `estimate_error` that goes with `csi_error`.
+        pilots: the keys of `Pilots`, such as `{length: 15}`. Solvers then see the estimate that those give.
+        receiver_sites: the sites of further receivers of weight 0, on the line of sight, for caps and floors on
+            received power.
+        realizations: the number R of fading states in each drop. Sites, shadowing, blockage, pilot sequences and
+            clusters stay within a drop, and `draw` counts drops.
+        angular_spread: in degrees, for correlated fading. A direct link's scatterers are then Gaussian in azimuth and
+            elevation around its line of sight, as the BS sees them.
+        coherence: the symbols of a coherence block. With the length of the `pilots`, it sets the pre-log factor.
+
+    Raises:
+        InputError: if a field is out of range, has the wrong number of entries, or does not go with another.
 
     Example:
         >>> Scenario.preset("strong-irs", users=6, power="10 dBm").draw(100, seed=0).sizes
@@ -168,13 +230,34 @@ class Scenario:
 
     @classmethod
     def preset(cls, name: str, /, **changes: Any) -> "Scenario":
-        """A preset such as `paper`, `strong-irs` or `cell-free`, with any fields changed."""
+        """Make a named scenario, with any of its fields changed.
+
+        Args:
+            name: "paper", "strong-irs", "cell-free", "demir" or "jiang".
+            changes: the fields that differ. Of `pilots`, only the keys that are given change.
+
+        Returns:
+            The `Scenario`.
+
+        Raises:
+            InputError: if the name or a field is unknown, or a value is out of range.
+        """
         if name not in PRESETS:
             raise unknown("preset", name, PRESETS)
         return from_mapping(cls, _merged(PRESETS[name], changes), "scenario key")
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some fields changed. Of `pilots`, only the keys that are given change."""
+        """Make a copy with some fields changed.
+
+        Args:
+            changes: the fields that differ. Of `pilots`, only the keys that are given change.
+
+        Returns:
+            The new `Scenario`.
+
+        Raises:
+            InputError: if a field is unknown, or a value is out of range.
+        """
         return from_mapping(type(self), _merged(dataclasses.asdict(self), changes), "scenario key")
 
     def footprint(self, draws: int) -> int:
@@ -203,12 +286,28 @@ class Scenario:
         station_sites: Tensor | None = None,
         pilots: Pilots | None = None,
     ) -> Channels:
-        """Draw channels. A seed gives the same ones on every device and in both precisions.
+        """Draw random channels. A seed gives the same ones on every device and in both precisions.
 
-        Sites and each link have streams of their own, so a sweep over Nt, N or power keeps its geometry.
-        The sites take the place of the fields of those names, and gradients reach them. Each is (count,2) or
-        (count,3), or has a draw axis in front. `pilots` takes the place of that field likewise. The field's own prior
-        and patterns are fitted at the first draw, to the given sites if all draws share them, and kept for the process.
+        The sites and each link have random numbers of their own, so a sweep over Nt, N or the power keeps its geometry.
+        A prior or learned patterns are fitted at the first call, and kept for the process. They are fitted to the given
+        sites, if all draws share those.
+
+        Args:
+            draws: how many networks to draw. With `realizations`, each is a drop.
+            seed: of all random numbers.
+            dtype: torch.complex64 or torch.complex128.
+            device: where the tensors go.
+            surface_sites: in place of that field, in metres, as (count,2) or (count,3) with any draws in front.
+                Gradients reach them.
+            user_sites: likewise.
+            station_sites: likewise.
+            pilots: `Pilots` of your own, in place of that field.
+
+        Returns:
+            `Channels` of S = `draws` × `realizations` draws, with the powers and the noise in watts.
+
+        Raises:
+            InputError: if `draws` or `seed` is no whole number in range, or sites have the wrong shape.
         """
         draws, seed = checked("draws", draws, Count), checked("seed", seed, Natural)
         check_device(torch.device(device))
@@ -239,13 +338,19 @@ class Scenario:
         return pilots_of(self.replace(**fields) if fields else self)
 
     def add_receivers(self, channels: Channels, sites: Any, seed: int | None = None) -> Channels:
-        """The channels with receivers of weight 0 after the users, on the line of sight of the arrays and the surfaces.
+        """Add receivers of weight 0 after the users, on the line of sight of the BSs and the surfaces.
 
         Args:
             channels: drawn or loaded. The scenario gives their geometry and their path loss.
             sites: (n,2) or (n,3), in metres. A tensor gets a gradient.
             seed: that of the draws, where the scenario drops its BSs or its surfaces at random. The channels must then
                 be all that one call of `draw` gave, since the sites depend on the count of draws too.
+
+        Returns:
+            `Channels` with K + n receivers.
+
+        Raises:
+            InputError: if the channels have other sizes than the scenario, or are not the draws of the seed.
         """
         own = self.stations, self.antennas, self.user_antennas, self.surfaces * self.elements
         if own != (

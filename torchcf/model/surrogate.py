@@ -53,21 +53,41 @@ class Surrogate(nn.Module):
     """
 
     def forward(self, channels: Channels, w: Tensor, theta: Tensor | None, gamma: Tensor, xi: Tensor) -> Tensor:
-        """(S), for `w` (S,B,K,Nt) in √W, `theta` (S,M) or one per BS (S,B,M), `gamma` and `xi` (S,K)."""
+        """Compute the surrogate f of a design.
+
+        Args:
+            channels: the links, the noise and the weights.
+            w: the precoders (S,B,K,Nt), in √W.
+            theta: the phases (S,M), or a copy for each BS (S,B,M).
+            gamma: the auxiliary variables γ (S,K).
+            xi: the auxiliary variables ξ (S,K), in 1/√W.
+
+        Returns:
+            f (S), in nats.
+        """
         a, xi, weights = received(channels, w, theta), xi * channels.noise.sqrt(), channels.weights
         quadratic = abs2(xi) * (abs2(a).sum(-1) + 1)
         linear = 2 * _target(gamma, weights) * (xi.conj() * signal(a)).real
         return (quadratic - linear + weights * (gamma - gamma.log1p())).sum(-1)
 
     def auxiliaries(self, channels: Channels, w: Tensor, theta: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The (γ, ξ) that minimise f. ξ is in 1/√W."""
+        """Find the auxiliary variables that minimise f for a design.
+
+        Args:
+            channels: the links, the noise and the weights.
+            w: the precoders (S,B,K,Nt), in √W.
+            theta: the phases (S,M), or a copy for each BS (S,B,M).
+
+        Returns:
+            γ (S,K), which is the SINR, and ξ (S,K) in 1/√W.
+        """
         a = received(channels, w, theta)
         gamma, _, xi = best_auxiliaries(signal(a), interference(a) + 1, channels.weights)
         return gamma, xi * channels.noise.rsqrt()
 
 
 class AugmentedLagrangian(nn.Module):
-    r"""What ADMM lowers, with t_e = θ_b − θ_l on each edge e = (b, l), b < l.
+    r"""The function that ADMM lowers, with t_e = θ_b − θ_l on each edge e = (b, l), b < l.
 
     .. math:: L = f + \sum_b \mu_b (\|W_b\|^2 - P_b) + \frac{\rho}{2} \|t + \lambda / \rho\|^2
 
@@ -91,7 +111,21 @@ class AugmentedLagrangian(nn.Module):
         rho: Tensor | float,
         mu: Tensor | float = 0.0,
     ) -> Tensor:
-        """(S), for `theta` (S,B,M) of modulus 1, `dual` (S,E,M), `rho` scalar or (S) and `mu` (S,B)."""
+        """Compute the augmented Lagrangian L of a design.
+
+        Args:
+            channels: the links, the noise and the weights.
+            w: the precoders (S,B,K,Nt), in √W.
+            theta: each BS's copy of the phases, (S,B,M), of modulus 1.
+            gamma: the auxiliary variables γ (S,K).
+            xi: the auxiliary variables ξ (S,K), in 1/√W.
+            dual: the multipliers λ of the consensus, (S,E,M).
+            rho: the penalty ρ, one number or (S).
+            mu: the multipliers μ of the power limits, (S,B), in 1/W.
+
+        Returns:
+            L (S), in nats.
+        """
         t = theta.new_tensor(Graph.build(self.graph, channels.sizes.stations).incidence()) @ theta
         rho = torch.as_tensor(rho, dtype=t.real.dtype, device=t.device).reshape(-1, 1, 1)
         excess = energy(w)[..., 0, 0] - channels.power

@@ -104,6 +104,12 @@ class Solver(nn.Module):
             progress: called with the number of draws in each finished chunk.
             warm: an earlier result of the same shapes, from which an iterative method goes on.
             theta: phases (S,M) or (M) to keep, or "random". Only W is then solved for.
+
+        Returns:
+            A `Solution`, whose `w` is (S,B,K,Nt) in √W and whose `rates` are (S,K) in bit/s/Hz, on the true channels.
+
+        Raises:
+            InputError: if this method cannot take the channels, or `warm` or `theta` does not fit them.
         """
         if isinstance(channels, Tunable):
             self._check_tunable(theta)

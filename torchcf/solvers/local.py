@@ -82,7 +82,7 @@ class ZF(_Local):
 
 @dataclass(eq=False, kw_only=True)
 class RZF(_Local):
-    r"""Local regularised zero forcing, with equal power along the columns of
+    r"""Local regularised zero forcing, in which each BS gives equal power to the columns of this matrix.
 
     .. math:: H_b^H \Big(H_b H_b^H + \frac{K \delta^2}{P_b} I\Big)^{-1}
     """

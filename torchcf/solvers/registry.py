@@ -54,7 +54,21 @@ def solve(
     theta: Any = None,
     **options: Any,
 ) -> Solution:
-    """Solve `channels` with the method of this name and its `options`. `warm` and `theta` are as in a solver's call.
+    """Find the precoders and the surface's phases for some channels, by the method of a name.
+
+    Args:
+        channels: `Channels` or, for quasi-newton, a `Tunable`. If they carry an estimate, the method sees only that.
+        method: "quasi-newton", "uplink", "team", "admm", "relay", "centralized", "textbook", "mmse", "mrt", "zf" or
+            "rzf".
+        warm: an earlier result of the same shapes, from which an iterative method goes on.
+        theta: phases (S,M) or (M) to keep, or "random". Only the precoders are then found.
+        options: the arguments of the method's class, such as `rounds`, `objective` or `surface`.
+
+    Returns:
+        A `Solution`, whose `w` is (S,B,K,Nt) in √W and whose `rates` are (S,K) in bit/s/Hz, on the true channels.
+
+    Raises:
+        InputError: if the method or an option is unknown, or the method cannot take these channels.
 
     Example:
         >>> from torchcf import Scenario

@@ -135,7 +135,14 @@ class Solution:
     fit: TeamFit | None = None
 
     def to(self, device: torch.device | str) -> "Solution":
-        """The same solution on another device. Lightning calls this on what `predict_step` returns."""
+        """Move the solution to another device. Lightning calls this on what `predict_step` returns.
+
+        Args:
+            device: such as "cpu" or "cuda".
+
+        Returns:
+            A `Solution` with the same values.
+        """
         return tree_map(lambda x: x.to(device), self)
 
     @property

@@ -84,22 +84,42 @@ class PhaseView(NamedTuple):
 
 
 class PrecoderStep(nn.Module):
-    r"""The exact minimum over W_b, for the view's `factor` F and `target` T, with the least μ ≥ 0 that meets the limit.
+    r"""The paper's step in one BS's precoder, which is exact.
+
+    For the view's `factor` F and `target` T, with the least μ ≥ 0 that meets the power limit,
 
     .. math:: W_b = (F^H F + \mu I)^{-1} F^H T
     """
 
     def forward(self, w: Tensor, view: PrecoderView) -> Tensor:
+        """Improve one BS's precoder.
+
+        Args:
+            w: the present precoder (S,Nt,K), in units in which the power limit is 1.
+            view: the terms F and T of the BS's problem, as docs/layers.md lists them.
+
+        Returns:
+            The next precoder (S,Nt,K).
+        """
         return precoder_step(view.factor, view.target)
 
 
 class MMStep(nn.Module):
-    r"""The majorization-minimization step, taken as many times as the solver's `mm_steps`.
+    r"""The paper's step in the phases, by majorization-minimization (MM). It is taken `mm_steps` times.
 
     .. math:: \theta \leftarrow \mathrm{sgn}(\zeta \theta + q - Z \theta)
     """
 
     def forward(self, theta: Tensor, view: PhaseView) -> Tensor:
+        """Improve one BS's phases.
+
+        Args:
+            theta: the present phases (S,M).
+            view: the terms Z, q and ζ of the BS's problem, as docs/layers.md lists them.
+
+        Returns:
+            The next phases (S,M), of modulus 1.
+        """
         sizes, momentum, share = view.constants.mm_sizes, view.constants.mm_momentum, view.constants.mm_share
         return phase_step(view.cascade, view.target, theta, view.zeta, sizes, momentum, view.spring, share)
 

@@ -56,10 +56,7 @@ def compare(
     progress: bool = False,
     **keys: Any,
 ) -> Compared:
-    """Run several methods on the same draws, and return (table, figure).
-
-    The table is a list of rows, ready for `pandas.DataFrame`. It has each mean in bit/s/Hz with its 95 % confidence
-    interval, its difference from the baseline paired by draw, and any constraint that the design breaks.
+    """Run several methods on the same draws, and make their table and their figure.
 
     Args:
         source: a `Scenario`, a preset or a scenario file; or `Channels`, or channel files; or a `Tunable`. That is
@@ -70,6 +67,15 @@ def compare(
         device: where to solve. By default the CPU, or where the given `Channels` are.
         progress: show a bar.
         keys: those of a study file, such as `vary={"power": ["0 dBm", "10 dBm"]}`, `draws`, `plots` or `surface`.
+
+    Returns:
+        The pair (table, figure). The table is a list of rows, ready for `pandas.DataFrame`. A row has a mean in the
+        metric's unit, such as bit/s/Hz, with its 95 % confidence interval, its difference from the baseline paired by
+        draw, and any constraint that the design breaks. The figure is matplotlib's, of the first plot.
+
+    Raises:
+        InputError: if a key is unknown, or a curve cannot take the channels. Our own methods are checked before any
+            solving.
 
     Example:
         >>> table, figure = compare("strong-irs", ["rzf", "no-irs"], vary={"users": [2, 4]}, draws=4)

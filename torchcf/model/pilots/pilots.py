@@ -62,6 +62,9 @@ class Pilots(nn.Module):
             makes `angles` (T,M) a parameter that `fit` and `train` improve.
         seed: of the random patterns.
 
+    Raises:
+        InputError: if a setting is unknown or out of range.
+
     Example:
         >>> from torchcf import Scenario, solve
         >>> estimated = Pilots(length=200, estimator="ls")(Scenario().draw(8, seed=0), seed=1)
@@ -98,11 +101,18 @@ class Pilots(nn.Module):
         return dataclasses.asdict(self.options) | {"seed": self.seed}
 
     def forward(self, channels: Channels, seed: int | None = None) -> Channels:
-        """The same channels with an estimate and its `estimate_error`, in the place of any that they had.
+        """Send the pilots over some channels, and estimate them.
 
         Args:
             channels: the truth.
             seed: of the noise. With none, each call in training mode has new noise, and each in evaluation the same.
+
+        Returns:
+            The same channels with an estimate and its `estimate_error`, in place of any that they had.
+
+        Raises:
+            InputError: if the network is wide, the pilots' length does not suit its users, or the prior is not fitted
+                to it.
         """
         if seed is None and self.training:
             self.calls += 1
@@ -130,6 +140,12 @@ class Pilots(nn.Module):
             progress: show a bar.
             logs: a folder for TensorBoard.
             memory_limit: in GB. A larger fit is refused before it starts.
+
+        Returns:
+            These same pilots, fitted.
+
+        Raises:
+            InputError: if there are too few draws, the sizes do not fit, or the fit needs too much memory.
         """
         fit(
             self,

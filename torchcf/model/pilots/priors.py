@@ -23,14 +23,18 @@ _WHOLE, _LEADING = 1024, 256
 
 
 class MixturePrior(nn.Module):
-    """The estimator `mixture`: a mixture of Gaussians for each BS, each with a few directions and a white rest.
+    """The estimator `mixture`: the posterior mean under a Gaussian mixture, which is fitted for each BS.
 
-    A user's position has two or three numbers, so its channel lies near a thin curved sheet, which one Gaussian cannot
-    follow. All users are pooled. One prior serves every length, power and pattern of the pilots.
+    Each Gaussian has a covariance of low rank plus a diagonal. A user's position has two or three numbers, so its
+    channel lies near a thin curved sheet, which one Gaussian cannot follow. All users are pooled. One prior serves
+    every length, power and pattern of the pilots.
 
     Args:
         components: the most Gaussians. Each needs some 24 training channels, so a small set gives fewer.
-        rank: the directions of each. None is the whole covariance, and with one component that is `lmmse`.
+        rank: of each covariance's low-rank part. None is the whole covariance, and with one component that is `lmmse`.
+
+    Raises:
+        InputError: if an argument is out of range.
 
     Example:
         >>> from torchcf import Pilots, Scenario
@@ -88,7 +92,18 @@ class MixturePrior(nn.Module):
             )
 
     def forward(self, seen: Observation, with_error: bool = True) -> tuple[Tensor, Tensor | None]:
-        """The estimate of A (S,B,K,1+M,Nt), and the variance (S,B,K) of an entry of its error."""
+        """Estimate the channels from the received pilots.
+
+        Args:
+            seen: what the BSs have received, with the patterns and the noise variance.
+            with_error: false skips the error, which saves time in training.
+
+        Returns:
+            The estimate of A (S,B,K,1+M,Nt), and the variance (S,B,K) of an entry of its error, or None.
+
+        Raises:
+            InputError: if the prior has not been fitted.
+        """
         if not self.fitted:
             raise InputError("the prior has not been fitted: call Pilots.fit, or give --train")
         received, probes = to_double(seen.received), to_double(seen.probes)

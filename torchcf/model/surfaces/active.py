@@ -16,13 +16,18 @@ from torchcf.tensors import NEGLIGIBLE, abs2, multiply, phasor
 
 @dataclass(frozen=True, kw_only=True)
 class Active(Surface):
-    r"""A diagonal Φ of any gain, with a `power` P and a `noise` σ² of its own. User k also hears σ² ‖v_k^H Φ‖².
+    r"""An active surface, whose elements amplify the signal and add noise.
+
+    Φ is diagonal, of any gain. With its power P and its noise σ², user k also hears σ² ‖v_k^H Φ‖², and
 
     .. math:: \sum_f \big(\|\Phi G W\|^2 + \sigma^2 \|\phi\|^2\big) \le P
 
     Args:
         power: what all elements together may send, in watts or as text such as "0.1 mW".
         noise: at the input of one element on one subcarrier, likewise. Either may be a tensor, with a gradient.
+
+    Raises:
+        InputError: if the power or the noise is not above 0.
 
     Example:
         >>> Active(power="0.1 mW", noise="-100 dBm").power

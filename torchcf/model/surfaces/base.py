@@ -50,15 +50,36 @@ class Surface:
             cls.slope = Surface.slope  # type: ignore[method-assign]
 
     def start(self, phi: Tensor) -> Tensor:
-        """Free numbers (S,…) for a surface that acts much like the passive one `phi` (S,M)."""
+        """Give the free numbers at which a solver starts.
+
+        Args:
+            phi: the coefficients (S,M) of a passive surface that this one should act much like.
+
+        Returns:
+            Real numbers (S,…), for `coefficients`.
+        """
         raise NotImplementedError
 
     def coefficients(self, free: Tensor) -> Tensor:
-        """φ, which must meet the surface's constraints for any `free`. Steps of about 1 should matter, as in angles."""
+        """Map free numbers to coefficients that meet the surface's constraints.
+
+        Args:
+            free: any real numbers (S,…). Steps of about 1 should matter, as they do in angles.
+
+        Returns:
+            The complex φ, as (S,M), (S,2,M) or (S,M/g,g,g).
+        """
         raise NotImplementedError
 
     def violations(self, phi: Tensor) -> dict[str, Tensor]:
-        """For each constraint, by how much (S,…) anyone's coefficients break it."""
+        """Measure how far anyone's coefficients break each of the surface's constraints.
+
+        Args:
+            phi: coefficients, shaped as `coefficients` gives them.
+
+        Returns:
+            For a description of each constraint, the excess (S,…). It is at most 0 where the constraint holds.
+        """
         return {}
 
     def heard(self, links: Links, phi: Tensor) -> Tensor | None:

@@ -20,11 +20,16 @@ _POLAR_STEPS, _REGULAR = 10, 1e-8
 
 @dataclass(frozen=True, kw_only=True)
 class BeyondDiagonal(Surface):
-    """Φ is block diagonal with unitary blocks, and φ (S,M/group,group,group) holds them.
+    """A beyond-diagonal surface, whose elements are connected in groups.
+
+    Φ is block diagonal with unitary blocks, and φ (S,M/group,group,group) holds them.
 
     Args:
         group: the elements of one block; it must divide M. None connects all M.
         symmetric: a reciprocal circuit, for which also Φ = Φ^T.
+
+    Raises:
+        InputError: if `group` is not a whole number above 0.
 
     Example:
         >>> surface = BeyondDiagonal(group=4)

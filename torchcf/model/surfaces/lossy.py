@@ -12,11 +12,19 @@ from torchcf.tensors import NEGLIGIBLE, phasor
 
 @dataclass(frozen=True, kw_only=True)
 class Lossy(Surface):
-    r"""A diagonal Φ whose amplitude depends on its phase, by `floor` β, `offset` ψ in radians and `steepness` α.
+    r"""A surface whose elements lose some amplitude, by an amount that depends on their phase.
 
     .. math:: |\phi| = \beta + (1 - \beta) \left(\frac{\sin(\angle\phi - \psi) + 1}{2}\right)^\alpha
 
-    Each of the three may be a tensor, which then gets a gradient.
+    Each argument may be a tensor, which then gets a gradient.
+
+    Args:
+        floor: the least amplitude β.
+        offset: the shift ψ of the curve, in radians.
+        steepness: its exponent α.
+
+    Raises:
+        InputError: if an argument is out of range.
 
     Example:
         >>> import torch

@@ -12,7 +12,9 @@ from torchcf.tensors import phasor, unit
 
 @dataclass(frozen=True)
 class Passive(Surface):
-    """Φ = diag(φ) with |φ_m| = 1, and θ = conj(φ). It is the default of every method.
+    """The ideal passive surface, whose elements only turn the phase. It is the default of every method.
+
+    Φ = diag(φ) with |φ_m| = 1, and θ = conj(φ).
 
     Example:
         >>> import torch

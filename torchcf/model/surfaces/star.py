@@ -15,10 +15,15 @@ from torchcf.tensors import abs2, phasor, unit
 
 @dataclass(frozen=True, kw_only=True)
 class STAR(Surface):
-    """φ = (r, t), (S,2,M), with |r|² + |t|² = 1. User k sees diag(r) if its `side` is 0, and diag(t) if it is 1.
+    """A STAR surface, which reflects to the users on one side and transmits to those on the other.
+
+    φ = (r, t) is (S,2,M), with |r|² + |t|² = 1. User k sees diag(r) if its `side` is 0, and diag(t) if it is 1.
 
     Args:
         coupled: lossless passive elements, for which also Re(r t*) = 0.
+
+    Raises:
+        InputError: if `coupled` is neither true nor false.
 
     Example:
         >>> star = STAR(coupled=True)

@@ -39,7 +39,7 @@ def _named(sharing: Any) -> Any:
 
 @dataclass(eq=False, kw_only=True)
 class Team(DropSolver):
-    """The best precoders under the hardening bound, for BSs that share all, some or none of their channels.
+    """The solver for drops: it maximises hardening bounds, with all, some or none of the channels shared.
 
     The uplink powers and the prices of the dual uplink are fitted once for each drop. In a realization, each BS then
     needs only its own estimates and what `sharing` gives it. The objective is a function of the hardening bounds, and
@@ -49,6 +49,9 @@ class Team(DropSolver):
         sharing: "none" sends nothing, "next" makes one pass round the ring, and "all" relays every estimate to BS 0.
         rounds: the most that the fit may run. With 0 and a warm start, the earlier fit is applied as it is.
         tolerance: a drop stops when its objective has moved by less than this, relatively, in two rounds running.
+
+    Raises:
+        InputError: if an option is unknown, is out of range, or does not go with another.
 
     Example:
         >>> from torchcf import Scenario

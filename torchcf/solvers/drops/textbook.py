@@ -34,6 +34,9 @@ class Textbook(DropSolver):
             it serves, or over all. "p-mmse" and "mmse" use the user's whole cluster, and sum over the users who share
             a BS with it, or over all.
 
+    Raises:
+        InputError: if an option is unknown, is out of range, or does not go with another.
+
     Example:
         >>> from torchcf import Scenario
         >>> Textbook(precoder="mr")(Scenario(surfaces=0, realizations=50).draw(3, seed=0)).hardening_rates.shape

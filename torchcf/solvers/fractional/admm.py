@@ -68,9 +68,10 @@ class Message(NamedTuple):
 
 @dataclass(eq=False, kw_only=True)
 class ADMM(Fractional):
-    """Decentralized incremental ADMM. A hop carries (t, φ, ψ): 2K² + M·E symbols, and 2 for automatic ρ.
+    """The paper's method: decentralized incremental ADMM, in which each BS keeps its own copy of the phases.
 
-    It reproduces the paper. For rate or backhaul, `QuasiNewton` is better. Beside the options of `Fractional`:
+    A hop round the ring carries (t, φ, ψ): 2K² + M·E symbols, and 2 more for automatic ρ. For rate or backhaul,
+    `QuasiNewton` is better. It has the options of `Fractional`, and these.
 
     Args:
         rho: "auto", a number, or one number a round, of which the last is kept. A tensor gets a gradient, and an
@@ -80,6 +81,9 @@ class ADMM(Fractional):
         graph: "ring", "path", "star", "complete", or pairs of BS indices that connect all BSs.
         dual: "round" updates each λ_e once a round. "printed" is the paper's update of a private λ at
             every activation, which settles on a worse point.
+
+    Raises:
+        InputError: if an option is unknown, is out of range, or does not go with another.
 
     Example:
         >>> from torchcf import Scenario

@@ -28,10 +28,13 @@ class State(NamedTuple):
 
 @dataclass(eq=False, kw_only=True)
 class Centralized(Fractional):
-    """Block descent on f with all channels in one place: a round is each BS's W step, then one θ update.
+    """The paper's centralized benchmark, which alternates steps in W and θ. It is not centralized MMSE.
 
-    It crawls at high SNR and with a strong IRS, where `QuasiNewton` is far faster. Its options are those of
-    `Fractional`.
+    With all channels in one place, a round is each BS's W step and then one θ update. It crawls at high SNR and with a
+    strong IRS, where `QuasiNewton` is far faster. Its options are those of `Fractional`.
+
+    Raises:
+        InputError: if an option is unknown, is out of range, or does not go with another.
     """
 
     name: ClassVar[str] = "centralized"

@@ -64,15 +64,18 @@ class State(NamedTuple):
 
 @dataclass(eq=False, kw_only=True)
 class Relay(Fractional):
-    """Decentralized and consensus-free. A hop carries K² + M(K+1) symbols, whatever B is.
+    """A decentralized solver that passes one θ round the ring, and so needs no consensus.
 
-    With continuous phases the rate never falls from one round to the next. Where each BS has its own v, a
-    hop carries K² + M(K²+1) symbols, which can be more than `ADMM` sends. It starts from "rzf". Beside the
-    options of `Fractional`:
+    With continuous phases the rate never falls from one round to the next. A hop carries K² + M(K+1) symbols, whatever
+    B is. Where each BS has its own v, it carries K² + M(K²+1), which can be more than `ADMM` sends. It starts from
+    "rzf". It has the options of `Fractional`, and this one.
 
     Args:
         extrapolation: take bold rounds, and undo any that lowers the rate. BS 0's verdict costs one more
             symbol a hop. False gives plain block descent.
+
+    Raises:
+        InputError: if an option is unknown, is out of range, or does not go with another.
 
     Example:
         >>> from torchcf import Scenario

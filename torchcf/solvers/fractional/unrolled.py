@@ -75,7 +75,13 @@ class Unrolled(Fractional, Learnable):
 
 @dataclass(eq=False, kw_only=True)
 class UnrolledADMM(Unrolled, ADMM):
-    """`ADMM` as a network. It learns ρ, the dual step, MM step sizes, momentum and W regularisation.
+    """`ADMM` unrolled into a network, with a layer for each round.
+
+    It learns ρ, the dual step, the sizes of the MM steps, momentum and the regularisation of W. It has the options of
+    `ADMM` and of `Unrolled`.
+
+    Raises:
+        InputError: if an option is unknown, is out of range, or does not go with another.
 
     Example:
         >>> from torchcf import Scenario
@@ -89,6 +95,13 @@ class UnrolledADMM(Unrolled, ADMM):
 
 @dataclass(eq=False, kw_only=True)
 class UnrolledRelay(Unrolled, Relay):
-    """`Relay` as a network. It learns MM step sizes, momentum and W regularisation."""
+    """`Relay` unrolled into a network, with a layer for each round.
+
+    It learns the sizes of the MM steps, momentum and the regularisation of W. It has the options of `Relay` and of
+    `Unrolled`.
+
+    Raises:
+        InputError: if an option is unknown, is out of range, or does not go with another.
+    """
 
     start: Start = Relay.start

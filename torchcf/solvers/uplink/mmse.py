@@ -25,7 +25,7 @@ USER_POWER = 0.5
 
 @dataclass(eq=False, kw_only=True)
 class MMSE(Solver):
-    r"""Each cluster's MMSE precoder, with the same power for every stream, all scaled alike to the limits.
+    r"""A centralized baseline: each cluster's MMSE precoder, with equal powers that are scaled to the limits.
 
     .. math:: w_k \propto \Big(\sum_j p\, (\hat h_j \hat h_j^H + C_j) + \delta^2 I\Big)^{-1} \hat h_k
 
@@ -34,6 +34,9 @@ class MMSE(Solver):
 
     Args:
         robust: false leaves C out.
+
+    Raises:
+        InputError: if an option is unknown, is out of range, or does not go with another.
 
     Example:
         >>> from torchcf import Scenario

@@ -44,7 +44,7 @@ _TIE = 1e-12
 
 @dataclass(eq=False, kw_only=True)
 class QuasiNewton(UplinkSolver):
-    r"""The highest rate, decentralized, for any network, surface and objective.
+    r"""The default solver: L-BFGS on the dual uplink. It is decentralized, and takes any surface and objective.
 
     With a price μ_b on each power limit and uplink signals T, the rates depend on the channels through one sum:
 
@@ -69,6 +69,9 @@ class QuasiNewton(UplinkSolver):
         max_received: a cap on the power that each receiver gets: K values in watts or as text such as "-84 dBm", with
             None for no limit. A receiver that wants no data has weight 0, and one value alone is for all of those.
         min_received: a floor on it, likewise.
+
+    Raises:
+        InputError: if an option is unknown, is out of range, or does not go with another.
 
     Example:
         >>> from torchcf import Scenario

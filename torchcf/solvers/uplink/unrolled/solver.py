@@ -26,7 +26,7 @@ _UNTRAINED = (
 
 @dataclass(eq=False, kw_only=True)
 class UnrolledUplink(UplinkSolver, Learnable):
-    """Nearly the highest rate in a fixed, small number of layers.
+    """The dual uplink unrolled into a few smooth layers, which give nearly the highest rate.
 
     A layer takes a step in the uplink's powers, in the prices and in the surface. Three more layers then settle the
     prices. It is differentiated through all of them. Untrained, it is a classical solver of any depth.
@@ -41,6 +41,9 @@ class UnrolledUplink(UplinkSolver, Learnable):
         price_step: likewise, of `PriceStep`.
         large_clusters: false takes the untrained steps under a mask with over 16 streams and antennas to spare. The
             shipped models have seen no such network, and would lose 1 % there. It warns when it does so.
+
+    Raises:
+        InputError: if an option is unknown, is out of range, or does not go with another.
 
     Example:
         >>> from torchcf import Scenario

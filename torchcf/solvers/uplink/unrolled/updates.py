@@ -79,7 +79,9 @@ class PowerStep(nn.Module):
     Learned, it sets that part, and may spend less while the surface moves: at a lower SNR the nulls are wider.
 
     Args:
-        rounds, hidden, seed: of its network, as for `UnrolledUplink`. With no `hidden` units it has none.
+        rounds: the layers that its network has weights for.
+        hidden: the width of that network. With 0 it has none, and takes the untrained step.
+        seed: of the network's first weights.
     """
 
     def __init__(self, rounds: int = 6, hidden: int = 0, seed: int = 0) -> None:
@@ -87,6 +89,15 @@ class PowerStep(nn.Module):
         self.network = Network((SCENE, 0, 2), (rounds, CLOSING), hidden, seed, 0) if hidden else None
 
     def forward(self, sent: Tensor, view: PowerView) -> Tensor:
+        """Move the signals that the users send in the uplink.
+
+        Args:
+            sent: the present T (S,F,K,Nr,D), whose full power is 1.
+            view: what is known in this layer, as docs/layers.md lists it.
+
+        Returns:
+            The next T, of the same shape.
+        """
         length = view.length
         if self.network is None:
             return at_full_power(towards(sent, view.goal, length))
@@ -96,9 +107,14 @@ class PowerStep(nn.Module):
 
 
 class PriceStep(nn.Module):
-    r"""The step in the prices. Learned, it sets the length and a momentum. It is built as `PowerStep` is.
+    r"""The step in the prices of the power limits. Learned, it sets the length and a momentum.
 
     .. math:: \ln \mu_b \leftarrow \ln \mu_b + \frac{1}{2} \ln \|W_b\|^2
+
+    Args:
+        rounds: the layers that its network has weights for.
+        hidden: the width of that network. With 0 it has none, and takes the untrained step.
+        seed: of the network's first weights.
     """
 
     def __init__(self, rounds: int = 6, hidden: int = 0, seed: int = 0) -> None:
@@ -106,6 +122,15 @@ class PriceStep(nn.Module):
         self.network = Network((SCENE, 3, 2), (rounds, CLOSING), hidden, seed, 1) if hidden else None
 
     def forward(self, log_prices: Tensor, view: PriceView) -> Tensor:
+        """Move the prices of the power limits.
+
+        Args:
+            log_prices: the present ln μ (S,P), one for each limit.
+            view: what is known in this layer, as docs/layers.md lists it.
+
+        Returns:
+            The next ln μ, of the same shape.
+        """
         move = bounded(view.excess / 2)
         if self.network is None:
             return log_prices + move
@@ -115,11 +140,16 @@ class PriceStep(nn.Module):
 
 
 class SurfaceStep(nn.Module):
-    r"""The step in the surface, which moves each phase by
+    r"""The step in the surface. Learned, it sets each element's length, momentum and curvature.
+
+    Untrained, it moves each phase by
 
     .. math:: \Delta \leftarrow \arctan \frac{2\, \mathrm{slope}}{1 + \max(\mathrm{bend}, -0.4)} + 0.4\, \Delta
 
-    Learned, it sets each element's length, momentum and curvature. Its arguments are `PowerStep`'s.
+    Args:
+        rounds: the layers that its network has weights for.
+        hidden: the width of that network. With 0 it has none, and takes the untrained step.
+        seed: of the network's first weights.
     """
 
     def __init__(self, rounds: int = 6, hidden: int = 0, seed: int = 0) -> None:
@@ -127,6 +157,15 @@ class SurfaceStep(nn.Module):
         self.network = Network((SCENE + 6, 6, 4), (rounds, CLOSING), hidden, seed, 2) if hidden else None
 
     def forward(self, free: Tensor, view: SurfaceView) -> Tensor:
+        """Move the free numbers of the surface.
+
+        Args:
+            free: the present numbers (S,n). On a passive surface they are the phases, in radians.
+            view: what is known in this layer, as docs/layers.md lists it.
+
+        Returns:
+            The next numbers, of the same shape.
+        """
         _, slope, bend, last_slope, last_move, leverage, scene = view
         curvature = 0.5 + 0.5 * bend.clamp_min(_LEAST_BEND)
         if self.network is None:
