@@ -35,9 +35,9 @@ _SETTLING = 1e-10
 """The tolerance of the rounds that bring a point within reach of Newton's method, for a gradient."""
 _PATIENT = 3
 """Times the usual rounds, for multipliers that step once a period. Two that do nearly one job settle slowly."""
-_STARTS_WITH_A_FLOOR = 3
+_STARTS_WITH_A_FLOOR = 4
 """A floor and the users compete for the surface, which has a local optimum for each way to share it. One start ends
-1 % below eight in the mean, and up to 18 % on a draw. A start for each side and a random one end 0.02 % below."""
+1 % below eight in the mean, and up to 18 % on a draw. A start for each side and two random ones end 0.04 % below."""
 _TIE = 1e-12
 """Of starts whose values differ by less than this share, the first is kept, so that rounding does not choose."""
 
@@ -61,7 +61,7 @@ class QuasiNewton(UplinkSolver):
         tolerance: a draw stops when its objective has moved by less than this, relatively, in two rounds running.
             0 runs every round.
         starts: how many starts run, as one batch; the best is kept. All but the first are random. Where a surface
-            must serve a floor too, a cold run takes at least three, and the second begins turned towards the floors.
+            must serve a floor too, a cold run takes at least four, and the second begins turned towards the floors.
         seed: of the random starts. Every draw gets the same ones.
         min_rates: the least rate of each user in bit/s/Hz, one number or K. A draw that cannot meet them has `feasible`
             false, and the closest design that was found.
