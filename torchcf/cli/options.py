@@ -18,7 +18,7 @@ from torchcf.files.keys import GIVEN
 from torchcf.limits import check_memory, find_device
 from torchcf.model.audit import unit_warnings
 from torchcf.model.channels import Channels
-from torchcf.model.pilots.shelf import pilots_of
+from torchcf.model.pilots.cache import pilots_of
 from torchcf.model.scenario import Scenario
 from torchcf.model.targets import RATE_KEYS
 from torchcf.settings import Count, Natural, checked

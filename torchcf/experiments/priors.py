@@ -9,8 +9,8 @@ import safetensors
 from torch import nn
 
 from torchcf.files.weights import read_tensors, write_tensors
+from torchcf.model.pilots.cache import in_memory, pilots_of
 from torchcf.model.pilots.pilots import Pilots
-from torchcf.model.pilots.shelf import in_memory, pilots_of
 from torchcf.model.scenario import Scenario
 
 

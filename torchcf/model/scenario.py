@@ -19,11 +19,11 @@ from torchcf.model.channels import Channels, Sizes, joined
 from torchcf.model.estimates import with_estimate
 from torchcf.model.fading import Fading, Hop, Layout
 from torchcf.model.geometry import Area, Sites, in_box, in_disc, on_square, points, steering, wrapped
+from torchcf.model.pilots.cache import pilots_of
 from torchcf.model.pilots.estimators import Known
 from torchcf.model.pilots.observation import Statistics, clusters_of_pilots
 from torchcf.model.pilots.pilots import Pilots
 from torchcf.model.pilots.settings import PilotSettings, as_mapping
-from torchcf.model.pilots.shelf import pilots_of
 from torchcf.model.presets import PRESETS
 from torchcf.model.receivers import with_receivers
 from torchcf.settings import (

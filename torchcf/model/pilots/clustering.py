@@ -6,11 +6,11 @@ from torch import Tensor
 from torchcf.tensors import abs2, eigh, gaussian
 
 _LLOYD_STEPS = 15
-"""Of k-means. Its later steps only move the borders between neighbours."""
-_POWER_STEPS, _SPARE = 3, 6
-"""Of the subspace iteration, and the directions that it carries beyond those wanted: the usual values."""
+"""The iterations of k-means. Later ones would only move the borders between neighbouring clusters."""
+_POWER_STEPS, _OVERSAMPLING = 3, 6
+"""The steps of the randomized subspace iteration, and its directions beyond those wanted. Both are the usual values."""
 _BLOCK = 4096
-"""Samples whose distances are held at once."""
+"""The number of samples whose distances to all centres are held in memory at once."""
 
 
 def clustered(samples: Tensor, count: int, fewest: int, source: torch.Generator) -> list[Tensor]:
@@ -43,10 +43,10 @@ def clustered(samples: Tensor, count: int, fewest: int, source: torch.Generator)
 def principal_directions(centred: Tensor, rank: int, source: torch.Generator) -> Tensor:
     """Rows U (rank,d) for which U^T conj(U) is the best approximation of that rank to the covariance of (n,d)."""
     count, length = centred.shape
-    if 2 * (rank + _SPARE) >= length:
+    if 2 * (rank + _OVERSAMPLING) >= length:
         basis = torch.eye(length, dtype=centred.dtype, device=centred.device)
     else:
-        basis = gaussian((length, rank + _SPARE), source).to(centred)
+        basis = gaussian((length, rank + _OVERSAMPLING), source).to(centred)
         for _ in range(_POWER_STEPS):
             basis = torch.linalg.qr(centred.mH @ (centred @ basis)).Q
         centred = centred @ basis
@@ -55,8 +55,11 @@ def principal_directions(centred: Tensor, rank: int, source: torch.Generator) ->
     return (vectors[:, leading] * values[leading].clamp_min(0).sqrt()).mH.to(basis) @ basis.mH
 
 
-def white_rest(centred: Tensor, directions: Tensor) -> Tensor:
-    """The variance (d) of each entry that the `directions` leave. It is raised, as they fit these samples."""
+def residual_variances(centred: Tensor, directions: Tensor) -> Tensor:
+    """The variance (d) of each entry that the `directions` do not explain.
+
+    The directions were fitted to these same samples, so the variance is corrected for the degrees of freedom they took.
+    """
     count, rank = len(centred), len(directions)
     rest = abs2(centred).sum(0) / (count - 1) - abs2(directions).sum(0)
     return rest.clamp_min(0) * (count - 1) / max(count - 1 - rank, 1)

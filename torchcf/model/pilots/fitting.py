@@ -19,21 +19,21 @@ from torchcf.settings import Count, checked
 from torchcf.tensors import abs2, generator, unheard_of_seed
 
 _SAMPLES = 30_000
-"""For one prior. Each of 512 Gaussians then has about 60."""
+"""The default number of training channels for one prior. Each of its 512 Gaussians then has about 60."""
 _BATCH = 192
-"""Channels in a step of Adam. With 512 Gaussians, so many keep a step near half a second."""
+"""The training channels in one step of Adam. With 512 Gaussians, so many take about half a second."""
 _MOST_NUMBERS = 2**22
-"""Of A, in the draws that are made at once."""
+"""The most entries of A that are drawn at once. It bounds the memory that drawing takes to some 100 MB."""
 _PATTERN_RATE, _WEIGHT_RATE = 0.3, 1e-3
-"""Adam's first steps. Angles have radians to travel, and a network takes Adam's usual rate."""
+"""The first learning rates of the patterns, whose angles have radians to travel, and of a user's network."""
 
 
 class Draws(NamedTuple):
     """Training draws: fresh ones of a scenario, or some of given channels."""
 
     source: Any
-    sizes: Sizes  # whose draws are those of the prior
-    pooled: bool  # the BSs stand anywhere, so all have the same prior
+    sizes: Sizes  # of the channels, with the number of draws that the prior is fitted to
+    pooled: bool  # true if the BSs stand at random, so that one prior serves them all
     seed: int
 
     @classmethod
@@ -128,7 +128,11 @@ def _descend(pilots: Any, draws: Draws, steps: int, progress: bool, log: Any) ->
 
 
 def _relative_error(pilots: Any, draws: Draws, step: int) -> Tensor:
-    """Of the cascaded rows, which the surface adds up coherently. A user's estimator learns the direct one too."""
+    """The squared error of the estimate over the channel's power, on one batch.
+
+    It is that of the cascaded rows, which the surface adds up coherently. The direct row counts too if there is no
+    surface, or if the estimator is a user's own with weights to learn.
+    """
     sizes = draws.sizes
     channels, statistics = draws.batch(math.ceil(_BATCH / (sizes.stations * sizes.users)), 1, step)
     truth, seen = pilots._observed(channels, statistics, draws.seed, 1, step)

@@ -71,7 +71,7 @@ def check_narrow(channels: Channels) -> None:
 
 
 def stacked(channels: Channels) -> Tensor:
-    """A, (S,B,K,1+M,Nt)."""
+    """The matrices A (S,B,K,1+M,Nt) of some channels."""
     check_narrow(channels)
     cascaded = channels.cascaded
     if cascaded is None:

@@ -39,7 +39,7 @@ _ESTIMATORS: dict[str, Callable[[], nn.Module]] = {
     "mixture": MixturePrior,
 }
 _PATTERN_STREAM, _NOISE_STREAM = 11, 12
-"""Beyond the streams that a scenario takes of the same seed."""
+"""The random streams of a seed for the patterns and the noise. A scenario uses the lower ones."""
 
 
 class Pilots(nn.Module):
@@ -158,7 +158,7 @@ class Pilots(nn.Module):
         return self
 
     def _prepare(self, sizes: Sizes) -> int:
-        """Refuse sizes that do not fit, and make the patterns if there are none. It returns the sequences."""
+        """Refuse sizes that do not fit, and make the patterns if there are none. Return the number of sequences."""
         sequences, subframes = self.options.split(sizes.users)
         if isinstance(self.estimator, MixturePrior):
             self.estimator.check(sizes.stations, 1 + sizes.elements, sizes.antennas, sequences < sizes.users)
@@ -241,13 +241,14 @@ def _draws_by_level(noise: Tensor) -> list[Tensor]:
 
 
 def _name(estimator: Any) -> Any:
-    """That which makes a module of the same kind. For a user's own it means nothing."""
+    """The name under which the settings keep an estimator. A user's own module has none, and gets the default."""
     if not isinstance(estimator, nn.Module):
         return estimator
     return {LeastSquares: "ls", Known: "known"}.get(type(estimator), "mixture")
 
 
 def _first_angles(subframes: int, elements: int, seed: int) -> Tensor:
+    """The patterns (T,M) in radians: columns of a DFT if there are enough subframes, and otherwise random."""
     if subframes > elements:
         turns = torch.arange(subframes, device="cpu").outer(torch.arange(1, elements + 1, device="cpu")) % subframes
         return turns.double() * (-2 * math.pi / subframes)

@@ -1,7 +1,11 @@
-"""The posterior of A under a mixture of Gaussians, each with a mean, a few directions and a white rest.
+"""The posterior mean and error of the channel matrix A, under a prior that is a mixture of Gaussians.
 
-Component c says A = mean + Σ_r g_r U_r + rest, with standard normal g. So y has the covariance D ⊗ I + P P^H, where
-P_r = Ψ U_r and D = Ψ diag(rest) Ψ^H + noise·I. Woodbury's identity leaves only matrices of the size of D and of g.
+In component c, A = mean + Σ_r g_r U_r + W. The principal directions U_r are few, and their coefficients g are standard
+normal. The residual W is white across the antennas, with one variance for each row of A.
+
+The BS receives y = Ψ A + n. So y has the covariance D ⊗ I + P P^H, where P_r = Ψ U_r, and where
+D = Ψ diag(residual variances) Ψ^H + noise·I. Woodbury's identity then leaves only matrices of the size of D and of g.
+The axes are C components, r directions, T subframes and n samples.
 """
 
 from typing import NamedTuple
@@ -12,83 +16,103 @@ from torch import Tensor
 from torchcf.model.blocks import identity
 
 _MOST_NUMBERS = 2**21
-"""In the largest array of one block of samples: 32 MB, which keeps it near the cache."""
+"""The size of the largest array for one block of samples. It is 32 MB, which keeps the work near the CPU's cache."""
 
 
 class Components(NamedTuple):
-    weights: Tensor  # (C), of which some may be 0
-    shapes: Tensor  # the mean and then the directions U, (C,1+r,1+M,Nt)
-    rests: Tensor  # the variance that is left in each row, (C,1+M)
+    """The Gaussians of a mixture. Model files store the tensors under these names."""
+
+    weights: Tensor  # the prior probability of each, (C), of which some may be 0
+    shapes: Tensor  # the mean, followed by the directions U, (C,1+r,1+M,Nt)
+    rests: Tensor  # the residual variance of each row, (C,1+M)
 
 
 class Posterior:
-    """What depends on the prior and the patterns alone is worked out once, and serves all samples."""
+    """The estimator for one prior, one set of patterns Ψ (`probes`) and one noise variance.
 
-    def __init__(self, prior: Components, probes: Tensor, noise: float) -> None:
+    All that does not depend on the received samples is computed once, here.
+    """
+
+    def __init__(self, prior: Components, probes: Tensor, noise: float | Tensor) -> None:
         self.prior, self.probes, antennas = prior, probes, prior.shapes.shape[3]
-        spread = probes * prior.rests.unsqueeze(1)  # Ψ diag(rest), (C,T,1+M)
-        white = spread @ probes.mH
-        root = torch.linalg.cholesky(white + noise * identity(white))
+        cross = probes * prior.rests.unsqueeze(1)  # The covariance of y with the residual, (C,T,1+M).
+        residual = cross @ probes.mH
+        root = torch.linalg.cholesky(residual + noise * identity(residual))
         self.whitener = torch.linalg.solve_triangular(root, identity(root), upper=False)  # D^-½
-        self.spread = self.whitener @ spread
-        heard = (self.whitener.unsqueeze(1) @ (probes @ prior.shapes)).flatten(2)
-        self.mean, self.directions = heard[:, :1], heard[:, 1:]
-        inner = self.directions @ self.directions.mH
-        small = torch.linalg.cholesky(inner + identity(inner))
-        self.gain = torch.cholesky_solve(self.directions, small).mH  # from a whitened y to the estimate of g
+        self.cross = self.whitener @ cross
+        whitened = (self.whitener.unsqueeze(1) @ (probes @ prior.shapes)).flatten(2)
+        self.mean, self.directions = whitened[:, :1], whitened[:, 1:]
+        gram = self.directions @ self.directions.mH
+        self.precision_root = torch.linalg.cholesky(gram + identity(gram))  # That of the posterior of g.
+        self.gain = torch.cholesky_solve(self.directions, self.precision_root).mH  # From a whitened y to g.
 
-        logs = antennas * root.diagonal(0, 1, 2).real.log().sum(1) + small.diagonal(0, 1, 2).real.log().sum(1)
-        self.evidence = prior.weights.log() - 2 * logs
-        self.small = small
+        # The terms of each component's log-probability that are the same for all y: its weight, and a determinant.
+        logs = antennas * _log_diagonal(root) + _log_diagonal(self.precision_root)
+        self.log_constant = prior.weights.log() - 2 * logs
 
     def __call__(self, received: Tensor, with_error: bool) -> tuple[Tensor, Tensor | None]:
-        """The mean (n,1+M,Nt) for y (n,T,Nt), and its whole squared error (n)."""
-        size = max(_MOST_NUMBERS // (len(self.evidence) * received[0].numel()), 1)
-        norms = self._norms() if with_error else None
-        means, errors = zip(*(self._block(part, norms) for part in received.split(size)), strict=True)
+        """The posterior mean (n,1+M,Nt) for samples y (n,T,Nt), and its expected squared error (n) over all entries."""
+        size = max(_MOST_NUMBERS // (len(self.log_constant) * received[0].numel()), 1)
+        terms = self._error_terms() if with_error else None
+        means, errors = zip(*(self._block(part, terms) for part in received.split(size)), strict=True)
         return torch.cat(means), torch.cat(errors) if with_error else None
 
-    def _block(self, received: Tensor, norms: tuple[Tensor, ...] | None) -> tuple[Tensor, Tensor]:
+    def _block(self, received: Tensor, error_terms: tuple[Tensor, ...] | None) -> tuple[Tensor, Tensor]:
+        # 1. In each component, whiten y, take its mean away, and estimate g. What g leaves is `unexplained`.
         (count, subframes, antennas), shapes = received.shape, self.prior.shapes
-        surprise = (self.whitener.flatten(0, 1) @ received.transpose(0, 1).flatten(1)).view(
-            -1, subframes, count, antennas
-        )
-        surprise = surprise.transpose(1, 2).flatten(2) - self.mean  # (C,n,T·Nt)
-        amounts = surprise @ self.gain
-        left = surprise - amounts @ self.directions
-        chances = (self.evidence.unsqueeze(1) - _energy(left) - _energy(amounts)).softmax(0)
+        whitened = self.whitener.flatten(0, 1) @ received.transpose(0, 1).flatten(1)
+        innovation = whitened.view(-1, subframes, count, antennas).transpose(1, 2).flatten(2) - self.mean  # (C,n,T·Nt)
+        coefficients = innovation @ self.gain
+        unexplained = innovation - coefficients @ self.directions
 
-        amounts, left = torch.cat([torch.ones_like(surprise[..., :1]), amounts], 2), left.unflatten(2, (subframes, -1))
-        mean = (chances.unsqueeze(2) * amounts).transpose(0, 1).flatten(1) @ shapes.flatten(0, 1).flatten(1)
-        weighted = (chances[..., None, None] * left).permute(1, 3, 0, 2).flatten(2)
-        mean = mean.view(count, -1, antennas) + self._rest(weighted).mT
-        if norms is None:
+        # 2. Find the posterior probability of each component, (C,n).
+        probabilities = (self.log_constant.unsqueeze(1) - _energy(unexplained) - _energy(coefficients)).softmax(0)
+
+        # 3. Average the components' estimates. A component's mean counts as a direction with the coefficient 1.
+        coefficients = torch.cat([torch.ones_like(innovation[..., :1]), coefficients], 2)
+        unexplained = unexplained.unflatten(2, (subframes, -1))
+        mean = (probabilities.unsqueeze(2) * coefficients).transpose(0, 1).flatten(1) @ shapes.flatten(0, 1).flatten(1)
+        weighted = (probabilities[..., None, None] * unexplained).permute(1, 3, 0, 2).flatten(2)
+        mean = mean.view(count, -1, antennas) + self._residual_estimate(weighted).mT
+        if error_terms is None:
             return mean, mean[:, 0, 0].real
 
-        # The error within each component, and then that of not knowing which: E‖A‖² − ‖E A‖².
-        within, of_shapes, across, of_rest = norms
-        power = _dot(amounts @ of_shapes, amounts) + 2 * _dot(amounts @ across, left.flatten(2))
-        power = power + _dot((of_rest.unsqueeze(1) @ left).flatten(2), left.flatten(2))
-        return mean, ((chances * (power + within.unsqueeze(1))).sum(0) - _energy(mean.flatten(1))).clamp_min(0)
+        # 4. The error is E‖A‖² − ‖E A‖². In one component, E‖A‖² is its estimate's power plus its own error.
+        own_error, of_shapes, across, of_residual = error_terms
+        power = _dot(coefficients @ of_shapes, coefficients) + 2 * _dot(coefficients @ across, unexplained.flatten(2))
+        power = power + _dot((of_residual.unsqueeze(1) @ unexplained).flatten(2), unexplained.flatten(2))
+        second_moment = (probabilities * (power + own_error.unsqueeze(1))).sum(0)
+        return mean, (second_moment - _energy(mean.flatten(1))).clamp_min(0)
 
-    def _rest(self, weighted: Tensor) -> Tensor:
-        """Σ_c diag(rest) Ψ^H D^-½ of (n,Nt,C·T). All cascaded rows have one rest, which saves a factor M."""
+    def _residual_estimate(self, weighted: Tensor) -> Tensor:
+        """The estimate of W, Σ_c diag(variances) Ψ^H D^-½ times the `weighted` unexplained parts (n,Nt,C·T).
+
+        All cascaded rows have the same residual variance, so two products do the work of 1 + M.
+        """
         rests, whitener = self.prior.rests, self.whitener.conj()
         direct, others = (weighted @ (whitener * rests[:, row, None, None]).flatten(0, 1) for row in (0, -1))
         return torch.cat([direct @ self.probes[:, :1].conj(), others @ self.probes[:, 1:].conj()], 2)
 
-    def _norms(self) -> tuple[Tensor, ...]:
-        """Each component's own error (C), and the three matrices that give the power of its estimate."""
+    def _error_terms(self) -> tuple[Tensor, ...]:
+        """Each component's own squared error (C), and three matrices for the power of its estimate.
+
+        That power is a quadratic form in g and in the unexplained part. The matrices are its two blocks on the
+        diagonal, and the one `across` them.
+        """
         shapes, antennas = self.prior.shapes, self.prior.shapes.shape[3]
-        of_shapes, of_rest = shapes.flatten(2) @ shapes.flatten(2).mH, self.spread @ self.spread.mH
-        across = (self.spread.unsqueeze(1) @ shapes).flatten(2)
-        # Given g, the rest has its own error. What is not known of g then acts along U less the rest's answer to it.
-        answered = (of_rest.unsqueeze(1) @ self.directions.unflatten(2, (-1, antennas))).flatten(2)
-        cross = across[:, 1:] @ self.directions.mH
-        unanswered = of_shapes[:, 1:, 1:] - cross - cross.mH + answered @ self.directions.mH
-        within = torch.cholesky_solve(unanswered, self.small).diagonal(0, 1, 2).real.sum(1)
-        within = within + antennas * (self.prior.rests.sum(1) - of_rest.diagonal(0, 1, 2).real.sum(1))
-        return within, of_shapes, across, of_rest
+        of_shapes, of_residual = shapes.flatten(2) @ shapes.flatten(2).mH, self.cross @ self.cross.mH
+        across = (self.cross.unsqueeze(1) @ shapes).flatten(2)
+        # An error in g moves the estimate along U, less the part of that move which the estimate of W takes up.
+        taken_up = (of_residual.unsqueeze(1) @ self.directions.unflatten(2, (-1, antennas))).flatten(2)
+        mixed = across[:, 1:] @ self.directions.mH
+        moves = of_shapes[:, 1:, 1:] - mixed - mixed.mH + taken_up @ self.directions.mH
+        from_coefficients = torch.cholesky_solve(moves, self.precision_root).diagonal(0, 1, 2).real.sum(1)
+        from_residual = antennas * (self.prior.rests.sum(1) - of_residual.diagonal(0, 1, 2).real.sum(1))
+        return from_coefficients + from_residual, of_shapes, across, of_residual
+
+
+def _log_diagonal(roots: Tensor) -> Tensor:
+    return roots.diagonal(0, 1, 2).real.log().sum(1)
 
 
 def _dot(x: Tensor, y: Tensor) -> Tensor:

@@ -8,18 +8,18 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchcf.errors import InputError
-from torchcf.model.pilots.clustering import clustered, principal_directions, white_rest
+from torchcf.model.pilots.clustering import clustered, principal_directions, residual_variances
 from torchcf.model.pilots.observation import Observation, real_antennas
 from torchcf.model.pilots.posterior import Components, Posterior
 from torchcf.settings import Count, Natural, checked
 from torchcf.tensors import abs2, generator, to_double
 
 FEWEST_SAMPLES = 100
-"""Channels of one BS, below which not even a mean and a few directions can be told from chance."""
+"""The fewest training channels of one BS. With fewer, even a mean and a few directions would be mostly chance."""
 _SAMPLES_A_DIRECTION = 8
-"""With fewer, a direction is mostly noise, and the prior is too sure of itself."""
-_WHOLE, _LEADING = 1024, 256
-"""`lmmse` keeps the whole covariance up to the first length of A. Beyond it so many directions keep its cost linear."""
+"""The training channels for each principal direction. With fewer, it is mostly noise, and the error is understated."""
+_LONGEST_FULL_RANK, _REDUCED_RANK = 1024, 256
+"""`lmmse` keeps the whole covariance if A has at most 1,024 entries. Beyond that, 256 directions bound its cost."""
 
 
 class MixturePrior(nn.Module):
@@ -51,7 +51,7 @@ class MixturePrior(nn.Module):
     def __init__(self, components: int = 512, rank: int | None = 2) -> None:
         super().__init__()
         self.components, self.rank = checked("components", components, Count), checked("rank", rank, Natural | None)
-        for name in Components._fields:  # Each leads with the BSs. Real pairs survive a cast of the module.
+        for name in Components._fields:  # They lead with the BSs. Complex ones are stored as real pairs.
             self.register_buffer(name, torch.empty(0))
 
     @property
@@ -61,7 +61,7 @@ class MixturePrior(nn.Module):
     @torch.inference_mode(False)
     @torch.no_grad()
     def fit(self, matrices: Tensor, seed: int = 0, progress: Callable[[], object] | None = None) -> None:
-        """To channels A (B,n,1+M,Nt). With B = 1 the prior serves every BS. `progress` is called for each BS."""
+        """Fit to channels A (B,n,1+M,Nt). With B = 1, one prior serves every BS. `progress` is called for each BS."""
         fits = []
         for station, samples in enumerate(matrices):
             real = real_antennas(samples).flatten()
@@ -76,7 +76,7 @@ class MixturePrior(nn.Module):
         self.weights, self.shapes, self.rests = weights, torch.view_as_real(shapes), rests
 
     def check(self, stations: int, rows: int, antennas: int, shared: bool) -> None:
-        """Refuse pilots that it cannot take."""
+        """Refuse shared sequences, and channels of other sizes than the prior was fitted to."""
         if shared:
             raise InputError(
                 "a fitted prior pools the users, so it cannot tell apart those who share a sequence: "
@@ -122,13 +122,15 @@ class MixturePrior(nn.Module):
 
     def _components(self, samples: Tensor, source: torch.Generator) -> Components:
         count, rows, antennas = samples.shape
-        # A strong direct row would own the clusters. So it is scaled to count as one row among the others.
+        # A strong direct row would decide the clusters alone. So it is scaled to the power of the other rows.
         powers = torch.stack([abs2(part).mean((0, 2)) for part in samples.split(1024)]).mean(0).double()
         powers[1:] = powers[1:].mean()
         scale = powers.where(powers > 0, 1).sqrt().to(samples.real).unsqueeze(1)
 
         length = rows * antennas
-        rank = (length if length <= _WHOLE else _LEADING) if self.rank is None else min(self.rank, length)
+        rank = (
+            (length if length <= _LONGEST_FULL_RANK else _REDUCED_RANK) if self.rank is None else min(self.rank, length)
+        )
         rank = min(rank, count // _SAMPLES_A_DIRECTION)
         usual = _SAMPLES_A_DIRECTION * (rank + 1)
         flat = (samples / scale).flatten(1)
@@ -137,14 +139,14 @@ class MixturePrior(nn.Module):
             centred = flat[members]
             mean = centred.mean(0, keepdim=True)
             directions = principal_directions(centred.sub_(mean), rank, source)
-            rest = white_rest(centred, directions).view(rows, antennas).mean(1)
+            rest = residual_variances(centred, directions).view(rows, antennas).mean(1)
             rest[1:] = rest[1:].mean()
             shapes = torch.cat([mean, directions]).view(-1, rows, antennas) * scale
             found.append((rest.new_tensor(len(members) / count), shapes, rest * scale[:, 0].square()))
         return Components(*map(torch.stack, zip(*found, strict=True)))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
-        """Its sizes are those of the fit that is loaded."""
+        """Give the buffers the sizes of the fit that is being loaded."""
         for name in Components._fields:
             if prefix + name in state_dict:
                 with torch.inference_mode(False):

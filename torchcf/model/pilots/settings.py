@@ -11,7 +11,7 @@ from torchcf.settings import Count, Watts, as_keys, check_fields, from_mapping
 
 @dataclass(frozen=True, kw_only=True)
 class PilotSettings:
-    """`Pilots` says what they mean."""
+    """The checked arguments of `Pilots`, whose docstring describes them."""
 
     length: Count
     power: Watts | None = None
@@ -28,7 +28,7 @@ class PilotSettings:
         return from_mapping(cls, as_mapping(source), "key of pilots")
 
     def split(self, users: int) -> tuple[int, int]:
-        """The sequences and the subframes."""
+        """The numbers of orthogonal sequences and of subframes. Their product is the length."""
         sequences = self.sequences or min(users, self.length)
         if self.length % sequences:
             lengths = " or ".join(
@@ -42,7 +42,7 @@ class PilotSettings:
 
 
 def as_mapping(source: Any) -> dict[str, Any]:
-    """From settings, a mapping, or a flag such as "length=15,power=15dBm"."""
+    """The keys of pilots, from settings, a mapping, or a flag such as "length=15,power=15dBm"."""
     if isinstance(source, PilotSettings):
         return dataclasses.asdict(source)
     if isinstance(source, str):

@@ -13,11 +13,12 @@ from torchcf.model.pilots.priors import MixturePrior
 from torchcf.tensors import on_the_cpu
 
 Keep = Callable[[str, nn.Module, Callable[[], object]], None]
-"""Gives a module its state: that which is kept under a key, or else that which the function makes."""
+"""A cache. It loads the weights that it has under a key into a module, or else calls the function that fits them."""
 
 _MOST_KEPT = 16
+"""The fits that a process remembers: enough for a sweep, and a bound on its memory."""
 _KEPT: OrderedDict[str, dict[str, torch.Tensor]] = OrderedDict()
-_NOT_OF_THE_LINKS = {
+_IRRELEVANT_TO_A_PRIOR = {
     "pilots": None,
     "power": 1,
     "noise": 1,
@@ -42,9 +43,9 @@ def in_memory(key: str, module: nn.Module, make: Callable[[], object]) -> None:
 
 @on_the_cpu
 def pilots_of(scenario: Any, keep: Keep = in_memory, **how: Any) -> Pilots:
-    """Those of a scenario's field, fitted to other seeds of it. `how` are arguments of `Pilots.fit`."""
+    """A scenario's `pilots`, fitted to other seeds of it. `how` are arguments of `Pilots.fit`."""
     with torch.inference_mode(False):
-        pilots, links = Pilots(**dataclasses.asdict(scenario.pilots)), scenario.replace(**_NOT_OF_THE_LINKS)
+        pilots, links = Pilots(**dataclasses.asdict(scenario.pilots)), scenario.replace(**_IRRELEVANT_TO_A_PRIOR)
         if isinstance(pilots.estimator, MixturePrior):
             keep(repr((links, scenario.pilots.estimator)), pilots.estimator, lambda: pilots.fit(links, steps=0, **how))
         if pilots.angles.requires_grad:
