@@ -59,6 +59,17 @@ def test_limits_at_the_ends_of_the_range_of_numbers(limit, met):
     assert (solution.feasible == met).all()
 
 
+def test_a_cap_that_only_less_power_can_meet_is_met_exactly():
+    """One antenna cannot steer a null, so the cap sets its power, and the strongest user gets all of it."""
+    direct = 10 * gaussian(6, 1, 4, 1, seed=6)
+    solution = solve(with_receiver(Channels(direct, power=100, noise=1)), max_received=1.0, rounds=40)
+    gains = direct.abs().square()[:, 0, :, 0]
+    assert solution.feasible.all()
+    assert_close(solution.sum_rate, (1 + gains[:, :3].amax(1) / gains[:, 3]).log2(), rtol=2e-3, atol=0)
+    loud = with_receiver(Channels(300 * direct, power=100, noise=1))  # Rounding now costs rate, but never the cap.
+    assert solve(loud, max_received=1.0, rounds=4).feasible.all()
+
+
 def test_a_chunk_whose_draws_have_no_limit_is_solved_too():
     channels = uneven(2, elements=0).replace(weights=[[1, 1, 0], [1, 1, 1]])
     apart = QuasiNewton(max_received=0.1)(channels, chunk=1)

@@ -88,12 +88,14 @@ def second_pass(
     for place, constraint in problem.answering["step"]:
         stepped[place], reported[place] = constraint.step(states[place], orders[place], priced, now, ring)
     gram = total_gram(problem.station_noise(links, channel, stepped), links, channel.h, ring)
-    sums = half_gradient(links, channel, steepest, steep_w), terms, tuple(reported)
-    (half, (filled, usages), reports), peak = ring.reduce(sums, precoder.loads.amax(1))
+    # Beside a loud sender, W is a small difference, and BS 0's own a = Γ X is too rough to hold it to a cap.
+    measured = None if at.relief is None else multiply(channel.h, w)
+    sums = half_gradient(links, channel, steepest, steep_w), terms, tuple(reported), measured
+    (half, (filled, usages), reports, measured), peak = ring.reduce(sums, precoder.loads.amax(1))
 
     # At BS 0.
     assert peak is not None
-    candidate = Candidate(precoder, a, filled, peak, usages)
+    candidate = Candidate(precoder, a if measured is None else measured, filled, peak, usages)
     now = Round(*now[:-1], candidate)
     for place, constraint in problem.answering["finish"]:
         stepped[place] = constraint.finish(stepped[place], orders[place], reports[place], usages[place], now)

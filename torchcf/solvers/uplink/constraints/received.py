@@ -114,9 +114,12 @@ class ReceivedPower(Constraint[Senders]):
     def senders(self, state: Senders, links: Links, gram: Tensor) -> tuple[Tensor, Tensor]:
         """(I + Γ Z)^-1 Γ, where Z holds their powers, and Σ ± ν."""
         heard = gram[..., self.rows, :]
-        sent = heard * self._powers(state).view(len(gram), *[1] * (gram.ndim - 3), -1, 1)
-        own = sent[..., self.rows]
-        gram = gram - heard.mH @ torch.linalg.solve_ex(own + identity(own), sent).result
+        powers = self._powers(state).view(len(gram), *[1] * (gram.ndim - 3), -1, 1)
+        own = heard[..., self.rows] * powers.mT
+        rows = torch.linalg.solve_ex(own + identity(own), heard).result
+        # Their own rows are taken from the solve. As a difference they would lose their digits beside a loud sender,
+        # whose power then multiplies that error in `steered`.
+        gram = (gram - heard.mH @ (powers * rows)).index_copy(-2, self.rows, rows)
         return gram, (state.multipliers * self.signs * state.aim.shares(self.signs)).sum(1)
 
     def steered(self, state: Senders, links: Links, beams: Tensor, a: Tensor) -> Tensor:
@@ -136,7 +139,8 @@ class ReceivedPower(Constraint[Senders]):
         light = at._replace(channel=at.channel._replace(phi=at.value))  # The search copies it, and needs no surface.
         context = _Context(links.without_irs(), light, root, gains)
         tried = partial(self._tried, evaluate)
-        unchanged = may_stop(self._levelled(state, at).aim.level == state.aim.level)
+        within = state.multipliers <= _MOST * at.multipliers.budget.unsqueeze(1)  # The prices may have fallen beside ν.
+        unchanged = may_stop((self._levelled(state, at).aim.level == state.aim.level) & within)
         here = self._probe(context) if unchanged else tried(context, state.multipliers)
         here, jacobian = solved(tried, here, state.jacobian, state.aim.tolerance[:, 0])
         found = here.context.at
