@@ -1,4 +1,4 @@
-"""The manual's pictures: plans of the presets, and charts of its own tables, so that each figure stands once."""
+"""The manual's pictures: the paper's method by round, plans of the presets, and charts of its own tables."""
 
 import re
 from pathlib import Path
@@ -32,6 +32,27 @@ def presets() -> Figure:
     return figure
 
 
+def paper() -> Figure:
+    """The classical ADMM, with the start and the MM steps of the shipped model, beside that model."""
+    channels, learned = (
+        torchcf.Scenario.preset("strong-irs").draw(256, seed=0),
+        torchcf.load_model("strong-irs", "admm"),
+    )
+    classical = torchcf.ADMM(rounds=30, tolerance=0, start=learned.start, mm_steps=learned.mm_steps)
+    figure = Figure((8.4, 2.6), layout="constrained")
+    labels = {"sum_rate": "Sum-rate (bit/s/Hz)", "residual": "Consensus residual", "rho": "Penalty ρ"}
+    traces = {"Classical ADMM": classical(channels, trace=True).trace, "Learned": learned(channels, trace=True).trace}
+    for axes, (name, label) in zip(figure.subplots(1, 3), labels.items(), strict=True):
+        first = int(name != "sum_rate")  # At the start all copies of θ agree, and no ρ has been used.
+        for solver, trace in traces.items():
+            means = getattr(trace, name).mean(0)
+            axes.plot(range(first, len(means)), means[first:], ".-", label=solver)
+        axes.set(xlabel="Round", ylabel=label, yscale="log" if first else "linear")
+        axes.grid(alpha=0.3)
+    figure.axes[0].legend()
+    return figure
+
+
 def peers() -> Figure:
     rows = rows_after("results.md", "Beside other people's solvers")
     figure = Figure((7, 4.6), layout="constrained")
@@ -58,5 +79,5 @@ def times() -> Figure:
 
 
 if __name__ == "__main__":
-    for picture in (presets, peers, times):
+    for picture in (paper, presets, peers, times):
         picture().savefig(DOCS / f"{picture.__name__}.png", dpi=110)
