@@ -195,3 +195,22 @@ def test_the_known_drops(name):
         options = {"irs": False} if second == "no surface" else {"objective": second}
         rates = solve(channels, "team", sharing=first, **options).hardening_rates[0].numpy()
         assert rates.min() >= 0.98 * expected.min() if second == "min-rate" else rates.sum() >= 0.995 * expected.sum()
+
+
+@SHARINGS
+def test_with_no_fading_the_team_serves_the_users_that_quasi_newton_does(sharing):
+    channels = uneven(6, stations=1, users=6, antennas=3, elements=0).replace(power=300)
+    team = solve(channels[torch.arange(6).repeat_interleave(20)].replace(realizations=20), "team", sharing=sharing)
+    assert (team.objective[::20] > 0.995 * solve(channels).objective).all()
+
+
+@pytest.mark.parametrize("objective", ["sum-rate", "min-rate", "proportional"])
+def test_a_drop_in_which_nobody_is_served_has_no_rate(objective):
+    channels = SMALL.draw(1, seed=0).replace(served=torch.zeros(9, 5))
+    assert not solve(channels, "team", objective=objective).hardening_rates.any()
+
+
+def test_a_warm_start_serves_a_user_who_was_off():
+    channels = SMALL.draw(1, seed=1, **DOUBLE)
+    warm = solve(channels.replace(weights=[1, 0, 1, 1, 1]), "team")
+    assert solve(channels, "team", warm=warm).objective[0] > 0.999 * solve(channels, "team").objective[0]

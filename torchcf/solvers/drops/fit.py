@@ -6,6 +6,9 @@ A round is:
 2. Find the filters for the uplink powers λ and the prices μ, and their moments.
 3. Make precoders of the filters, within the power limits, and keep them if they are the best so far.
 4. Step λ towards the optimum, and μ towards the prices at which every BS keeps its limit.
+
+At high SNR the sum-rate has a local optimum for each set of users that are on. So once the rounds have settled, the
+engine's search looks for a better set, and the rounds go on from there. The best design of all rounds is the result.
 """
 
 from typing import NamedTuple
@@ -13,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcf.model.blocks import identity
 from torchcf.model.links import Links
 from torchcf.model.objectives import MinRate, Objective
 from torchcf.numerics.lbfgs import Point, Search
@@ -22,10 +26,13 @@ from torchcf.solvers.drops.sharing import Sharing
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, TeamFit
 from torchcf.solvers.uplink.constraints.power import Pace, Prices, floor_under
+from torchcf.solvers.uplink.selection import best_streams, worth_a_search
 from torchcf.tensors import NEGLIGIBLE, linearize, phasor
 
 _LEAST_POWER = 1e-12
 """The share of Σλ that a user keeps when it is switched off, so that it can return."""
+_SETTLED, _SWITCHED_OFF = 1e-3, 1e-3
+"""The relative change of a round below which the users are chosen, and the share of the mean λ that counts as off."""
 _SURFACE_STEPS = 5
 """Trials of L-BFGS in a round. The phases need some ten times as many steps as the powers do."""
 _SURFACE_REACH = 1.0
@@ -54,6 +61,7 @@ class State(NamedTuple):
     search: Search | None = None
     best: Candidate | None = None
     uplink_value: Tensor | None = None
+    chosen: bool = False  # whether the search for users has run
 
 
 class Fitting:
@@ -77,13 +85,17 @@ class Fitting:
         return self._stepped(State(self._spread(powers), paced, phi.angle(), lengths, 0 * lengths, 0 * self.weights))
 
     def step(self, state: State, index: int, ring: Ring) -> State:
-        return self._stepped(self._turned(state) if self.links.elements else state)
+        before, state = state.uplink_value, self._stepped(self._turned(state) if self.links.elements else state)
+        if state.chosen or not self.objective.linear or not worth_a_search(self.links, self.links.stations):
+            return state
+        assert before is not None and state.uplink_value is not None
+        return self._with_best_users(state) if (state.uplink_value - before).abs() <= _SETTLED * before else state
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
         """The uplink's value, and its gap to the best design, in units in which the first value is 1."""
         assert state.best is not None and state.uplink_value is not None and self.origin is not None
         first, unit = self.origin
-        return 1 + (state.uplink_value - first) / unit, (state.uplink_value - state.best.value).abs() / unit
+        return 1 + (state.uplink_value - first) / unit, (state.uplink_value - state.best.value).clamp_min(0) / unit
 
     def extract(self, state: State, ring: Ring) -> Design:
         assert state.best is not None
@@ -98,8 +110,7 @@ class Fitting:
 
     def _stepped(self, state: State) -> State:
         """Steps 2 to 4 of a round."""
-        phi, prices = phasor(state.phases), state.prices.prices[0]
-        drop = Drop.of(self.links, phi) if self.links.elements else self.drop
+        drop, phi, prices = self._drop(state), phasor(state.phases), state.prices.prices[0]
         filters, whitener, coupling = self._filters(drop, state)
         moments = Moments.of(drop, filters)
         moved, downlink, rates = self._users_stepped(state, moments)
@@ -147,6 +158,22 @@ class Fitting:
             lengths = torch.where(move * state.last_move < 0, lengths * _CAUTIOUS, lengths * _BOLDER).clamp_max(1)
         powers = self._spread(powers * (state.lengths.minimum(lengths) * move).exp())
         return state._replace(powers=powers, lengths=lengths, last_move=move), downlink, rates
+
+    def _with_best_users(self, state: State) -> State:
+        """The state with equal λ for the best set of users, if that is not the set that is on.
+
+        Each cluster counts as the network with no fading that would leave the same mean errors.
+        """
+        drop, even = self._drop(state), self._spread((self.drop.weights > 0).double())
+        errors = self.sharing.errors(drop.whitened(drop.whitener(even, state.prices.prices[0]), even))
+        gains = (torch.linalg.inv(errors) - identity(errors)) * (even > 0).sum()
+        on = best_streams((gains if len(gains) == 1 else gains[self.sharing.group_of])[None], self.weights)[0]
+        if torch.equal(on, state.powers > _SWITCHED_OFF * state.powers.mean()):
+            return state._replace(chosen=True)
+        return state._replace(powers=self._spread(on.double()), chosen=True)
+
+    def _drop(self, state: State) -> Drop:
+        return Drop.of(self.links, phasor(state.phases)) if self.links.elements else self.drop
 
     def _turned(self, state: State) -> State:
         """Step 1 of a round. Autograd gives the slope in the phases, through the filters and their fit."""

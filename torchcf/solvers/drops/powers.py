@@ -28,7 +28,7 @@ def gradient_step(moments: Moments, powers: Tensor, prices: Tensor, slopes: Tens
     noise, signal = moments.uplink_noise(powers, prices), powers * moments.signal
     gain = slopes * signal / (signal + noise)
     downlink = gain / noise
-    worth = prices @ moments.power @ downlink / powers.sum()
+    worth = prices @ moments.power @ downlink / (powers.sum() + _TINY)
     cost = powers * (moments.interference @ downlink + worth)
     return bounded(((gain + _TINY) / (cost + _TINY)).log()), downlink
 
@@ -46,7 +46,7 @@ def balanced(moments: Moments, powers: Tensor, prices: Tensor, weights: Tensor) 
     leading eigenvector of that matrix. The targets γ follow the level that the rates have reached.
     """
     total = powers.sum()
-    coupling = moments.interference.T + (prices @ moments.power / total).unsqueeze(1)
+    coupling = moments.interference.T + (prices @ moments.power / (total + _TINY)).unsqueeze(1)
     for _ in range(_BALANCINGS):
         level = moments.uplink_sinr(powers, prices).log1p().sum() / (weights.sum() + _TINY)
         values, vectors = torch.linalg.eig(

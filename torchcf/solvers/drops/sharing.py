@@ -29,6 +29,10 @@ class Sharing:
         """The filters for any realizations of a drop that has been fitted."""
         raise NotImplementedError
 
+    def errors(self, heard: Tensor) -> Tensor:
+        """The matrix of mean squared errors (groups,K,K) that each cluster would leave if it served all users."""
+        raise NotImplementedError
+
     def symbols(self, antennas: int) -> int:
         """The numbers that cross the backhaul in one realization, each counted once a hop."""
         raise NotImplementedError
@@ -66,6 +70,10 @@ class ShareAll(Sharing):
             filters[stations.unsqueeze(1), :, :, users] = joint_filters(heard[stations], users).movedim(3, 1)
         return filters
 
+    def errors(self, heard: Tensor) -> Tensor:
+        stacks = (heard[cluster].transpose(0, 1).flatten(1, 2) for cluster in self.clusters.T)
+        return torch.stack([torch.linalg.inv(identity(heard) + y.mH @ y).mean(0) for y in stacks])
+
     def symbols(self, antennas: int) -> int:
         return int(self.served.any(0).sum()) * antennas * sum(range(len(self.served)))
 
@@ -78,14 +86,19 @@ class ShareNone(Sharing):
     """
 
     def fitted(self, heard: Tensor) -> tuple[Tensor, Tensor]:
-        local = local_filters(heard)
-        caught = heard.flatten(1, 2).mH @ local.flatten(1, 2) / heard.shape[1]
-        eye = identity(caught)
-        inverses = torch.linalg.inv(eye - caught)
-        gram = torch.einsum("bk,bij->kij", self.served.to(eye), inverses - eye)
-        errors = torch.linalg.solve(eye + gram, eye.unsqueeze(2))[..., 0].T
-        coupling = inverses @ errors * self.served.unsqueeze(1)
+        local, users = local_filters(heard), torch.arange(heard.shape[3], device=heard.device)
+        inverses, errors = self._means(heard, local)
+        coupling = inverses @ errors[self.group_of, :, users].T * self.served.unsqueeze(1)
         return _mixed(local, coupling), coupling
+
+    def errors(self, heard: Tensor) -> Tensor:
+        return self._means(heard, local_filters(heard))[1]
+
+    def _means(self, heard: Tensor, local: Tensor) -> tuple[Tensor, Tensor]:
+        """I + Γ_b of each BS, and (I + Σ Γ)^-1 of each cluster."""
+        eye = identity(heard)
+        inverses = torch.linalg.inv(eye - heard.flatten(1, 2).mH @ local.flatten(1, 2) / heard.shape[1])
+        return inverses, torch.linalg.inv(eye + torch.einsum("bg,bij->gij", self.clusters.to(eye), inverses - eye))
 
     def applied(self, heard: Tensor, coupling: Tensor | None) -> Tensor:
         assert coupling is not None
@@ -113,6 +126,14 @@ class ShareNext(Sharing):
     """
 
     def fitted(self, heard: Tensor) -> tuple[Tensor, Tensor]:
+        weights, inverses, _ = self._backwards(heard)
+        return self._passed(heard, weights, inverses), torch.cat(weights)
+
+    def errors(self, heard: Tensor) -> Tensor:
+        return self._backwards(heard)[2]
+
+    def _backwards(self, heard: Tensor) -> tuple[list[Tensor], list[Tensor], Tensor]:
+        """Each BS's matrices A and (I + Y A Y^H)^-1, and the error that each whole cluster leaves."""
         _, realizations, antennas, users = heard.shape
         left = identity(heard).expand(self.clusters.shape[1], -1, -1)
         weights, inverses = [], []
@@ -123,7 +144,7 @@ class ShareNext(Sharing):
             solved = inverse.transpose(1, 2).flatten(1, 2) @ y
             caught = y.flatten(0, 1).mH @ solved.view(realizations * antennas, len(weight) * users) / realizations
             left = left.index_put((groups,), weight - weight @ caught.view(users, -1, users).transpose(0, 1) @ weight)
-        return self._passed(heard, weights[::-1], inverses[::-1]), torch.cat(weights[::-1])
+        return weights[::-1], inverses[::-1], left
 
     def applied(self, heard: Tensor, coupling: Tensor | None) -> Tensor:
         assert coupling is not None

@@ -32,6 +32,10 @@ _ROUGH_REALIZATIONS, _ROUGH_ROUNDS = 30, 5
 """The powers and prices hardly depend on the sample. So with no surface, they start from a fit to so few draws."""
 
 
+_WARM_FLOOR = 0.05
+"""The share of an equal uplink power that a warm start gives back to a user who was off, so that it can return."""
+
+
 def _named(sharing: Any) -> Any:
     """A curve's flag reads the word none as no value."""
     return "none" if sharing is None else sharing
@@ -106,6 +110,7 @@ class Team(DropSolver):
         if not self.rounds:
             assert fit is not None
             return for_all(applied(links, phi, SHARING[self.sharing], fit))
+        fit = fit and fit._replace(powers=fit.powers.clamp_min(_WARM_FLOOR / links.users))
         with torch.inference_mode(False), torch.no_grad():  # Autograd turns the surface.
             links = tree_map(Tensor.detach, links).mapped(torch.clone) if links.elements else links
             if fit is None and not links.elements and (stride := len(links.direct) // _ROUGH_REALIZATIONS) > 2:

@@ -90,7 +90,7 @@ def best_set(links: Links, at: Evaluation) -> Tensor:
     gains = gains.flatten(0, 1)
     weights = links.weights[:, None, :, None].expand(-1, subcarriers, -1, streams).reshape(len(gains), -1)
     with torch.no_grad():
-        on = _search(gains, weights)
+        on = best_streams(gains, weights)
     snr = _own(gains.diagonal(0, 2, 3).real).abs()
     amplitudes = torch.where(on, 1, (_FAINT / (1 + snr)).sqrt() * (weights > 0))  # The root of 0 has no gradient.
     return directions * amplitudes.view(draws, subcarriers, -1, 1, streams)
@@ -102,7 +102,7 @@ def _orthonormal(sent: Tensor) -> Tensor:
     return directions * unit(directions.diagonal(0, 3, 4)).conj().unsqueeze(3)  # Rounding would choose their phases.
 
 
-def _search(gains: Tensor, weights: Tensor) -> Tensor:
+def best_streams(gains: Tensor, weights: Tensor) -> Tensor:
     """From all streams and from none, switch the one on or off that raises the rate most, until none does."""
     count = weights.shape[1]
     on = torch.cat([weights > 0, weights < 0])
