@@ -214,3 +214,19 @@ def test_a_warm_start_serves_a_user_who_was_off():
     channels = SMALL.draw(1, seed=1, **DOUBLE)
     warm = solve(channels.replace(weights=[1, 0, 1, 1, 1]), "team")
     assert solve(channels, "team", warm=warm).objective[0] > 0.999 * solve(channels, "team").objective[0]
+
+
+def test_a_surface_that_carries_all_the_signal_settles_where_its_own_phases_do():
+    sizes = {"stations": 2, "users": 3, "antennas": 2, "surfaces": 1, "elements": 6}
+    channels = Scenario.preset("strong-irs", **sizes, realizations=20, rician_factor=10).draw(2, seed=3, **DOUBLE)
+    solution = solve(channels := channels.replace(direct=0 * channels.direct), "team", sharing="all")
+    held = solve(channels, "team", sharing="all", theta=solution.theta[::20])
+    assert solution.converged.all() and (solution.objective > 0.995 * held.objective).all()
+
+
+@pytest.mark.parametrize("options", [{"method": "textbook", "precoder": "l-mmse"}, {"method": "team", "rounds": 5}])
+def test_with_antennas_to_spare_each_decade_of_power_gains_its_bits_up_to_100_db(options):
+    channels = Channels(gaussian(20, 2, 2, 5), power=1, noise=1, realizations=20)
+    low, high = (solve(channels.replace(power=power), **options).ergodic_rates.sum().item() for power in (1e4, 1e10))
+    assert options["method"] == "textbook" or high - low == pytest.approx(2 * 6 * np.log2(10), rel=0.02)
+    assert high > low + 20

@@ -33,6 +33,8 @@ _LEAST_POWER = 1e-12
 """The share of Σλ that a user keeps when it is switched off, so that it can return."""
 _SETTLED, _SWITCHED_OFF = 1e-3, 1e-3
 """The relative change of a round below which the users are chosen, and the share of the mean λ that counts as off."""
+_POWER_STEPS = 4
+"""Steps in λ for the same filters, under the sum-rate. They cost nearly nothing, and a weak user's λ moves slowly."""
 _SURFACE_STEPS = 5
 """Trials of L-BFGS in a round. The phases need some ten times as many steps as the powers do."""
 _SURFACE_REACH = 1.0
@@ -58,9 +60,11 @@ class State(NamedTuple):
     lengths: Tensor  # of each user's step in ln λ, as a share of the full step
     last_move: Tensor
     emphasis: Tensor  # the multipliers of an objective that is not smooth, (1,K)
+    sent: Tensor  # the share of its limit that each BS sends, (B)
     search: Search | None = None
     best: Candidate | None = None
     uplink_value: Tensor | None = None
+    stalled: bool = False  # whether some round has found no better design
     chosen: bool = False  # whether the search for users has run
 
 
@@ -80,9 +84,10 @@ class Fitting:
         sizes = ((mean_powers(self.drop.channels) * self.drop.served).sum(1) + NEGLIGIBLE**2).sqrt()[None]
         powers, prices = (self.drop.weights, sizes) if earlier is None else (earlier.powers[0], earlier.prices)
         prices = (prices / prices.sum()).maximum(floor := floor_under(sizes))
-        lengths = torch.full_like(powers, 1 if self.objective.linear else _CAUTIOUS)
+        lengths = torch.full_like(powers, _CAUTIOUS)
         paced = Prices(prices, floor, prices.sum(1), Pace(torch.ones_like(prices), torch.zeros_like(prices)))
-        return self._stepped(State(self._spread(powers), paced, phi.angle(), lengths, 0 * lengths, 0 * self.weights))
+        steps = lengths, 0 * lengths, 0 * self.weights
+        return self._stepped(State(self._spread(powers), paced, phi.angle(), *steps, torch.ones_like(prices[0])))
 
     def step(self, state: State, index: int, ring: Ring) -> State:
         before, state = state.uplink_value, self._stepped(self._turned(state) if self.links.elements else state)
@@ -121,12 +126,13 @@ class Fitting:
         alone = (downlink / loads.maximum(worth).unsqueeze(1)).sqrt()
         alike = downlink / loads.max().maximum(worth)
         designs = [
-            (alone, Moments.of(drop, filters * alone[:, None, None]).downlink_sinr(torch.ones_like(alike))),
-            (alike.sqrt().expand_as(alone), moments.downlink_sinr(alike)),
+            (alone, _rates_of(drop, filters, alone)),
+            (alike.sqrt().expand_as(alone), as_rates(moments.downlink_sinr(alike))),
         ]
         best = state.best
-        for scales, sinr in designs:
-            if (value := self._value(as_rates(sinr))) > (-torch.inf if best is None else best.value) or best is None:
+        for scales, downlink_rates in designs:
+            value = self._value(downlink_rates)
+            if best is None or value > best.value:
                 fit = TeamFit(
                     drop.served[None], state.powers[None], prices[None], whitener[None], scales[None], coupling
                 )
@@ -136,6 +142,7 @@ class Fitting:
             self.origin = self._value(rates), (self._climb(rates, moved)[1] * rates).sum(1) + NEGLIGIBLE
         paced = state.prices.stepped((loads / worth)[None], prices.sum()[None], 0.5)
         paced = paced._replace(prices=paced.prices / paced.prices.sum())
+        moved = moved._replace(sent=(loads / worth).clamp_max(1), stalled=state.stalled or best is state.best)
         return moved._replace(prices=paced, best=best, uplink_value=self._value(rates))
 
     def _users_stepped(self, state: State, moments: Moments) -> tuple[State, Tensor, Tensor]:
@@ -151,11 +158,17 @@ class Fitting:
             emphasis = (rates * downlink * noise * (1 + noise / signal) + NEGLIGIBLE**4).log()[None].log_softmax(1)
             return state._replace(powers=self._spread(powers), emphasis=emphasis), downlink, rates
 
-        move, downlink = gradient_step(moments, powers, prices, self._climb(rates, state)[1][0])
-        lengths = state.lengths
-        if not self.objective.linear:
-            downlink = matching_downlink(moments, powers, prices)
-            lengths = torch.where(move * state.last_move < 0, lengths * _CAUTIOUS, lengths * _BOLDER).clamp_max(1)
+        slopes = self._climb(rates, state)[1][0]
+        move, downlink = gradient_step(moments, powers, prices, slopes)
+        if self.objective.linear:
+            for _ in range(_POWER_STEPS - 1):
+                powers = self._spread(powers * move.exp())
+                move = gradient_step(moments, powers, prices, slopes)[0]
+            return state._replace(powers=self._spread(powers * move.exp())), downlink, rates
+
+        downlink = matching_downlink(moments, powers, prices)
+        lengths = state.lengths * torch.where(move * state.last_move < 0, _CAUTIOUS, _BOLDER)
+        lengths = lengths.clamp_max(1)
         powers = self._spread(powers * (state.lengths.minimum(lengths) * move).exp())
         return state._replace(powers=powers, lengths=lengths, last_move=move), downlink, rates
 
@@ -187,12 +200,22 @@ class Fitting:
         return state._replace(phases=search.point.x, search=search)
 
     def _point(self, state: State, phases: Tensor) -> Point:
-        def uplink_rates(phases: Tensor) -> Tensor:
-            drop = Drop.of(self.links, phasor(phases))
-            moments = Moments.of(drop, self._filters(drop, state)[0])
-            return as_rates(moments.uplink_sinr(state.powers, state.prices.prices[0]))
+        """The value that the phases climb: the uplink's or, once a round has failed to gain, the downlink's.
 
-        rates, pullback = linearize(uplink_rates, phases, "the team's rate")
+        At fixed prices the uplink rewards a turn towards whichever BS is cheapest, and at low SNR the prices and the
+        phases then circle. The downlink, with each BS held to the power that it sends now, is slower but safe.
+        """
+
+        def rates_at(phases: Tensor) -> Tensor:
+            drop, prices = Drop.of(self.links, phasor(phases)), state.prices.prices[0]
+            moments = Moments.of(drop, filters := self._filters(drop, state)[0])
+            if not state.stalled:
+                return as_rates(moments.uplink_sinr(state.powers, prices))
+            downlink = matching_downlink(moments, state.powers, prices) + NEGLIGIBLE**4
+            factors = state.sent / (moments.power @ downlink + NEGLIGIBLE**4) + NEGLIGIBLE**4
+            return _rates_of(drop, filters, factors.outer(downlink).sqrt())
+
+        rates, pullback = linearize(rates_at, phases, "the team's rate")
         value, slopes = self._climb(rates, state)
         assert self.origin is not None
         # Each phase then has a curvature of about 1, since the M phases share the value between them.
@@ -208,6 +231,11 @@ class Fitting:
     def _spread(self, powers: Tensor) -> Tensor:
         """λ with the sum 1, as the prices have."""
         return (powers / (powers.sum() + NEGLIGIBLE**4)).clamp_min(_LEAST_POWER) * (self.drop.weights > 0)
+
+
+def _rates_of(drop: Drop, filters: Tensor, scales: Tensor) -> Tensor:
+    """The hardening bounds (K) in the downlink, when the precoders are the filters times `scales` (B,K)."""
+    return as_rates(Moments.of(drop, filters * scales[:, None, None]).downlink_sinr(torch.ones_like(scales[0])))
 
 
 def applied(links: Links, phi: Tensor, sharing: type[Sharing], fit: TeamFit) -> Design:

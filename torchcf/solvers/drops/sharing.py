@@ -11,7 +11,7 @@ only that coupling, and what the BSs may know in a realization. Y and x are (B,R
 import torch
 from torch import Tensor
 
-from torchcf.model.blocks import identity
+from torchcf.model.blocks import identity, inverse_root
 
 
 class Sharing:
@@ -49,8 +49,13 @@ class Sharing:
 
 def local_filters(heard: Tensor) -> Tensor:
     """(I + Y Y^H)^-1 Y: the MMSE filters of each BS by itself."""
-    gram = heard @ heard.mH
-    return torch.linalg.inv(gram + identity(gram)) @ heard
+    root = _inverse_root(heard @ heard.mH)
+    return root.mH @ (root @ heard)
+
+
+def _inverse_root(gram: Tensor) -> Tensor:
+    """Z with Z^H Z = (I + gram)^-1. At high SNR the inverse itself would lose the weak directions to rounding."""
+    return inverse_root(gram + identity(gram))[0].mH.to(gram)
 
 
 def joint_filters(heard: Tensor, users: Tensor) -> Tensor:
@@ -126,43 +131,45 @@ class ShareNext(Sharing):
     """
 
     def fitted(self, heard: Tensor) -> tuple[Tensor, Tensor]:
-        weights, inverses, _ = self._backwards(heard)
-        return self._passed(heard, weights, inverses), torch.cat(weights)
+        weights, roots, _ = self._backwards(heard)
+        return self._passed(heard, weights, roots), torch.cat(weights)
 
     def errors(self, heard: Tensor) -> Tensor:
         return self._backwards(heard)[2]
 
     def _backwards(self, heard: Tensor) -> tuple[list[Tensor], list[Tensor], Tensor]:
-        """Each BS's matrices A and (I + Y A Y^H)^-1, and the error that each whole cluster leaves."""
-        _, realizations, antennas, users = heard.shape
+        """Each BS's matrices A and roots of (I + Y A Y^H)^-1, and the error that each whole cluster leaves."""
+        _, realizations, antennas, _ = heard.shape
         left = identity(heard).expand(self.clusters.shape[1], -1, -1)
-        weights, inverses = [], []
+        weights, roots = [], []
         for y, groups in zip(heard.unbind()[::-1], self.clusters.unbind()[::-1], strict=True):
             weights.append(weight := left[groups])
-            inverses.append(inverse := _inverse(y, weight))
-            # The mean of Y^H (I + Y A Y^H)^-1 Y for all groups, as one product over the realizations.
-            solved = inverse.transpose(1, 2).flatten(1, 2) @ y
-            caught = y.flatten(0, 1).mH @ solved.view(realizations * antennas, len(weight) * users) / realizations
-            left = left.index_put((groups,), weight - weight @ caught.view(users, -1, users).transpose(0, 1) @ weight)
-        return weights[::-1], inverses[::-1], left
+            roots.append(root := _weighted_root(y, weight))
+            # The mean of Y^H (I + Y A Y^H)^-1 Y is one product over the realizations, for each group.
+            halves = (root.flatten(1, 2) @ y).unflatten(1, (len(weight), antennas)).transpose(0, 1).flatten(1, 2)
+            left = left.index_put((groups,), weight - weight @ (halves.mH @ halves / realizations) @ weight)
+        return weights[::-1], roots[::-1], left
 
     def applied(self, heard: Tensor, coupling: Tensor | None) -> Tensor:
         assert coupling is not None
         weights = list(coupling.split(self.clusters.sum(1).tolist()))
-        return self._passed(heard, weights, [_inverse(y, weight) for y, weight in zip(heard, weights, strict=True)])
+        return self._passed(
+            heard, weights, [_weighted_root(y, weight) for y, weight in zip(heard, weights, strict=True)]
+        )
 
-    def _passed(self, heard: Tensor, weights: list[Tensor], inverses: list[Tensor]) -> Tensor:
+    def _passed(self, heard: Tensor, weights: list[Tensor], roots: list[Tensor]) -> Tensor:
         """The pass round the ring, for all realizations at once. The message is each user's residual (R,K)."""
         residuals = list(identity(heard).unsqueeze(1).expand(-1, heard.shape[1], -1))
         places, filters = self.clusters.cumsum(1)[:, self.group_of] - 1, []
-        for y, weight, inverse, served, place in zip(heard, weights, inverses, self.served, places, strict=True):
+        for y, weight, root, served, place in zip(heard, weights, roots, self.served, places, strict=True):
             users = served.nonzero()[:, 0]
             if not len(users):
                 filters.append(torch.zeros_like(y))
                 continue
             received = torch.stack([residuals[user] for user in users.tolist()])
             matched = y @ (received @ weight[place[users]].mT).permute(1, 2, 0)
-            own = (inverse[:, place[users]] * matched.mT.unsqueeze(2)).sum(3).mT
+            root = root[:, place[users]]
+            own = (root.conj() * (root * matched.mT.unsqueeze(2)).sum(3, keepdim=True)).sum(2).mT
             for user, residual in zip(users.tolist(), received - (y.mH @ own).permute(2, 0, 1), strict=True):
                 residuals[user] = residual
             filters.append(torch.zeros_like(y).index_copy_(2, users, own))
@@ -177,12 +184,12 @@ class ShareNext(Sharing):
         return int(self.clusters.sum())
 
 
-def _inverse(y: Tensor, weights: Tensor) -> Tensor:
-    """(I + Y A Y^H)^-1 (R,n,Nt,Nt) at one BS, for each of its n matrices A."""
+def _weighted_root(y: Tensor, weights: Tensor) -> Tensor:
+    """The root of (I + Y A Y^H)^-1 (R,n,Nt,Nt) at one BS, for each of its n matrices A."""
     (realizations, antennas, users), count = y.shape, len(weights)
     weighted = y.flatten(0, 1) @ weights.transpose(0, 1).flatten(1)
     gram = (weighted.view(realizations, antennas * count, users) @ y.mH).unflatten(1, (antennas, count)).transpose(1, 2)
-    return torch.linalg.inv(gram + identity(gram))
+    return _inverse_root(gram)
 
 
 SHARING: dict[str, type[Sharing]] = {"none": ShareNone, "next": ShareNext, "all": ShareAll}

@@ -6,8 +6,10 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
+from torchcf.errors import InputError
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
+from torchcf.model.objectives import SumRate
 from torchcf.solvers.drops.base import DropSolver, common_phases, for_each_realization
 from torchcf.solvers.drops.moments import Drop, as_precoders, mean_powers
 from torchcf.solvers.drops.sharing import ShareAll, joint_filters, local_filters
@@ -46,6 +48,11 @@ class Textbook(DropSolver):
     name: ClassVar[str] = "textbook"
 
     precoder: Literal["mr", "lp-mmse", "l-mmse", "p-mmse", "mmse"] = "mmse"
+
+    def _check_options(self) -> None:
+        if type(self.objective) is not SumRate:
+            raise InputError(f"textbook maximises nothing: give the objective {self.objective.name} to team alone")
+        super()._check_options()
 
     def _fixed_design(self, links: Links, run: Run) -> Design:
         phi = common_phases(links)
