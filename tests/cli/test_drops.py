@@ -25,6 +25,7 @@ def test_drops_come_back_whole_from_one_file_or_from_one_each(tmp_path, suffix):
     channels = SMALL.draw(2, seed=0, **DOUBLE)
     for name, part in {"all": channels, "drop1": channels[:20], "drop2": channels[20:]}.items():
         save_channels(tmp_path / f"{name}{suffix}", part)
+    assert torch.equal(load_channels(tmp_path / f"all{suffix}", realizations=10).covariance[1:3], channels.covariance)
     for loaded in (load_channels(tmp_path / f"all{suffix}"), load_channels(str(tmp_path / f"drop*{suffix}"))):
         assert (loaded.realizations, loaded.prelog) == (20, 0.99)
         for name in ("direct", "covariance", "estimate_error", "served"):
@@ -93,3 +94,15 @@ def test_training_holds_out_whole_drops(tmp_path):
     draws = Draws(Recipe(channels=str(tmp_path / "c.npz"), validation_draws=3, test_draws=3))
     masks = [part.served.flatten(1).unique(dim=0) for part in (*draws.validation, *draws.test, draws.pool)]
     assert list(map(len, masks)) == [1, 1, 2] and len(torch.cat(masks).unique(dim=0)) == 4
+
+
+def test_beside_team_a_fair_metric_is_that_of_the_hardening_bounds_for_every_curve():
+    table, _ = compare(SMALL, ["team,objective=min-rate", "textbook"], draws=1, metric="min-rate")
+    channels = SMALL.draw(1, seed=0, **DOUBLE)
+    least = (
+        solve(channels, "team", objective="min-rate").objective[0],
+        solve(channels, "textbook").hardening_rates.min() / 0.99,
+    )
+    assert [row["mean"] for row in table] == pytest.approx([x.item() for x in least])
+    table, _ = compare(SMALL, ["textbook"], draws=1, metric="hardening", vary={"coherence": [4, 8]})
+    assert table[1]["mean"] == pytest.approx(1.5 * table[0]["mean"])

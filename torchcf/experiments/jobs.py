@@ -24,7 +24,7 @@ from torchcf.files.paths import existing, expanded, replacing
 from torchcf.learning.store import find_solver
 from torchcf.model.audit import broken_constraints, has_mean_power
 from torchcf.model.channels import Channels
-from torchcf.model.drops import ergodic_rates, hardening_rates
+from torchcf.model.drops import ergodic_rates, hardening_rates, objective_of_bounds
 from torchcf.model.estimates import with_estimate
 from torchcf.model.objectives import find_objective
 from torchcf.model.pilots.pilots import Pilots
@@ -145,7 +145,13 @@ def assess(
     """
     how = json.loads(scoring)
     targets, weights = Targets.among(how), channels.weights.expand(len(channels), -1)
-    scores = score_design(channels, w, phi, surface, find_objective(how.get("objective", "sum-rate")), targets)
+    objective = find_objective(how.get("objective", "sum-rate"))
+    scores, hardening = (
+        score_design(channels, w, phi, surface, objective, targets),
+        hardening_rates(channels, w, phi, surface),
+    )
+    if how.get("of_bounds") and hardening is not None:
+        scores = scores._replace(objective=objective_of_bounds(channels, objective, hardening, scores.left_out))
     wanted = targets.rates(weights)
     users = weights > 0 if wanted is None else (weights > 0) | (wanted > 0)
     if not scores.sum_rate.isfinite().all():
@@ -158,7 +164,7 @@ def assess(
             "users": users,
             "weights": over_drops(weights, channels.realizations),
             "ergodic": ergodic_rates(channels, scores.rates),
-            "hardening": hardening_rates(channels, w, phi, surface),
+            "hardening": hardening,
         }
     )
     broken = "; ".join(broken_constraints(channels, w, phi, surface, bits, mean_power))

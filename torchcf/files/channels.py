@@ -146,6 +146,10 @@ def _read_series(
 
 def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how: Mapping[str, Any]) -> Loaded:
     """The channels in one pool of variables."""
+    if file.version and "realizations" in file.shapes and (size := how.get("realizations")) is not None:
+        own = _read(file, dtype, device, {**how, "realizations": None})  # Its covariances are for its own drops.
+        return own._replace(channels=own.channels.replace(realizations=size))
+
     # 1. Find the variable that holds each array, and take the parameters' entries out of `axes`.
     formula = None
     if how.get("formula") is not None:

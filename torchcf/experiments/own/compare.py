@@ -146,7 +146,7 @@ def _warn_if_unmoved(results: Results) -> None:
     study = results.study
     if not study.varies_channels or len({repr(value) for value in study.values}) < 2:
         return
-    if all(np.array_equal(own[0]["rates"], other["rates"]) for own in results.points.values() for other in own[1:]):
+    if all(np.array_equal(own[0]["ergodic"], other["ergodic"]) for own in results.points.values() for other in own[1:]):
         warnings.warn(f"{study.key} has no effect here: every curve has the same rates at all its values", stacklevel=4)
 
 
@@ -163,7 +163,7 @@ def _tasks(study: Comparison, index: int, device: str) -> Iterator[_Task]:
                 source, "{}", last and bool({"rounds", "symbols"} & set(study.plots)), study.scoring(entry, value)
             )
             Targets.among(json.loads(job.scoring)).check(example.weights)
-            if study.metric == "hardening" and example.realizations == 1:
+            if (study.metric == "hardening" or study.of_bounds) and example.realizations == 1:
                 raise InputError("the hardening bound takes means over a drop, so it needs realizations above 1")
             task = _task(entry.label, run, job)
             if task.here or not task.job.by_drop or example.realizations == 1:  # It holds all draws at once.

@@ -113,7 +113,7 @@ class Results(NamedTuple):
         rows, study = self.table(), self.study
         write_csv(folder / "compare.csv", [list(rows[0]), *(list(row.values()) for row in rows)])
         named, power = [study.key] if study.key else [], study.measured.minimised
-        head = ["Method", *named, study.y_label or _METRICS[study.metric_name]]
+        head = ["Method", *named, study.y_label or self._metric_label]
         head.append(f"Less {study.baseline or rows[0]['method']}{' (mW)' * power}")
         head += ["95 %-likely rate"] * self._of_drops
         body, marks = [], {r"\dagger": "breaks a constraint", r"\ast": "without its infeasible draws"}
@@ -137,6 +137,11 @@ class Results(NamedTuple):
     def _of_drops(self) -> bool:
         """Whether the study is one of drops, by its metric or by its channels."""
         return self.study.metric in DROP_METRICS or any("hardening" in x for own in self.points.values() for x in own)
+
+    @property
+    def _metric_label(self) -> str:
+        label = _METRICS[self.study.metric_name]
+        return label.replace("rate", "bound") if self.study.of_bounds else label
 
     def _values(self, outcome: Outcome) -> Any:
         """The metric of each drop. The rates of a drop count only if all its draws meet their targets."""
@@ -167,7 +172,7 @@ class Results(NamedTuple):
         label = _KEYS.get(study.key, study.key.replace("_", " ").replace(".", " ").capitalize()) + unit
         doubling = numeric and len(x) > 3 and x.min() > 0 and x.max() >= 16 * x.min() and "dB" not in unit
         log, names = "x" * bool(doubling), () if numeric else texts
-        return Panel("", label, _METRICS[study.metric_name], curves, log, names, in_dbm=study.measured.minimised)
+        return Panel("", label, self._metric_label, curves, log, names, in_dbm=study.measured.minimised)
 
     def _progress(self, plot: str, title: str) -> Panel:
         """The rate against what it costs. A curve that has no such cost is a level line."""

@@ -129,6 +129,12 @@ class Comparison:
     def metric_name(self) -> str:
         return str(self.metric) if self.metric in DROP_METRICS else self.measured.name
 
+    @property
+    def of_bounds(self) -> bool:
+        """Whether a fair metric is a function of the hardening bounds. It is so for all curves, if one is `team`."""
+        methods = (entry.keys.get("method") for entry in self.methods)
+        return self.measured.leaves_out and any(getattr(method, "name", method) == "team" for method in methods)
+
     def scoring(self, entry: Entry, value: Any) -> str:
         """As a `Job` holds it. A curve is judged on its own targets, or else on those of the study."""
         own = entry.keys["method"].settings if hasattr(entry.keys.get("method"), "settings") else entry.keys
@@ -138,6 +144,7 @@ class Comparison:
         for keys in (RATE_KEYS, ["max_received"], ["min_received"]):
             stated = ({key: part[key] for key in keys if part.get(key) is not None} for part in sources)
             targets |= next(filter(None, stated), {})
+        targets |= {"of_bounds": True} if self.of_bounds else {}
         return json.dumps(plain({"objective": self.measured.settings} | targets | dict.fromkeys(lifted)))
 
     def reading(self, designs: bool) -> dict[str, Any]:

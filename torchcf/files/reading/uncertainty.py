@@ -46,6 +46,7 @@ def arranged_moments(
     if not (found := fitting(array.shape, candidates, choices[0]) or fitting(array.shape, candidates, choices[1])):
         shown = ", ".join(f"{axis}={sizes[axis]}" for axis in ("S", "B", "K", "Nt"))
         wanted = f"its axes are given as {said}" if said else f"{name} is (S,B,K) or (S,B,K,Nt,Nt)"
+        shown += f", or {drops} drops in place of S" * (drops != sizes["S"])
         raise InputError(
             f"{key} is {array.shape}, but {wanted}, with {shown}: say its order, as --axes {name}=Nt,Nt,B,K"
         )
