@@ -164,3 +164,11 @@ def test_the_hardening_bounds_have_their_gradient(options):
 
     (slope,) = torch.autograd.grad(bounds(step := torch.zeros((), dtype=torch.float64, requires_grad=True)), step)
     assert slope.item() == pytest.approx((bounds(1e-3) - bounds(-1e-3)).item() / 2e-3, rel=0.01)
+
+
+def test_known_warns_of_a_covariance_that_is_not_that_of_the_realizations():
+    channels, pilots = SMALL.replace(realizations=100).draw(1, seed=0), Pilots(2, estimator="known")
+    pilots(channels, seed=0)
+    for covariance in (channels.covariance.conj(), 10 * channels.covariance):
+        with pytest.warns(UserWarning, match="not that of these realizations"):
+            pilots(channels.replace(covariance=covariance), seed=0)

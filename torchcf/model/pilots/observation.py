@@ -5,6 +5,7 @@ other rows are the cascaded channel diag(v^H) G. In subframe t the surface holds
 the BS has y_t = Σ [1, ψ_t] A + n, summed over the users who share a sequence.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,10 @@ from torch import Tensor
 
 from torchcf.errors import InputError
 from torchcf.model.channels import Channels
-from torchcf.tensors import abs2, has_tangent, repeated, take, tree_map
+from torchcf.tensors import abs2, has_tangent, repeated, take, to_double, tree_map
+
+_FEWEST_TO_CHECK, _MOST_DEVIATIONS = 20, 3.0
+"""The realizations that a check of a covariance needs, and the standard errors by which the median link may differ."""
 
 
 class Statistics(NamedTuple):
@@ -41,6 +45,22 @@ def statistics_of(channels: Channels) -> Statistics | None:
     covariance = channels.covariance.reshape(-1, *channels.covariance.shape[-4:])
     variance = covariance.diagonal(0, 3, 4).real.mean(3, keepdim=True)
     return Statistics(torch.zeros_like(covariance[:, :, :, :1]), variance, covariance=covariance)
+
+
+def warn_of_foreign_covariance(drop: Channels) -> None:
+    """Warn if a drop's realizations have another covariance than it states, as with other units or a conjugate."""
+    if drop.covariance is None or drop.realizations < _FEWEST_TO_CHECK or drop.direct.is_meta:
+        return
+    h, stated = to_double(drop.direct.detach()), to_double(drop.covariance.detach())
+    sample = torch.einsum("sbkm,sbkn->bkmn", h, h.conj()) / len(h)
+    # The sample covariance of R Gaussian vectors is off by about its trace over √R.
+    chance = sample.diagonal(0, -2, -1).real.sum(-1) / len(h) ** 0.5
+    if (torch.linalg.matrix_norm(sample - stated) / chance).nanmedian() > _MOST_DEVIATIONS:
+        warnings.warn(
+            "covariance is not that of these realizations, so the estimate and its stated error are wrong: "
+            "it must be E[h h^H] of direct, in the same units and with the same conjugate",
+            stacklevel=2,
+        )
 
 
 class Observation(NamedTuple):

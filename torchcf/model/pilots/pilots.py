@@ -25,6 +25,7 @@ from torchcf.model.pilots.observation import (
     stacked,
     statistics_of,
     summed,
+    warn_of_foreign_covariance,
     with_stacked_estimate,
 )
 from torchcf.model.pilots.priors import MixturePrior
@@ -221,6 +222,8 @@ class Pilots(nn.Module):
     def _estimated(self, channels: Channels, statistics: Statistics | None, *keys: int) -> Channels:
         if channels.realizations > 1 and channels.drops > 1:
             return joined([self._estimated(drop, None, *keys, n) for n, drop in enumerate(channels._each_drop())])
+        if statistics is None and type(self.estimator) is Known:
+            warn_of_foreign_covariance(channels)
         truth, seen = self._observed(channels, statistics or statistics_of(channels), *keys)
         estimate, error = self._answer(seen)
         return with_stacked_estimate(channels, estimate * real_antennas(truth), error)
