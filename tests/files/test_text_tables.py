@@ -119,3 +119,8 @@ def test_a_series_of_files_is_warned_of_once():
     for draw in range(5):
         pd.DataFrame(COMPLEX * (1 + draw)).to_csv(f"H{draw}.csv")
     assert read("H*.csv")[1].count("Set aside") == 1
+
+
+def test_the_index_of_a_filtered_table_is_doubted():
+    pd.DataFrame(gaussian(3, 2).real.numpy(), index=[3, 5, 7]).rename_axis("user").add_prefix("a").to_csv("H.csv")
+    assert "may be an index" in read()[1]

@@ -42,6 +42,7 @@ def read_text(path: Path, memory_limit: float) -> Variables:
     table.remove_label_columns()
     table.check_numbers()
     table.remove_numbering()
+    table.doubt_an_index()
     matrix = table.matrix()
     if table.aside:
         named = table.aside[:_MOST_NAMED] + [f"{len(table.aside) - _MOST_NAMED} more"] * (
@@ -118,6 +119,7 @@ class _Table:
             if wrong := [cell for cell, x in zip(cells, numbers, strict=True) if x is None] or [""] * (not cells):
                 raise InputError(
                     f"{self.path}, line {line}: {wrong[0]!r:.40} is not a number. The file must hold one matrix"
+                    + ", with one header and one index at most" * (not wrong[0])
                 )
             if len(cells) != len(first.cells):
                 raise InputError(
@@ -152,6 +154,16 @@ class _Table:
                     f"the first {what} ({', '.join(first):.30}) is read as data, but may be pandas' numbering. "
                     "If it is, save the table with header=False and index=False"
                 )
+
+    def doubt_an_index(self) -> None:
+        """Warn of a first column of distinct integers beside other numbers, as the index of a filtered table is."""
+        first, rest = [row.cells[0] for row in self.rows], [cell for row in self.rows for cell in row.cells[1:]]
+        distinct = len(set(first)) == len(first) > 1 and all(map(_INTEGER.fullmatch, first))
+        if distinct and self.names and rest and not any(map(_INTEGER.fullmatch, rest)):
+            self.doubts.append(
+                f"the first column ({', '.join(first):.30}) is read as data, but may be an index. "
+                "If it is, save the table with index=False"
+            )
 
     def matrix(self) -> NDArray[Any]:
         """The numbers, with columns of real and of imaginary parts joined."""
