@@ -25,7 +25,7 @@ from torchcf.solvers.solution import Design, Solution, TeamFit
 from torchcf.tensors import to_double, tree_map
 
 _TRUSTED_REALIZATIONS = 100
-"""With so many, a fit scores about 2 % higher on its own realizations than on new ones. With 25 it is 3 % or more."""
+"""With so many, a fit scores at most 2 % higher on its own realizations than on new ones. With fewer the gap grows."""
 
 
 _ROUGH_REALIZATIONS, _ROUGH_ROUNDS = 30, 5
