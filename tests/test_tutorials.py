@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from tests.support import ROOT
+from torchcf import QuasiNewton
 
 pytestmark = pytest.mark.slow
 
@@ -70,3 +72,18 @@ def test_gradients_place_the_stations(run):
 @pytest.mark.exhaustive
 def test_the_means_of_least_power_leave_no_draw_out(run):
     assert {row["infeasible"] for row in run("07_least_power.py")["table"]} == {0}
+
+
+def test_the_dual_uplink_from_nothing_is_the_engines(run):
+    names = run("13_dual_uplink.py")
+    channels, theta, rate = names["channels"], torch.exp(-1j * names["angles"].detach()), names["downlink_rates"][-1]
+    assert names["uplink_rates"][-1] == pytest.approx(rate, rel=1e-6) and rate > 0.99 * names["engine"]
+    assert QuasiNewton()(channels, theta=theta).sum_rate.item() == pytest.approx(rate, rel=1e-5)
+
+
+@pytest.mark.exhaustive
+def test_more_sharing_gains_on_drops_and_so_does_one_setting_of_a_surface(run):
+    names = run("11_drops.py")
+    local, _, alone, one_pass, shared = (row["mean"] for row in names["table"])
+    without, random, once = (row["mean"] for row in names["surfaces"])
+    assert local < alone < one_pass < shared and without < random < once
