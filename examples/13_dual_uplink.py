@@ -76,7 +76,7 @@ def precoders(h: Tensor, t: Tensor, errors: Tensor, prices: Tensor) -> Tensor:
 # ------------------------
 #
 # A round raises the uplink's sum-rate in the phases and in the users' powers, by L-BFGS. Then each BS that would send
-# too much raises its price. Until the prices are right some BS is over its limit, so we scale each to it before we score.
+# too much raises its price. Until the prices are right some BS is over its limit, so we scale each to its limit.
 
 angles = torch.zeros(bs_irs.shape[1], dtype=torch.float64, requires_grad=True)
 levels = torch.zeros(users, dtype=torch.float64, requires_grad=True)

@@ -179,7 +179,7 @@ def test_a_users_own_config_is_never_overwritten_and_a_bad_function_is_named(cli
 
 @pytest.mark.parametrize(
     "path",
-    [exhaustive(x) if x.stem in ("pilots", "methods") else x for x in sorted(ROOT.glob("examples/*.yaml"))],
+    [exhaustive(x) if x.stem in ("pilots", "methods", "drops") else x for x in sorted(ROOT.glob("examples/*.yaml"))],
     ids=lambda path: path.stem,
 )
 @pytest.mark.slow

@@ -370,6 +370,12 @@ class Channels:
         return changed
 
 
+def check_channels(channels: Any) -> None:
+    if not isinstance(channels, Channels):
+        mend = "call it on network.at(variables)" if hasattr(channels, "at") else "see load_channels"
+        raise InputError(f"this takes Channels, not {type(channels).__name__}: {mend}")
+
+
 def named_links(channels: Channels) -> dict[str, Tensor]:
     """The links that there are: the direct one, and the two hops or the cascaded channel."""
     links = {name: getattr(channels, name) for name in _ESTIMATED}

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchcf.errors import InputError
 from torchcf.model.blocks import diagonal_blocks, identity
-from torchcf.model.channels import Channels
+from torchcf.model.channels import Channels, check_channels
 from torchcf.model.links import Links, from_physical, links_for, precoder_shape
 from torchcf.model.problem import normalise
 from torchcf.model.surfaces import Surface, find_surface
@@ -82,6 +82,7 @@ def surface_noise(surface: Surface, links: Links, phi: Tensor | None) -> Tensor 
 
 def check_design(channels: Channels, w: Tensor, theta: Tensor | None = None) -> None:
     """Refuse `w`, or phases (S,M) or (S,B,M), of another shape than the channels ask for."""
+    check_channels(channels)
     draws, stations, _, _, elements = channels.sizes
     if w.shape != (shape := precoder_shape(channels)):
         axes = "S,F,B,K,D,Nt" if channels.wide else "S,B,K,Nt"

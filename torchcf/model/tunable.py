@@ -126,6 +126,8 @@ class Tunable:
     def _fitting(self, name: str, variables: Any) -> Tensor:
         """Variables on the device and in the precision of the start, once they are seen to have its shape."""
         variables = as_tensor(name, variables)
+        if self._start.ndim == 1 and variables.shape == (len(self), 1):  # A .mat file has no vectors.
+            variables = variables[:, 0]
         if variables.is_complex() or variables.shape != self._start.shape:
             found = f"{variables.dtype} {tuple(variables.shape)}"
             raise InputError(f"{name} are {found}, but must be real and shaped as start, {tuple(self._start.shape)}")

@@ -108,8 +108,8 @@ class Entry(NamedTuple):
         has_mean_power(limit)  # It refuses a value that it does not know.
         surface = find_surface(keys["surface"]) if keys.get("surface") else None
         if "results" not in keys:
-            return FunctionRun(keys["method"], surface or surface_of(keys["method"]), bits, limit)
-        return FileRun(keys["results"], surface, bits, limit, keys.get("keys", {}), keys.get("axes", {}))
+            return FunctionRun(keys["method"], surface or surface_of(keys["method"]), bits, limit, network)
+        return FileRun(keys["results"], surface, bits, limit, network, keys.get("keys", {}), keys.get("axes", {}))
 
     def stored(self) -> dict[str, Any]:
         if "tunes" in self.keys:
@@ -149,7 +149,10 @@ class Entry(NamedTuple):
 
 
 def tuning(methods: Any, network: Tunable) -> list[Entry]:
-    """The curves for a `Tunable`. Those of quasi-newton tune it, and one more solves its start, as all others do."""
+    """The curves for a `Tunable`. Those of quasi-newton tune it, and those of our other methods solve its start.
+
+    So does one more curve, with the options of the first that tunes. A design from elsewhere may bring its variables.
+    """
 
     def tunes(entry: Entry) -> bool:
         method = entry.keys.get("method", METHODS[0])
@@ -158,8 +161,13 @@ def tuning(methods: Any, network: Tunable) -> list[Entry]:
     entries = Entry.each(methods)
     if UNTUNED in (entry.label for entry in entries):
         raise InputError(f"compare adds the curve {UNTUNED!r} for a Tunable itself: give yours another label")
-    entries = [entry._replace(keys=entry.keys | {"tunes": network}) if tunes(entry) else entry for entry in entries]
-    return [*entries, Entry.of(METHODS[0], UNTUNED)]
+    untuned = Entry(UNTUNED, next((entry.keys for entry in entries if tunes(entry)), {"method": METHODS[0]}))
+    holding = [tunes(entry) or (entry.outside and not entry._is_solver) for entry in entries]
+    pairs = zip(entries, holding, strict=True)
+    return [
+        *(entry._replace(keys=entry.keys | {"tunes": network}) if holds else entry for entry, holds in pairs),
+        untuned,
+    ]
 
 
 def _parsed(text: str) -> dict[str, Any]:

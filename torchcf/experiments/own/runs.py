@@ -67,6 +67,7 @@ class FunctionRun:
     surface: Surface
     bits: int | None
     limit: Mapping[str, Any]  # the curve's `power_limit`, if it has one
+    network: Tunable | None
 
     def outcome(self, channels: Channels, job: Job) -> Outcome:
         # The function gets a copy of what our solvers see, so it can neither look at the truth nor change it.
@@ -79,6 +80,8 @@ class FunctionRun:
         seconds = np.array((time.perf_counter() - started) / len(channels))
         with torch.no_grad():
             check_same_surface(answer, self.surface)
+            parts = answer if isinstance(answer, Mapping) else getattr(answer, "__dict__", {})
+            channels = _at_variables(self.network, channels, parts.get("variables"))
             design = design_of(answer, channels, self.surface)
             mean_power = has_mean_power({**getattr(answer, "settings", {}), **self.limit})
             return assess(channels, *design, self.surface, self.bits, job.scoring, mean_power) | {"seconds": seconds}
@@ -90,12 +93,15 @@ class FileRun:
     surface: Surface | None  # None is that of a result of torchcf, and otherwise the passive one
     bits: int | None
     limit: Mapping[str, Any]
+    network: Tunable | None
     keys: Mapping[str, str] = field(default_factory=dict)
     axes: Mapping[str, str] = field(default_factory=dict)
     formula: Factor | None = None
 
     def outcome(self, channels: Channels, job: Job) -> Outcome:
         file = ArrayFile(self.path, job.source.memory_limit)
+        if "variables" in file.shapes:
+            channels = _at_variables(self.network, channels, file.read("variables")[: len(channels)])
         stated = Stated.taken_from(json.loads(job.source.read).get("axes", {}))
         design = DesignFile(file, channels, self.keys, self.axes, self.formula, stated)
         if job.source.files and job.source.draws:  # The design may be for all the draws of the file.
@@ -113,6 +119,13 @@ class FileRun:
 
 
 Run = SolverRun | FunctionRun | FileRun
+
+
+def _at_variables(network: Tunable | None, channels: Channels, variables: Any) -> Channels:
+    """The channels that a design is for: those at its own variables, if it has tuned the network."""
+    if network is None or variables is None:
+        return channels
+    return network._under(channels).at(variables).to(channels.direct.dtype)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError
-from torchcf.model.channels import Channels, Sizes, joined
+from torchcf.model.channels import Channels, Sizes, check_channels, joined
 from torchcf.model.pilots.estimators import Known, LeastSquares
 from torchcf.model.pilots.fitting import Draws, fit
 from torchcf.model.pilots.observation import (
@@ -115,6 +115,7 @@ class Pilots(nn.Module):
             InputError: if the network is wide, the pilots' length does not suit its users, or the prior is not fitted
                 to it.
         """
+        check_channels(channels)
         if seed is None and self.training:
             self.calls += 1
         keys = (self.seed, int(self.calls) * self.training, 0) if seed is None else (checked("seed", seed, Natural),)
