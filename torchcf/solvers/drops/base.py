@@ -12,6 +12,7 @@ from torchcf.errors import InputError
 from torchcf.model.audit import MEAN_POWER
 from torchcf.model.channels import LEVELS, Channels
 from torchcf.model.links import Links
+from torchcf.model.tunable import Tunable
 from torchcf.settings import Count, checked
 from torchcf.solvers.base import Solver, cascaded_size, checked_input, solve_chunk, with_drop_rates
 from torchcf.solvers.derivatives import refused
@@ -41,7 +42,7 @@ class DropSolver(Solver):
 
     def forward(
         self,
-        channels: Channels,
+        channels: Channels | Tunable,
         *,
         trace: bool = False,
         checkpoint: bool = False,
@@ -67,6 +68,10 @@ class DropSolver(Solver):
         Raises:
             InputError: for too few realizations, a wide network, or levels or a mask that change within a drop.
         """
+        if isinstance(channels, Tunable):
+            raise InputError(
+                f"{self.name} does not tune a Tunable: call it on network.at(variables), with realizations"
+            )
         given, size = checked_input(self, channels, None, theta), channels.realizations
         if checkpoint:
             raise InputError(f"{self.name} has no gradient, so it has nothing to checkpoint: leave that out")
