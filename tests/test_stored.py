@@ -12,8 +12,8 @@ from torchcf import Recipe, load_channels, load_model, load_solution, solve
 from torchcf.experiments.paper.study import Study
 from torchcf.files.config import read_config
 
-V1, V2, V3, V4 = (ROOT / "tests" / "stored" / release for release in ("v1", "v2", "v3", "v4"))
-"""The files of the releases 0.1 to 0.4."""
+V1, V2, V3, V4, V5 = (ROOT / "tests" / "stored" / f"v{release}" for release in range(1, 6))
+"""The files of the releases 0.1 to 0.5."""
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
@@ -116,3 +116,19 @@ def test_stored_pilots_give_the_estimate_that_they_gave(cli):
     estimated, stored = load_channels("estimated.npz"), load_channels(V4 / "channels.npz")
     assert_close(estimated.estimate.cascaded, stored.estimate.cascaded, rtol=1e-4, atol=0)
     assert_close(estimated.estimate_error, stored.estimate_error, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_drops_and_the_fit_of_a_team(suffix):
+    channels, solution = load_channels(V5 / f"channels.{suffix}"), load_solution(V5 / f"result.{suffix}")
+    assert (channels.realizations, channels.prelog, channels.covariance.shape) == (20, 0.99, (2, 3, 3, 2, 2))
+    again = solve(channels, warm=solution, rounds=0, **read_config(V5 / "solve.yaml"))
+    assert_close((again.w, again.hardening_rates), (solution.w, solution.hardening_rates))
+    assert load_solution(V5 / "tuned.npz").variables.shape == (1, 2)
+
+
+def test_the_configs_of_drops(cli):
+    cli("draw --draws 2 --out drawn.npz --scenario", V5 / "scenario.yaml")
+    assert_close(vars(load_channels("drawn.npz")), vars(load_channels(V5 / "channels.npz")), rtol=1e-6, atol=0)
+    printed = cli("compare --jobs 1 --config", V5 / "comparison.yaml").out
+    assert "stored  8.9071" in printed and "book    10.8040" in printed

@@ -1,3 +1,3 @@
 """The release number."""
 
-VERSION = __version__ = "0.4.0"
+VERSION = __version__ = "0.5.0"

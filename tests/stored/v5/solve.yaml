@@ -1,0 +1,3 @@
+method: team
+sharing: next
+objective: proportional
