@@ -119,6 +119,19 @@ def test_the_unit_of_the_variables_changes_nothing(name):
         assert_close(solved(unit), expected, rtol=1e-5, atol=1e-5)
 
 
+def test_a_user_who_is_dark_at_the_start_is_neither_left_out_nor_proved_out_of_reach():
+    def rotated(angle, h, azimuths):
+        return (h * (azimuths - angle).cos().clamp_min(0).square()[..., None])[:, None]
+
+    h = 3 * torch.eye(2, dtype=torch.complex128).repeat(2, 1, 1)
+    h[1, 1] = 0  # In the second draw no angle reaches that user.
+    network = Tunable(rotated, torch.zeros(2, 1).double(), (h, torch.tensor([[0.4, 1.8]] * 2).double()))
+    fair = solve(network, objective="min-rate", starts=8, rounds=40)
+    assert fair.left_out.tolist() == [[False, False], [False, True]] and (fair.objective > 1).all()
+    frugal = solve(network, objective="least-power", min_rates=0.5, starts=8, rounds=40)
+    assert frugal.feasible.tolist() == [True, False] and not frugal.proved_infeasible.any()
+
+
 def test_a_function_that_is_flat_or_zero_at_the_start_is_tuned_all_the_same():
     def rate(gain):
         network = Tunable(

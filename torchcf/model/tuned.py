@@ -17,7 +17,18 @@ from torchcf.model.channels import Channels
 from torchcf.model.links import Links, as_rows
 from torchcf.model.surfaces import Surface
 from torchcf.model.wirings import Wiring
-from torchcf.tensors import NEGLIGIBLE, abs2, choose, generator, irregular, linearize, phasor, to_double, uniform
+from torchcf.tensors import (
+    NEGLIGIBLE,
+    abs2,
+    choose,
+    generator,
+    irregular,
+    linearize,
+    may_stop,
+    phasor,
+    to_double,
+    uniform,
+)
 
 NUDGE = 0.05
 """The width of the move, in units, that takes the start off a symmetry. Real channels would keep angles at 0."""
@@ -29,6 +40,9 @@ _BESIDE = 1e-3
 _ONWARD, _RISE = 4, 2.0
 """Close to a zero of the function or of its gradient, the unit comes out as the small distance from that zero. So the
 measurement moves on by so many units, for as long as that more than doubles both the unit and what was nearly zero."""
+_LOOKS, _RANGES = 96, (1, 1, 4, 16)
+"""The number of random points at which a user is looked for before it counts as out of reach, and their ranges, in
+turn, over that of the random starts. The wider ones are for a unit that is short beside the range of the variables."""
 
 WHAT = "the function of the Tunable"
 
@@ -92,8 +106,15 @@ class UserWiring(Wiring):
         return as_rows(self.direct(variables, links.tuning.data).to(links.direct.dtype).conj())
 
     def paths(self, links: Links, phi: Tensor) -> Tensor:
-        """Those at the start and just beside it. No more can be known of a function."""
-        return ((links.direct != 0) | (self.channel(links, self.cold_start(links, None, 0)) != 0)).float()
+        """1 where H is not 0 at the start, at `phi`, or at one of many points round the start. A 0 proves nothing."""
+        found = (links.direct != 0) | (self.channel(links, phi) != 0)
+        for look in range(_LOOKS):
+            if may_stop(found):
+                break
+            drawn = uniform(phi.shape[1], source=generator(look)) - 0.5
+            turns = links.tuning.unit.new_empty(phi.shape[1]).copy_(drawn, non_blocking=True).expand(phi.shape)
+            found = found | (self.channel(links, self.random_start(turns) * _RANGES[look % len(_RANGES)]) != 0)
+        return found.float()
 
     def cold_start(self, links: Links, ring: Any, passes: int) -> Tensor:
         return to_double(nudged(links.tuning.start) + 0j)

@@ -152,7 +152,8 @@ class QuasiNewton(UplinkSolver):
             if asked is not None and links.targets is not None:  # A user who is out of reach is a proof too.
                 unreached = ((asked > 0) & (links.targets == 0)).any(1)
                 proved = design.impossible is not None and not problem.size and design.impossible
-                design = design._replace(impossible=unreached | proved)
+                # A user's function was seen only at some points, which proves nothing.
+                design = design._replace(impossible=(unreached | proved) & (links.tuning is None))
         if not wanted:
             return design
         design = tree_map(torch.clone, design)
