@@ -119,6 +119,13 @@ def test_the_unit_of_the_variables_changes_nothing(name):
         assert_close(solved(unit), expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e-9, 1, 100])
+@pytest.mark.parametrize(("gain", "best"), [(lambda x: 2j + (1j * x**2).exp(), 3), (lambda x: x.sin() ** 2, 1)])
+def test_a_stationary_start_is_left_in_any_unit(gain, best, unit):
+    network = Tunable(lambda x: gain(x / unit).view(-1, 1, 1, 1), torch.zeros(1, 1).double())
+    assert solve(network).sum_rate.item() == pytest.approx(math.log2(1 + best**2))
+
+
 def test_a_user_who_is_dark_at_the_start_is_neither_left_out_nor_proved_out_of_reach():
     def rotated(angle, h, azimuths):
         return (h * (azimuths - angle).cos().clamp_min(0).square()[..., None])[:, None]

@@ -35,8 +35,13 @@ NUDGE = 0.05
 _BENT, _SHORTER, _MOST_TRIES = 0.3, 0.25, 20
 """A trial step is shortened by that factor until it changes the gradient by less than that share, so that the change
 still grows in proportion to the step. So many tries cover twelve decades."""
+_NEAREST, _FURTHER, _RUNGS = 1e-24, 4, 60
+"""Where the gradient is 0 at the start, as that of a cosine is, it is measured beside the start. The distance begins
+at the first number and grows by the second, so many times at most. That covers every unit from 1e-20 to 1e12."""
+_VISIBLE = 1e-4
+"""The distance is long enough once the channel has changed by this share, which single precision still resolves."""
 _BESIDE = 1e-3
-"""Where the gradient is 0 at the start, as that of a cosine is, it is measured this share of the start away."""
+"""The distance for a function that shows no length of its own, as a pure power of the variables does not."""
 _ONWARD, _RISE = 4, 2.0
 """Close to a zero of the function or of its gradient, the unit comes out as the small distance from that zero. So the
 measurement moves on by so many units, for as long as that more than doubles both the unit and what was nearly zero."""
@@ -164,7 +169,7 @@ def measured_unit(wiring: UserWiring, start: Tensor, data: Sequence[Tensor]) -> 
     """The distance (S,1) over which the function's gradient changes by its own size. For an angle that is 1.
 
     A function that is nearly linear gets the distance over which the function itself does. Both are in proportion to
-    the unit of the variables, so the search is the same in any unit. A draw with no gradient at all gets NaN.
+    the unit of the variables, so the search works in any unit. A draw with no gradient at all gets NaN.
     """
     origin = start.reshape(len(start), -1).double()
     signs = (uniform(origin.shape[1], source=generator(0)) - 0.5).sign().to(origin)  # The same in every draw and run.
@@ -190,8 +195,8 @@ def measured_unit(wiring: UserWiring, start: Tensor, data: Sequence[Tensor]) -> 
 
     here = measured(origin)
     if (flat := here.slope == 0).any():
-        beside = _BESIDE * origin.abs().amax(1, keepdim=True)
-        here = measured(origin + flat * signs * beside.where(beside > 0, _BESIDE))
+        distance = _distance_to_a_change(lambda x: wiring.direct((origin + x * signs).view(start.shape), data), flat)
+        here = measured(origin + flat * signs * distance)
     for _ in range(_MOST_TRIES):
         point = here.point + _ONWARD * here.unit.nan_to_num(0) * signs
         size, gradient = probed(point)
@@ -203,6 +208,24 @@ def measured_unit(wiring: UserWiring, start: Tensor, data: Sequence[Tensor]) -> 
             break
         here = choose(onward, there, here)
     return here.unit
+
+
+def _distance_to_a_change(channel_at: Callable[[Tensor], Tensor], flat: Tensor) -> Tensor:
+    """The distance (S,1) from the start at which the channel begins to change, in the draws that are `flat` there.
+
+    A channel that is 0 at the start has no size to compare a change with. It gets the distance where its rise slows.
+    """
+    change, searching = torch.zeros_like(flat, dtype=torch.float64), flat
+    at_start, distance = to_double(channel_at(change) + 0j), change + _NEAREST
+    size = _norm(at_start)
+    for _ in range(_RUNGS):
+        next_change = _norm(channel_at(searching * distance * _FURTHER) - at_start)
+        slows = (change > 0) & (next_change < _RISE * change)
+        searching = searching & ~torch.where(size > 0, change > _VISIBLE * size, slows)
+        if not searching.any():
+            break
+        distance, change = distance.where(~searching, distance * _FURTHER), next_change
+    return distance.where(~searching, _BESIDE)
 
 
 def _norm(x: Tensor) -> Tensor:
