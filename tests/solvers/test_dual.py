@@ -85,7 +85,7 @@ def test_rates_gradients_and_loads_are_those_of_the_uplink(network, surface, obj
     def gradients(there):
         x, prices = at.x.clone().requires_grad_(), problem.dual(there).prices.clone().requires_grad_()
         rates = uplink_rates(problem, links, x, prices)
-        value = problem.objective.climb(rates, links.weights, there.multipliers.emphasis)[0]
+        value = problem.objective.climb(rates, links.weights, there.multipliers.objective)[0]
         return rates, value, *torch.autograd.grad(value, (x, prices))
 
     rates, _, by_x, by_prices = gradients(at)
@@ -95,9 +95,9 @@ def test_rates_gradients_and_loads_are_those_of_the_uplink(network, surface, obj
     assert_close((point.value, point.gradient[:, problem.size :]), (value, by_x[:, problem.size :]))
 
     # ∂U/∂μ_b = −‖W_b‖², beside what the uplink gains from a larger total.
-    beams, a, worth = at.uplink.spending(at.uplink.beams(at.slopes)[0], at.spent)
+    beams, a, power_price = at.uplink.scaled_beams(at.uplink.beams(at.slopes)[0], at.spent)
     w, loads = downlink_of(problem, links, at, beams)
-    assert_close(by_prices, worth * (1 - loads))
+    assert_close(by_prices, power_price * (1 - loads))
     assert_close(a, at.channel.h @ w)
 
 
@@ -105,7 +105,7 @@ def test_rates_gradients_and_loads_are_those_of_the_uplink(network, surface, obj
 def test_matching_beams_give_each_user_its_uplink_rate_for_the_same_total_power(network, surface):
     channels = NETWORKS[network]
     problem, (links, _, at, *_), _ = somewhere(channels, surface, "min-rate")
-    beams = at.uplink.matching_beams(problem.cost(at.channel, at.multipliers, at.uplink.sent))
+    beams = at.uplink.matching_beams(problem.cost(at.channel, at.multipliers, at.uplink.signals))
     w, loads = downlink_of(problem, links, at, beams)
     assert_close((problem.dual(at).prices * loads).sum(1), at.multipliers.budget)
     downlink = torch.tensor(scorer.rates(channels, to_physical(w, channels), at.channel.phi, problem.surface.settings))
@@ -123,12 +123,16 @@ def test_a_subclass_with_its_own_map_does_not_inherit_the_closed_form_slope(pare
     surface = Backwards()
     free = gaussian(*surface.start(gaussian(2, 4)).shape).real.requires_grad_()
     phi = surface.coefficients(free)
-    pull = gaussian(*phi.shape, seed=1)
-    assert_close(surface.slope(free, phi, pull), torch.autograd.grad((pull * phi).real.sum(), free)[0])
+    surface_gradient = gaussian(*phi.shape, seed=1)
+    assert_close(
+        surface.slope(free, phi, surface_gradient), torch.autograd.grad((surface_gradient * phi).real.sum(), free)[0]
+    )
 
 
 @pytest.mark.parametrize("objective", ["sum-rate", "proportional", "min-rate"])
 def test_each_objective_gives_its_own_slopes(objective):
-    rates, weights, emphasis = (gaussian(3, 5, 4, seed=2).abs() + 0.1).unbind()
-    value, slopes = find_objective(objective).climb(rates.requires_grad_(), weights, emphasis.log_softmax(1))
+    rates, weights, objective_multipliers = (gaussian(3, 5, 4, seed=2).abs() + 0.1).unbind()
+    value, slopes = find_objective(objective).climb(
+        rates.requires_grad_(), weights, objective_multipliers.log_softmax(1)
+    )
     assert_close(slopes, torch.autograd.grad(value.sum(), rates)[0])

@@ -26,7 +26,7 @@ from torchcf.solvers.drops.sharing import Sharing
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, TeamFit
 from torchcf.solvers.uplink.constraints.power import Pace, Prices, floor_under
-from torchcf.solvers.uplink.selection import best_streams, worth_a_search
+from torchcf.solvers.uplink.selection import best_streams, selection_pays
 from torchcf.tensors import NEGLIGIBLE, linearize, phasor
 
 _LEAST_POWER = 1e-12
@@ -91,7 +91,7 @@ class Fitting:
 
     def step(self, state: State, index: int, ring: Ring) -> State:
         before, state = state.uplink_value, self._stepped(self._turned(state) if self.links.elements else state)
-        if state.chosen or not self.objective.linear or not worth_a_search(self.links, self.links.stations):
+        if state.chosen or not self.objective.linear or not selection_pays(self.links, self.links.stations):
             return state
         assert before is not None and state.uplink_value is not None
         return self._with_best_users(state) if (state.uplink_value - before).abs() <= _SETTLED * before else state

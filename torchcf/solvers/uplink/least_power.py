@@ -29,9 +29,9 @@ from torchcf.tensors import NEGLIGIBLE, abs2, may_stop
 
 _NEWTON_STEPS, _NEWTON_TOLERANCE, _LONGEST = 20, 1e-9, 3.0
 """In ln λ. From the powers with no interference it takes about four steps, and from the last round's one or two."""
-_PACE = 0.1
+_SHAPE_STEP = 0.1
 """Of the step in the shape of T. No user can be switched off here, so it may be five times the usual one."""
-_LACKING = 100
+_VIOLATION_COST = 100
 """What a shortfall within the slack costs a design, so that it does not win by that shortfall."""
 _LEAST_SHARE = 3e-4
 """Of the floors' multipliers: the least λ of a user. The beam that feeds a floor may exceed its user's target, which
@@ -53,67 +53,67 @@ class LeastPowerProblem(DualProblem):
         self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
     ) -> Evaluation:
         assert links.targets is not None
-        (saving, *others), budget = multipliers.states, multipliers.budget
-        heard, relief = self.with_senders(links, gram, multipliers)
-        shape, available = as_uplink(links, x[:, self.size :]), added([budget, relief])
-        if (gains := saving.gains) is None or relief is not None:  # An earlier try may have been beyond a pole.
+        (state, *others), budget = multipliers.states, multipliers.budget
+        full_gram, extra_budget = self.with_senders(links, gram, multipliers)
+        shape, available = as_uplink(links, x[:, self.size :]), added([budget, extra_budget])
+        if (gains := state.gains) is None or extra_budget is not None:  # An earlier try may have been beyond a pole.
             alone = _alone(gram, shape, links.targets, budget)
             gains = alone if gains is None else gains.where((gains > 0) & (links.targets > 0), alone)
-        least = None if relief is None else _LEAST_SHARE * (-relief).clamp_min(NEGLIGIBLE)
+        least = None if extra_budget is None else _LEAST_SHARE * (-extra_budget).clamp_min(NEGLIGIBLE)
         costs = (shape.conj() * self.cost(channel, multipliers, shape)).real.sum((1, 3, 4))
-        gains, uplink, value, slopes = _on_target(heard, shape, costs, gains, links.targets, available, least)
+        gains, uplink, value, slopes = _on_target(full_gram, shape, costs, gains, links.targets, available, least)
         spent = (gains.square() * costs).sum(1) + NEGLIGIBLE**2
-        if relief is not None:  # The power that is lowered is then Σλ less that.
+        if extra_budget is not None:  # The power that is lowered is then Σλ less that.
             whole = available * (-value).exp()
-            slopes = slopes * torch.where(value < 0, 1, spent / (whole - relief)).unsqueeze(1)
-            value = torch.where(value < 0, value, (budget / (whole - relief)).log())
+            slopes = slopes * torch.where(value < 0, 1, spent / (whole - extra_budget)).unsqueeze(1)
+            value = torch.where(value < 0, value, (budget / (whole - extra_budget)).log())
         value, slopes = self.with_terms(links, uplink.rates, multipliers, value, slopes)
-        multipliers = multipliers._replace(states=(saving._replace(gains=gains), *others))
-        return Evaluation(x, channel, multipliers, gram, gains, uplink, spent, value, slopes, relief)
+        multipliers = multipliers._replace(states=(state._replace(gains=gains), *others))
+        return Evaluation(x, channel, multipliers, gram, gains, uplink, spent, value, slopes, extra_budget)
 
     def as_lagrangian(self, links: Links, at: Evaluation) -> tuple[DualProblem, Dual, Tensor]:
         """The targets become multipliers, and the share of the power one more variable, as for energy efficiency."""
-        saving, budget = at.multipliers.states[0], at.multipliers.budget
-        states = tuple(each.rescaled(state, 1 / saving.unit) for each, state in self.each(at.multipliers))
+        state, budget = at.multipliers.states[0], at.multipliers.budget
+        states = tuple(each.rescaled(state, 1 / state.unit) for each, state in self.each(at.multipliers))
         dual = self.dual(at._replace(multipliers=at.multipliers._replace(states=states)))
-        targets = at.slopes * at.uplink.rates * (saving.most_watts * at.net / saving.unit).unsqueeze(1)
+        targets = at.slopes * at.uplink.rates * (state.most_watts * at.net / state.unit).unsqueeze(1)
         share, prices = (
-            ((at.net - (budget - saving.limits.total)) / saving.limits.total).unsqueeze(1),
-            dual.prices / saving.unit.unsqueeze(1),
+            ((at.net - (budget - state.limits.total)) / state.limits.total).unsqueeze(1),
+            dual.prices / state.unit.unsqueeze(1),
         )
-        dual = dual._replace(uplink=as_parts(at.uplink.sent), prices=prices, targets=targets, share=share)
+        dual = dual._replace(uplink=as_parts(at.uplink.signals), prices=prices, targets=targets, share=share)
         others = [*self.constraints[1:], RateTargets()]
         problem = DualProblem(links, self.surface, self.objective, PowerCost(links, self.objective), others)
         return problem, dual, targets.sum(1) + NEGLIGIBLE**2
 
     def gradient(self, at: Evaluation, by_phi: Tensor) -> Tensor:
         """More of one user's part of x changes nothing, so that part of the gradient is 0 with its own worth."""
-        by_uplink = torch.view_as_real(self._slope(at) * (2 * at.gain)[:, None, :, None, None]).flatten(1)
+        by_uplink = torch.view_as_real(self._slope(at) * (2 * at.scale)[:, None, :, None, None]).flatten(1)
         return self._with_surface(at, by_phi, by_uplink * (not self.linear))
 
-    def _evenness(self, at: Evaluation, blocks: Tensor, bend: Tensor, pace: float) -> Tensor:
+    def _shared_curvature(self, at: Evaluation, blocks: Tensor, curvature: Tensor, newton_share: float) -> Tensor:
         """Each user has a scale of its own, and counts by its share of the power."""
-        powers = abs2(at.uplink.sent).sum((1, 3, 4))
-        shares = (powers / (powers.sum(1, keepdim=True) + NEGLIGIBLE**2) + 1e-6) * bend
-        even = shares / (_PACE * blocks.square().sum((1, 3, 4, 5)) + NEGLIGIBLE)
+        powers = abs2(at.uplink.signals).sum((1, 3, 4))
+        shares = (powers / (powers.sum(1, keepdim=True) + NEGLIGIBLE**2) + 1e-6) * curvature
+        even = shares / (_SHAPE_STEP * blocks.square().sum((1, 3, 4, 5)) + NEGLIGIBLE)
         return even[:, None, :, None, None, None].expand_as(blocks).flatten(1)
 
-    def merit(self, rates: Tensor, weights: Tensor, watts: Any, lacking: Any) -> Tensor:
+    def merit(self, rates: Tensor, weights: Tensor, watts: Any, violation: Any) -> Tensor:
         """The inverse of the watts or, for a design that misses a constraint, minus its shortfall."""
-        return torch.where(lacking <= SLACK, (1 - _LACKING * lacking) / (watts + NEGLIGIBLE**2), -lacking)
+        return torch.where(violation <= SLACK, (1 - _VIOLATION_COST * violation) / (watts + NEGLIGIBLE**2), -violation)
 
     def feasible(self, merit: Tensor) -> Tensor:
         return merit > 0
 
-    def worth_a_wait(self, merit: Tensor) -> Tensor:
+    def may_improve(self, merit: Tensor) -> Tensor:
         """With the targets alone, the level leads to the closest design too, and to the proof."""
         return self.feasible(merit) | (len(self.constraints) == 1)
 
     def bound(self, at: Evaluation, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        saving = at.multipliers.states[0]
-        watts = self.power.watts(saving, at)
+        state = at.multipliers.states[0]
+        watts = self.power.watts(state, at)
         value = torch.where(at.value < 0, at.value.expm1(), 1 / watts)
-        elasticity = at.net * saving.most_watts / (saving.unit * watts)
+        elasticity = at.net * state.most_watts / (state.unit * watts)
         return value, predicted * torch.where(at.value < 0, 1 + value, value * elasticity)
 
     def impossible(self, at: Evaluation) -> Tensor:
@@ -124,8 +124,8 @@ class LeastPowerProblem(DualProblem):
 class Feasibility(LeastPowerProblem):
     """The same climb, which ends with the first design that meets the targets. That is a safe start for any other."""
 
-    def merit(self, rates: Tensor, weights: Tensor, watts: Any, lacking: Any) -> Tensor:
-        merit = super().merit(rates, weights, watts, lacking)
+    def merit(self, rates: Tensor, weights: Tensor, watts: Any, violation: Any) -> Tensor:
+        merit = super().merit(rates, weights, watts, violation)
         return torch.where(merit > 0, 1, merit)
 
 
@@ -137,8 +137,8 @@ def _alone(gram: Tensor, shape: Tensor, targets: Tensor, total: Tensor) -> Tenso
         if gram.ndim == 4
         else diagonal_blocks(gram, users).diagonal(0, 2, 3).movedim(-1, 2)
     )
-    heard, power = (shape.conj() * (own @ shape)).real.mean(1).sum((2, 3)), abs2(shape).sum((1, 3, 4))
-    return (as_sinr(targets) / (heard + NEGLIGIBLE**2)).minimum(total.unsqueeze(1) / (power + NEGLIGIBLE**2)).sqrt()
+    own_gain, power = (shape.conj() * (own @ shape)).real.mean(1).sum((2, 3)), abs2(shape).sum((1, 3, 4))
+    return (as_sinr(targets) / (own_gain + NEGLIGIBLE**2)).minimum(total.unsqueeze(1) / (power + NEGLIGIBLE**2)).sqrt()
 
 
 def _on_target(
@@ -157,9 +157,9 @@ def _on_target(
         jacobian, whole = by_rate.unsqueeze(2) * uplink.rate_jacobian() + idle, spent.sum(1, keepdim=True)
         # The adjoint says what each user's ln SINR costs in ln Σλ, and so at which level the power runs out.
         factors = torch.linalg.lu_factor_ex(jacobian)[:2]
-        worths = torch.linalg.lu_solve(*factors, (spent / whole).unsqueeze(2), adjoint=True)[..., 0] * wanted
-        missing, stiffness = (goal - sinrs.log()) * wanted, worths.sum(1, keepdim=True) + NEGLIGIBLE
-        spare = (total.unsqueeze(1) / whole).log() - (worths * missing).sum(1, keepdim=True)
+        sinr_costs = torch.linalg.lu_solve(*factors, (spent / whole).unsqueeze(2), adjoint=True)[..., 0] * wanted
+        missing, stiffness = (goal - sinrs.log()) * wanted, sinr_costs.sum(1, keepdim=True) + NEGLIGIBLE
+        spare = (total.unsqueeze(1) / whole).log() - (sinr_costs * missing).sum(1, keepdim=True)
         level = (spare / stiffness).clamp_max(0)
         move = torch.linalg.lu_solve(*factors, (missing + level * wanted).unsqueeze(2))[..., 0]
         if least is not None:
@@ -168,7 +168,7 @@ def _on_target(
             move = torch.linalg.solve_ex(
                 identity(jacobian).where(held.unsqueeze(2), jacobian), lift.where(held, rise)
             ).result
-            sound = (uplink.rates.minimum(worths) > -_NEWTON_TOLERANCE).all(1, keepdim=True)
+            sound = (uplink.rates.minimum(sinr_costs) > -_NEWTON_TOLERANCE).all(1, keepdim=True)
             move = move * sound
         move = move.nan_to_num(0, 0, 0)
         length = move.abs().amax(1, keepdim=True)
@@ -179,5 +179,5 @@ def _on_target(
         # With no floor at work, a search that has not settled has only met the rounding of a very faint channel.
         spare = spare.where((sound & (length < _NEWTON_TOLERANCE**0.5)) | (least <= NEGLIGIBLE).unsqueeze(1), torch.nan)
     short = spare < 0
-    slopes = (worths * by_rate * math.log(2) / torch.where(short, stiffness, 1)).clamp_min(0)
+    slopes = (sinr_costs * by_rate * math.log(2) / torch.where(short, stiffness, 1)).clamp_min(0)
     return gains, uplink, torch.where(short, level, spare)[:, 0], slopes

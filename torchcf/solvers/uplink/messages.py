@@ -12,7 +12,7 @@ from torchcf.model.links import Links
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.uplink.noise import Noise, gram_by_cluster
 from torchcf.solvers.uplink.problem import DualProblem
-from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Multipliers, Precoder, Round
+from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Multipliers, Precoder, StepContext
 from torchcf.tensors import multiply
 
 
@@ -20,7 +20,7 @@ class Reply(NamedTuple):
     """What the second pass brings BS 0."""
 
     candidate: Candidate
-    through_h: Tensor  # the gradient in φ by way of H
+    channel_gradient: Tensor  # the gradient in φ by way of H
     gradient: Tensor  # and with what φ costs beside that: dU = Re Σ gradient·dφ
     multipliers: Multipliers  # after their step
     gram: Tensor  # Γ at those
@@ -64,13 +64,13 @@ def second_pass(
 ) -> Reply:
     """Out: X, and each constraint's order. Summed: the gradient in φ, the candidate, the reports, and the new Γ."""
     channel, states = at.channel, at.multipliers.states
-    steepest, a, worth = problem.beams(links, at)
-    heard = problem.user_noise(channel, at.multipliers) if problem.answering["user_noise"] else None
-    now = Round(links, at, worth, heard, problem.power.divisor(at), exponent, predicted)
-    ordered: list[Tensor | None] = [None] * len(states)
-    for place, constraint in problem.answering["order"]:
-        ordered[place] = constraint.order(states[place], now)
-    steepest, orders = ring.broadcast((steepest, tuple(ordered)))
+    steepest, a, power_price = problem.beams(links, at)
+    user_noise = problem.user_noise(channel, at.multipliers) if problem.overriding["user_noise"] else None
+    now = StepContext(links, at, power_price, user_noise, problem.power.divisor(at), exponent, predicted)
+    outgoing: list[Tensor | None] = [None] * len(states)
+    for place, constraint in problem.overriding["message"]:
+        outgoing[place] = constraint.message(states[place], now)
+    steepest, messages = ring.broadcast((steepest, tuple(outgoing)))
 
     # At each BS.
     noise = problem.station_noise(links, channel, states)
@@ -81,30 +81,32 @@ def second_pass(
     precoder, terms = _candidate_terms(problem, links, channel, w, ring.size)
     # BS 0's own senders are balanced for the steepest beams. Beside a floor, the others' loads can be far off.
     priced = (
-        precoder if problem.linear or at.relief is None else precoder._replace(w=steep_w, loads=links.loads(steep_w))
+        precoder
+        if problem.linear or at.extra_budget is None
+        else precoder._replace(w=steep_w, loads=links.loads(steep_w))
     )
     stepped = list(states)
     reported: list[Tensor | None] = [None] * len(states)
-    for place, constraint in problem.answering["step"]:
-        stepped[place], reported[place] = constraint.step(states[place], orders[place], priced, now, ring)
+    for place, constraint in problem.overriding["step"]:
+        stepped[place], reported[place] = constraint.step(states[place], messages[place], priced, now, ring)
     gram = total_gram(problem.station_noise(links, channel, stepped), links, channel.h, ring)
     # Beside a loud sender, W is a small difference, and BS 0's own a = Γ X is too rough to hold it to a cap.
-    measured = None if at.relief is None else multiply(channel.h, w)
+    measured = None if at.extra_budget is None else multiply(channel.h, w)
     sums = half_gradient(links, channel, steepest, steep_w), terms, tuple(reported), measured
-    (half, (filled, usages), reports, measured), peak = ring.reduce(sums, precoder.loads.amax(1))
+    (half_sum, (a_at_limits, usages), reports, measured), peak = ring.reduce(sums, precoder.loads.amax(1))
 
     # At BS 0.
     assert peak is not None
-    candidate = Candidate(precoder, a if measured is None else measured, filled, peak, usages)
-    now = Round(*now[:-1], candidate)
-    for place, constraint in problem.answering["finish"]:
-        stepped[place] = constraint.finish(stepped[place], orders[place], reports[place], usages[place], now)
-    factor = (worth + worth).view(-1, *[1] * (half.ndim - 1))  # X was scaled to spend what T does.
-    gradient = through_h = half * factor
-    for place, constraint in problem.answering["pull"]:
-        if (pull := constraint.pull(states[place], links, at, steep_w)) is not None:
-            gradient = gradient + pull * factor
-    return Reply(candidate, through_h, gradient, problem.multipliers(stepped, at.multipliers.emphasis), gram)
+    candidate = Candidate(precoder, a if measured is None else measured, a_at_limits, peak, usages)
+    now = StepContext(*now[:-1], candidate)
+    for place, constraint in problem.overriding["finish"]:
+        stepped[place] = constraint.finish(stepped[place], messages[place], reports[place], usages[place], now)
+    factor = (power_price + power_price).view(-1, *[1] * (half_sum.ndim - 1))  # X was scaled to spend what T does.
+    gradient = channel_gradient = half_sum * factor
+    for place, constraint in problem.overriding["surface_gradient"]:
+        if (term := constraint.surface_gradient(states[place], links, at, steep_w)) is not None:
+            gradient = gradient + term * factor
+    return Reply(candidate, channel_gradient, gradient, problem.multipliers(stepped, at.multipliers.objective), gram)
 
 
 def half_gradient(links: Links, channel: EffectiveChannel, beams: Tensor, w: Tensor) -> Tensor:
@@ -120,8 +122,8 @@ def share_precoder(
     """The sums that let BS 0 score a W. It may have a = H W already."""
     precoder, terms = _candidate_terms(problem, links, channel, w, ring.size)
     sums = multiply(channel.h, w) if a is None else None, terms
-    (summed, (filled, usages)), peak = ring.reduce(sums, precoder.loads.amax(1))
-    return Candidate(precoder, cast(Tensor, summed if a is None else a), filled, cast(Tensor, peak), usages)
+    (summed, (a_at_limits, usages)), peak = ring.reduce(sums, precoder.loads.amax(1))
+    return Candidate(precoder, cast(Tensor, summed if a is None else a), a_at_limits, cast(Tensor, peak), usages)
 
 
 def _candidate_terms(
@@ -129,8 +131,8 @@ def _candidate_terms(
 ) -> tuple[Precoder, tuple[Tensor, tuple[Tensor | None, ...]]]:
     """W with its loads, and these BSs' terms of the filled a and of each constraint's usage."""
     loads = links.loads(w)
-    precoder = Precoder(w, loads, problem.power.filling(links, loads, stations))
+    precoder = Precoder(w, loads, problem.power.limit_factors(links, loads, stations))
     usages: list[Tensor | None] = [None] * len(problem.constraints)
-    for place, constraint in problem.answering["usage"]:
+    for place, constraint in problem.overriding["usage"]:
         usages[place] = constraint.usage(links, channel, precoder)
-    return precoder, (multiply(channel.h, links.scaled(w, precoder.filling)), tuple(usages))
+    return precoder, (multiply(channel.h, links.scaled(w, precoder.limit_factors)), tuple(usages))

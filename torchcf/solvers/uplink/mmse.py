@@ -54,10 +54,10 @@ class MMSE(Solver):
         phi = quantize(links.wiring.cold_start(links, run.ring, START_STEPS), self.bits).to(links.direct)
         h, wanted = to_double(links.channel(phi)), (links.weights > 0)[:, None, :, None, None]
         power = USER_POWER * (links.antennas if links.antenna_limits else 1) / (subcarriers * links.streams)
-        sent = strongest_directions(links, h, run.ring) * wanted * power**0.5
-        error = None if links.error is None else error_noise(links, abs2(sent).sum((3, 4)))
+        signals = strongest_directions(links, h, run.ring) * wanted * power**0.5
+        error = None if links.error is None else error_noise(links, abs2(signals).sum((3, 4)))
         noise = Noise(torch.ones_like(links.budgets, dtype=torch.float64), error)
-        beams, _ = Uplink.of(noise.gram(links, h), sent).beams(torch.ones_like(links.weights, dtype=torch.float64))
+        beams, _ = Uplink.of(noise.gram(links, h), signals).beams(torch.ones_like(links.weights, dtype=torch.float64))
         w = unit_columns(links.wanted(noise.precoder(links, h, beams)))
         w = w * (links.loads(w).amax(1) + NEGLIGIBLE).rsqrt().view(-1, 1, 1, 1)
         return Design.of(w.to(links.direct), phi.conj_physical())

@@ -16,7 +16,7 @@ from torchcf.model.objectives import Objective
 from torchcf.model.surfaces import Surface
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
-from torchcf.solvers.uplink.constraints.base import Constraint, who_answers
+from torchcf.solvers.uplink.constraints.base import Constraint, overrides_by_method
 from torchcf.solvers.uplink.constraints.power import PowerConstraint
 from torchcf.solvers.uplink.duality import Uplink, inner
 from torchcf.solvers.uplink.noise import Noise
@@ -26,18 +26,18 @@ from torchcf.tensors import NEGLIGIBLE, abs2, to_double
 SLACK = 2e-6
 """The share by which a design may miss a constraint. A result is judged at five times that, after its rounding."""
 
-_UNMET = -1e30
+_INFEASIBLE_PENALTY = -1e30
 """Times its shortfall, the merit of a design that misses a constraint: below that of any that meets them all."""
-_LACKING = 3
+_VIOLATION_COST = 3
 """What a shortfall within the slack costs a design, relatively. Otherwise one beside the optimum could win by it."""
-_UPLINK_PACE = 0.02
+_UPLINK_STEP = 0.02
 """A twelfth of Newton's step in T, so that no user is switched off before the surface has settled."""
-_UPLINK_REACH, _LEAST_REACH = 0.5, 0.02
+_MAX_RELATIVE_STEP, _MAX_ABSOLUTE_STEP = 0.5, 0.02
 """In one step a stream's amplitude moves by half of itself at most, plus a little, which lets it reach 0 and return.
 
 Longer steps switch off too many streams where those outnumber the antennas, and lose about 6 % of the rate there.
 """
-_SURFACE_REACH = 2.0
+_MAX_SURFACE_STEP = 2.0
 """Most free numbers are angles, and a longer step would begin to come back round."""
 _LEAST_STIFFNESS = 1e-9
 """Of the objective's own scale. A surface that no signal reaches has no gradient, and must still take a finite step."""
@@ -64,7 +64,7 @@ class DualProblem:
         others: Sequence[Constraint[Any]] = (),
     ) -> None:
         self.surface, self.objective, self.power, self.constraints = surface, objective, power, (power, *others)
-        self.answering = who_answers(self.constraints)
+        self.overriding = overrides_by_method(self.constraints)
         self.shape = tuple(surface.start(to_double(links.direct.new_ones(1, links.wiring.count(links)))).shape[1:])
         self.size, self.fixed = math.prod(self.shape), False
         self.period = objective.period or max(constraint.period for constraint in self.constraints)
@@ -78,12 +78,12 @@ class DualProblem:
     def each(self, multipliers: Multipliers) -> Iterator[tuple[Constraint[Any], Any]]:
         return zip(self.constraints, multipliers.states, strict=True)
 
-    def multipliers(self, states: Sequence[Any], emphasis: Tensor) -> Multipliers:
+    def multipliers(self, states: Sequence[Any], objective_multipliers: Tensor) -> Multipliers:
         budget: Any = None
-        for place, constraint in self.answering["budget"]:
+        for place, constraint in self.overriding["budget"]:
             term = constraint.budget(states[place])
             budget = term if budget is None else added([budget, term])
-        return Multipliers(tuple(states), emphasis, budget)
+        return Multipliers(tuple(states), objective_multipliers, budget)
 
     def first_multipliers(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Multipliers:
         columns = dual.prices.split([constraint.columns for constraint in self.constraints], 1)
@@ -93,40 +93,40 @@ class DualProblem:
 
     def dual(self, at: Evaluation) -> Dual:
         """The point as a result keeps it."""
-        dual = Dual(at.x[:, : self.size], at.x[:, self.size :], at.x[:, :0], at.multipliers.emphasis)
-        for place, constraint in self.answering["stored"]:
+        dual = Dual(at.x[:, : self.size], at.x[:, self.size :], at.x[:, :0], at.multipliers.objective)
+        for place, constraint in self.overriding["stored"]:
             dual = constraint.stored(at.multipliers.states[place], dual)
         return dual
 
     def channel(self, links: Links, phi: Tensor) -> EffectiveChannel:
         channel = EffectiveChannel(phi, to_double(links.channel(phi)))
-        for _, constraint in self.answering["channel"]:
+        for _, constraint in self.overriding["channel"]:
             channel = constraint.channel(links, channel)
         return channel
 
     def station_noise(self, links: Links, channel: EffectiveChannel, states: Sequence[Any]) -> Noise:
         noise = Noise(self.power.prices(states[0]))
-        for place, constraint in self.answering["station_noise"]:
+        for place, constraint in self.overriding["station_noise"]:
             noise = constraint.station_noise(states[place], links, channel, noise)
         return noise
 
     def user_noise(self, channel: EffectiveChannel, multipliers: Multipliers) -> Tensor | None:
         noise = None
-        for place, constraint in self.answering["user_noise"]:
+        for place, constraint in self.overriding["user_noise"]:
             noise = added([noise, constraint.user_noise(multipliers.states[place], channel)])
         return noise
 
-    def cost(self, channel: EffectiveChannel, multipliers: Multipliers, sent: Tensor) -> Tensor:
+    def cost(self, channel: EffectiveChannel, multipliers: Multipliers, signals: Tensor) -> Tensor:
         """T times its user's whole noise in the downlink. Its inner product with T is what the uplink spends."""
-        noise = self.user_noise(channel, multipliers) if self.answering["user_noise"] else None
-        return sent if noise is None else sent + noise @ sent
+        noise = self.user_noise(channel, multipliers) if self.overriding["user_noise"] else None
+        return signals if noise is None else signals + noise @ signals
 
     def with_senders(self, links: Links, gram: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor | None]:
-        relief = None
-        for place, constraint in self.answering["senders"]:
+        extra_budget = None
+        for place, constraint in self.overriding["senders"]:
             gram, more = constraint.senders(multipliers.states[place], links, gram)
-            relief = added([relief, more])
-        return gram, relief
+            extra_budget = added([extra_budget, more])
+        return gram, extra_budget
 
     def beams(self, links: Links, at: Evaluation, matching: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """X as the BSs need it, scaled to spend what T does; its a; and ∂U/∂budget (S).
@@ -135,24 +135,24 @@ class DualProblem:
         """
         uplink = at.uplink
         if matching:
-            beams = uplink.matching_beams(self.cost(at.channel, at.multipliers, uplink.sent))
+            beams = uplink.matching_beams(self.cost(at.channel, at.multipliers, uplink.signals))
         else:
             beams, _ = uplink.beams(at.slopes)
-        beams, a, worth = uplink.spending(beams, at.spent)
-        for place, constraint in self.answering["steered"]:
-            beams = constraint.steered(at.multipliers.states[place], links, beams, a)
-        return beams, a, worth
+        beams, a, power_price = uplink.scaled_beams(beams, at.spent)
+        for place, constraint in self.overriding["corrected_beams"]:
+            beams = constraint.corrected_beams(at.multipliers.states[place], links, beams, a)
+        return beams, a, power_price
 
     def climb(self, links: Links, rates: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
         """U (S) and its slopes (S,K)."""
-        climbed = self.objective.climb(rates, links.weights, multipliers.emphasis)
+        climbed = self.objective.climb(rates, links.weights, multipliers.objective)
         return self.with_terms(links, rates, multipliers, *climbed)
 
     def with_terms(
         self, links: Links, rates: Tensor, multipliers: Multipliers, value: Tensor, slopes: Tensor
     ) -> tuple[Tensor, Tensor]:
         """A value and its slopes, with the constraints' own terms."""
-        for place, constraint in self.answering["climb"]:
+        for place, constraint in self.overriding["climb"]:
             value, slopes = constraint.climb(multipliers.states[place], links, rates, value, slopes)
         return value, slopes
 
@@ -162,38 +162,40 @@ class DualProblem:
         self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
     ) -> Evaluation:
         """At x, whose surface gives `channel` and Γ, and at exactly these multipliers."""
-        heard, relief = self.with_senders(links, gram, multipliers) if self.answering["senders"] else (gram, None)
-        budget = multipliers.budget if relief is None else multipliers.budget + relief
-        sent = as_uplink(links, x[:, self.size :])
-        gain = (budget / inner(sent, self.cost(channel, multipliers, sent)).clamp_min(NEGLIGIBLE**2)).sqrt()
-        uplink = Uplink.of(heard, sent * gain.view(-1, 1, 1, 1, 1))
-        climbed = self.objective.climb(uplink.rates, links.weights, multipliers.emphasis)
-        if self.answering["climb"]:
+        full_gram, extra_budget = (
+            self.with_senders(links, gram, multipliers) if self.overriding["senders"] else (gram, None)
+        )
+        budget = multipliers.budget if extra_budget is None else multipliers.budget + extra_budget
+        signals = as_uplink(links, x[:, self.size :])
+        scale = (budget / inner(signals, self.cost(channel, multipliers, signals)).clamp_min(NEGLIGIBLE**2)).sqrt()
+        uplink = Uplink.of(full_gram, signals * scale.view(-1, 1, 1, 1, 1))
+        climbed = self.objective.climb(uplink.rates, links.weights, multipliers.objective)
+        if self.overriding["climb"]:
             climbed = self.with_terms(links, uplink.rates, multipliers, *climbed)
-        return Evaluation(x, channel, multipliers, gram, gain, uplink, budget, *climbed, relief)
+        return Evaluation(x, channel, multipliers, gram, scale, uplink, budget, *climbed, extra_budget)
 
     def evaluate(
         self, links: Links, x: Tensor, channel: EffectiveChannel, gram: Tensor, multipliers: Multipliers
     ) -> Evaluation:
         """`lagrangian`, once the constraints have set the multipliers that need no message."""
         at = self.lagrangian(links, x, channel, gram, multipliers)
-        for place, constraint in self.answering["balanced"]:
+        for place, constraint in self.overriding["balanced"]:
             at = constraint.balanced(at.multipliers.states[place], links, at, partial(self._with_state, place))
         return at
 
     def _with_state(self, place: int, links: Links, at: Evaluation, state: Any) -> Evaluation:
         states = *at.multipliers.states[:place], state, *at.multipliers.states[place + 1 :]
-        return self.lagrangian(links, at.x, at.channel, at.gram, self.multipliers(states, at.multipliers.emphasis))
+        return self.lagrangian(links, at.x, at.channel, at.gram, self.multipliers(states, at.multipliers.objective))
 
     def shifted(self, links: Links, at: Evaluation) -> Evaluation:
         """The same point after the step of the multipliers that ends a period."""
         states = [constraint.shifted(state, links, at) for constraint, state in self.each(at.multipliers)]
-        emphasis = self.objective.shift(at.uplink.rates, links.weights, at.multipliers.emphasis)
-        return self.evaluate(links, at.x, at.channel, at.gram, self.multipliers(states, emphasis))
+        objective_multipliers = self.objective.shift(at.uplink.rates, links.weights, at.multipliers.objective)
+        return self.evaluate(links, at.x, at.channel, at.gram, self.multipliers(states, objective_multipliers))
 
-    def with_uplink(self, links: Links, at: Evaluation, sent: Tensor) -> Evaluation:
+    def with_uplink(self, links: Links, at: Evaluation, signals: Tensor) -> Evaluation:
         """The same surface and prices with another T, given up to scale."""
-        x = torch.cat([at.x[:, : self.size], as_parts(sent)], 1)
+        x = torch.cat([at.x[:, : self.size], as_parts(signals)], 1)
         return self.evaluate(links, x, at.channel, at.gram, at.multipliers)
 
     def as_lagrangian(self, links: Links, at: Evaluation) -> tuple["DualProblem", Dual, Tensor]:
@@ -202,19 +204,21 @@ class DualProblem:
 
     # How designs are compared.
 
-    def merit(self, rates: Tensor, weights: Tensor, watts: Any, lacking: Tensor | None) -> Tensor:
-        """What decides between two designs (S). One that is `lacking` loses to any that is not."""
+    def merit(self, rates: Tensor, weights: Tensor, watts: Any, violation: Tensor | None) -> Tensor:
+        """What decides between two designs (S). One that is `violation` loses to any that is not."""
         value = self.objective.scored(self.objective.value(rates, weights), watts)
-        if lacking is None:
+        if violation is None:
             return value
-        return torch.where(lacking <= SLACK, value - _LACKING * lacking * value.abs(), _UNMET * lacking)
+        return torch.where(
+            violation <= SLACK, value - _VIOLATION_COST * violation * value.abs(), _INFEASIBLE_PENALTY * violation
+        )
 
-    def worth_a_wait(self, merit: Tensor) -> Tensor:
+    def may_improve(self, merit: Tensor) -> Tensor:
         """Whether a slow climb from a design of this merit is waited for. Beyond reach the dual rises without end."""
         return self.feasible(merit)
 
     def feasible(self, merit: Tensor) -> Tensor:
-        return merit > _UNMET * SLACK
+        return merit > _INFEASIBLE_PENALTY * SLACK
 
     def bound(self, at: Evaluation, predicted: Tensor) -> tuple[Tensor, Tensor]:
         """The dual's value, and an increase that was `predicted` for it, in the units of `merit`."""
@@ -225,46 +229,46 @@ class DualProblem:
 
     def gradient(self, at: Evaluation, by_phi: Tensor) -> Tensor:
         """Of the value in x, from that in φ."""
-        by_uplink = torch.view_as_real(self._slope(at)).flatten(1) * (at.gain + at.gain).unsqueeze(1)
+        by_uplink = torch.view_as_real(self._slope(at)).flatten(1) * (at.scale + at.scale).unsqueeze(1)
         return self._with_surface(at, by_phi, by_uplink)
 
     def _slope(self, at: Evaluation) -> Tensor:
         """In T, which is scaled to spend a fixed power: more of one stream is less of all."""
-        slope, sent = at.uplink.slope(at.slopes), at.uplink.sent
-        worth = (inner(slope, sent) / at.spent).view(-1, 1, 1, 1, 1)
-        return torch.addcmul(slope, self.cost(at.channel, at.multipliers, sent), worth, value=-1)
+        slope, signals = at.uplink.slope(at.slopes), at.uplink.signals
+        power_price = (inner(slope, signals) / at.spent).view(-1, 1, 1, 1, 1)
+        return torch.addcmul(slope, self.cost(at.channel, at.multipliers, signals), power_price, value=-1)
 
     def _with_surface(self, at: Evaluation, by_phi: Tensor, by_uplink: Tensor) -> Tensor:
         if not self.size:
             return by_uplink
         return torch.cat([self.surface.slope(self.free(at.x), at.channel.phi, by_phi).flatten(1), by_uplink], 1)
 
-    def metric(self, at: Evaluation, by_phi: Tensor, pace: float = _UPLINK_PACE) -> Tensor:
+    def metric(self, at: Evaluation, by_phi: Tensor, newton_share: float = _UPLINK_STEP) -> Tensor:
         """A guess at the diagonal of the inverse Hessian."""
-        parts, per_stream = at.x[:, self.size :], math.log(2) / at.uplink.sent.shape[4]
+        parts, per_stream = at.x[:, self.size :], math.log(2) / at.uplink.signals.shape[4]
         # A stream of rate r bends the objective by about ω (1 − 2^−r): in proportion when faint, and alike when loud.
-        bend = (at.slopes * (-per_stream * at.uplink.rates).expm1()).sum(1, keepdim=True).abs() / per_stream
-        bend = bend.clamp_min(NEGLIGIBLE**2)
+        curvature = (at.slopes * (-per_stream * at.uplink.rates).expm1()).sum(1, keepdim=True).abs() / per_stream
+        curvature = curvature.clamp_min(NEGLIGIBLE**2)
         # A stream that is nearly off is far stiffer at high SNR, by the harm that it would do to the others.
-        blocks = parts.view(*at.uplink.sent.shape, 2)
+        blocks = parts.view(*at.uplink.signals.shape, 2)
         harm = at.uplink.harm(at.slopes) / (blocks.square().sum((3, 5)) + NEGLIGIBLE**8)
         metric = harm[:, :, :, None, :, None].expand_as(blocks).flatten(1)
-        metric = metric.maximum(self._evenness(at, blocks, bend, pace)).reciprocal()
+        metric = metric.maximum(self._shared_curvature(at, blocks, curvature, newton_share)).reciprocal()
         if not self.size:
             return metric
         stiffness = self.surface.stiffness(self.free(at.x), at.channel.phi, by_phi).flatten(1)
-        return torch.cat([stiffness.add(bend, alpha=_LEAST_STIFFNESS).reciprocal(), metric], 1)
+        return torch.cat([stiffness.add(curvature, alpha=_LEAST_STIFFNESS).reciprocal(), metric], 1)
 
-    def _evenness(self, at: Evaluation, blocks: Tensor, bend: Tensor, pace: float) -> Tensor:
+    def _shared_curvature(self, at: Evaluation, blocks: Tensor, curvature: Tensor, newton_share: float) -> Tensor:
         """The curvature that all parts of T have."""
-        return bend / (pace * blocks.flatten(1).square().sum(1, keepdim=True))
+        return curvature / (newton_share * blocks.flatten(1).square().sum(1, keepdim=True))
 
-    def reach(self, at: Evaluation) -> Tensor:
+    def max_step(self, at: Evaluation) -> Tensor:
         """The most that each entry of x may move in one step."""
-        parts = at.x[:, self.size :].view(*at.uplink.sent.shape, 2)
+        parts = at.x[:, self.size :].view(*at.uplink.signals.shape, 2)
         amplitudes = torch.linalg.vector_norm(parts, dim=(3, 5), keepdim=True)
-        reach = (_LEAST_REACH + _UPLINK_REACH * amplitudes).expand_as(parts).flatten(1)
-        return torch.constant_pad_nd(reach, (self.size, 0), _SURFACE_REACH)
+        max_step = (_MAX_ABSOLUTE_STEP + _MAX_RELATIVE_STEP * amplitudes).expand_as(parts).flatten(1)
+        return torch.constant_pad_nd(max_step, (self.size, 0), _MAX_SURFACE_STEP)
 
 
 def added(terms: Sequence[Tensor | None]) -> Any:
@@ -279,7 +283,7 @@ def as_uplink(links: Links, parts: Tensor) -> Tensor:
     return torch.complex(*parts.view(shape).unbind(5))
 
 
-def as_parts(sent: Tensor) -> Tensor:
+def as_parts(signals: Tensor) -> Tensor:
     """The real and imaginary parts of T, scaled so that a stream's amplitude is 1 in the mean square."""
-    power = abs2(sent).sum(3).mean((1, 2, 3)) + NEGLIGIBLE**2
-    return torch.stack([sent.real, sent.imag], 5).flatten(1) * power.rsqrt()[:, None]
+    power = abs2(signals).sum(3).mean((1, 2, 3)) + NEGLIGIBLE**2
+    return torch.stack([signals.real, signals.imag], 5).flatten(1) * power.rsqrt()[:, None]

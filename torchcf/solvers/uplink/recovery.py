@@ -24,27 +24,33 @@ def repaired(
     """The better form of a candidate, once the constraints have repaired both, as (merit, W). BS 0 says which."""
     peak = torch.constant_pad_nd(candidate.peak.unsqueeze(0), (0, 0, 0, 1), 1)
     noise = channel.amplified and channel.amplified.noise
-    outcome = Outcome(torch.stack([candidate.a, candidate.filled]), peak, peak.clamp_min(NEGLIGIBLE**2).rsqrt(), noise)
-    for place, constraint in problem.answering["repaired"]:
+    outcome = Outcome(
+        torch.stack([candidate.a, candidate.a_at_limits]), peak, peak.clamp_min(NEGLIGIBLE**2).rsqrt(), noise
+    )
+    for place, constraint in problem.overriding["repaired"]:
         outcome = constraint.repaired(links, candidate.usages[place], outcome)
-    for place, constraint in problem.answering["counted"]:
-        outcome = constraint.counted(candidate.usages[place], outcome)
+    for place, constraint in problem.overriding["with_noise_and_watts"]:
+        outcome = constraint.with_noise_and_watts(candidate.usages[place], outcome)
 
     a = outcome.a * outcome.factor.view(2, -1, 1, 1, 1)
     found = user_rates(a, links.users, outcome.noise)
-    rates, missed = found.nan_to_num(0), []
-    for _, constraint in problem.answering["shortfall"]:
-        if (share := constraint.shortfall(links, a, rates)) is not None:
-            missed.append(share.flatten())
+    rates, violations = found.nan_to_num(0), []
+    for _, constraint in problem.overriding["violation"]:
+        if (share := constraint.violation(links, a, rates)) is not None:
+            violations.append(share.flatten())
     # A design that is not finite misses its constraints by more than any other, and so is never kept.
-    lacking = reduce(torch.maximum, missed).where(found.isfinite().all(2).flatten(), torch.inf) if missed else None
+    violation = (
+        reduce(torch.maximum, violations).where(found.isfinite().all(2).flatten(), torch.inf) if violations else None
+    )
     watts = None if outcome.watts is None else outcome.watts.flatten()
     weights = torch.cat([links.weights, links.weights])
-    alike, each = problem.merit(rates.flatten(0, 1), weights, watts, lacking).chunk(2)
+    common_merit, separate_merit = problem.merit(rates.flatten(0, 1), weights, watts, violation).chunk(2)
     first, second = outcome.factor.unbind()
-    factor = ring.broadcast(torch.where(alike >= each, first, -second).unsqueeze(1))  # Its sign names the form.
-    w, _, filling = candidate.precoder
-    return alike.maximum(each), links.scaled(w, factor * torch.where(factor > 0, 1, -filling))
+    factor = ring.broadcast(
+        torch.where(common_merit >= separate_merit, first, -second).unsqueeze(1)
+    )  # Its sign names the form.
+    w, _, limit_factors = candidate.precoder
+    return common_merit.maximum(separate_merit), links.scaled(w, factor * torch.where(factor > 0, 1, -limit_factors))
 
 
 def aligned(links: Links, w: Tensor, phi: Tensor, ring: Ring) -> Tensor:

@@ -15,7 +15,7 @@ from torchcf.solvers.uplink.state import Evaluation
 from torchcf.solvers.uplink.unrolled.updates import towards
 from torchcf.tensors import NEGLIGIBLE, abs2, may_stop, put, take, unit
 
-_CLIMBS = 3
+_POWER_STEPS = 3
 """Steps in T before two sets are compared. From 2 to 4 choose alike."""
 _DETOURS = 1, 3
 """Switches for the worse that may come in a row, among few streams and many. One swaps a pair, and three two pairs."""
@@ -31,15 +31,15 @@ _TIE = 1e-9
 """Sets whose rates differ by less than this share count as equal, so that rounding does not choose between twins."""
 
 
-def climbed(problem: DualProblem, links: Links, at: Evaluation, steps: int) -> Evaluation:
+def after_power_steps(problem: DualProblem, links: Links, at: Evaluation, steps: int) -> Evaluation:
     """After some steps in T alone."""
     for _ in range(steps):
         goal, _ = at.uplink.fixed_point(at.slopes, problem.user_noise(at.channel, at.multipliers))
-        at = problem.with_uplink(links, at, towards(at.uplink.sent, goal))
+        at = problem.with_uplink(links, at, towards(at.uplink.signals, goal))
     return at
 
 
-def worth_a_search(links: Links, stations: int) -> bool:
+def selection_pays(links: Links, stations: int) -> bool:
     """Under a mask a search costs K⁵. Among many users it pays only if they compete for the antennas."""
     streams = links.users * links.streams
     compete = 2 * streams >= stations * links.antennas
@@ -55,8 +55,8 @@ def in_doubt(links: Links, at: Evaluation) -> Tensor:
         return torch.ones_like(at.value, dtype=torch.bool)
     errors, weights = at.uplink.errors, links.weights.repeat_interleave(links.streams, 1).unsqueeze(1)
     own = errors.diagonal(0, 2, 3).real
-    left = 1 - abs2(errors) / (own.unsqueeze(3) * own.unsqueeze(2)) + identity(own)
-    surplus = (weights.unsqueeze(3) * left.log()).sum(2) - weights * (own.log() + 1 - own)
+    kept_share = 1 - abs2(errors) / (own.unsqueeze(3) * own.unsqueeze(2)) + identity(own)
+    surplus = (weights.unsqueeze(3) * kept_share.log()).sum(2) - weights * (own.log() + 1 - own)
     return ~((surplus > MARGIN * weights) | (weights == 0)).flatten(1).all(1)
 
 
@@ -77,16 +77,18 @@ def reselected(problem: DualProblem, links: Links, at: Evaluation, due: Tensor) 
 def selected(problem: DualProblem, links: Links, at: Evaluation) -> Evaluation:
     """A climb in T from the best set of streams that a search finds."""
     chosen = problem.with_uplink(links, at, best_set(links, at))
-    return climbed(problem, links, chosen, _CLIMBS)
+    return after_power_steps(problem, links, chosen, _POWER_STEPS)
 
 
 def best_set(links: Links, at: Evaluation) -> Tensor:
     """T with the power shared equally among a set of streams. Each subcarrier has a set of its own."""
-    sent, gram = at.uplink.sent, at.uplink.gram
-    draws, subcarriers, _, rows, streams = sent.shape
-    directions = torch.ones_like(sent) if rows == 1 else _orthonormal(sent)
+    signals, gram = at.uplink.signals, at.uplink.gram
+    draws, subcarriers, _, rows, streams = signals.shape
+    directions = torch.ones_like(signals) if rows == 1 else _orthonormal(signals)
     blocks, gram = directions.unsqueeze(2), gram.unsqueeze(2) if gram.ndim == 4 else gram
-    gains = blocks_times(blocks.mH, times_blocks(gram, blocks)) * (inner(sent, sent) / subcarriers).view(-1, 1, 1, 1, 1)
+    gains = blocks_times(blocks.mH, times_blocks(gram, blocks)) * (inner(signals, signals) / subcarriers).view(
+        -1, 1, 1, 1, 1
+    )
     gains = gains.flatten(0, 1)
     weights = links.weights[:, None, :, None].expand(-1, subcarriers, -1, streams).reshape(len(gains), -1)
     with torch.no_grad():
@@ -96,9 +98,9 @@ def best_set(links: Links, at: Evaluation) -> Tensor:
     return directions * amplitudes.view(draws, subcarriers, -1, 1, streams)
 
 
-def _orthonormal(sent: Tensor) -> Tensor:
+def _orthonormal(signals: Tensor) -> Tensor:
     """Directions for all of a user's streams. Those that were switched off have none of their own left."""
-    directions = orthonormal(sent + NEGLIGIBLE * torch.eye(*sent.shape[3:], device=sent.device))
+    directions = orthonormal(signals + NEGLIGIBLE * torch.eye(*signals.shape[3:], device=signals.device))
     return directions * unit(directions.diagonal(0, 3, 4)).conj().unsqueeze(3)  # Rounding would choose their phases.
 
 
@@ -109,11 +111,11 @@ def best_streams(gains: Tensor, weights: Tensor) -> Tensor:
     gains, weights = torch.cat([gains, gains]), torch.cat([weights, weights])
     table = _swept(gains, on, on.sum(1, keepdim=True))
     value = -(weights * on * _own(table.diagonal(0, 2, 3).real).abs().log()).sum(1, keepdim=True)
-    order = 1 - _TIE * torch.arange(count, device=on.device, dtype=weights.dtype)
+    tie_break = 1 - _TIE * torch.arange(count, device=on.device, dtype=weights.dtype)
     best, failures, allowed = on, torch.zeros_like(value), weights > 0
     detour = _DETOURS[count > _FEW]
     for _ in range(count + detour):
-        reached, stream = (_switched(gains, weights, on) * order * allowed).max(1, keepdim=True)
+        reached, stream = (_switched(gains, weights, on) * tie_break * allowed).max(1, keepdim=True)
         better = (reached > value * (1 + _TIE)) & (failures <= detour)
         failures = (failures + 1) * ~better
         on, allowed = on.scatter(1, stream, ~on.gather(1, stream)), (weights > 0).scatter(1, stream, False)

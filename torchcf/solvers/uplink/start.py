@@ -53,32 +53,32 @@ def plain_point(problem: DualProblem, links: Links) -> tuple[Dual, EffectiveChan
     free = first_free(problem, links, phasor(zeros + _NUDGE * irregular(zeros)))
     channel = problem.channel(links, problem.surface.coefficients(free).to(links.direct.dtype))
     draws, subcarriers, rows, _ = channel.h.shape
-    sent = torch.eye(rows // links.users, links.streams, dtype=channel.h.dtype, device=channel.h.device)
-    sent = sent.expand(draws, subcarriers, links.users, -1, -1)
-    sent = sent + _NUDGE * irregular(sent.real)
+    signals = torch.eye(rows // links.users, links.streams, dtype=channel.h.dtype, device=channel.h.device)
+    signals = signals.expand(draws, subcarriers, links.users, -1, -1)
+    signals = signals + _NUDGE * irregular(signals.real)
     amplitudes = links.weights.where(links.weights > 0, 1).sqrt() * (links.weights > 0)
-    return _with_multipliers(problem, links, channel.h, free, sent * amplitudes[:, None, :, None, None]), channel
+    return _with_multipliers(problem, links, channel.h, free, signals * amplitudes[:, None, :, None, None]), channel
 
 
-def _with_multipliers(problem: DualProblem, links: Links, h: Tensor, free: Tensor, sent: Tensor) -> Dual:
-    dual = Dual(free.flatten(1), as_parts(sent), links.weights[:, :0], torch.zeros_like(links.weights))
+def _with_multipliers(problem: DualProblem, links: Links, h: Tensor, free: Tensor, signals: Tensor) -> Dual:
+    dual = Dual(free.flatten(1), as_parts(signals), links.weights[:, :0], torch.zeros_like(links.weights))
     for constraint in problem.constraints:
         dual = constraint.cold(links, h, dual)
     return dual
 
 
-def first_point(problem: DualProblem, links: Links, free: Tensor, ring: Ring, chance: Tensor | None = None) -> Dual:
-    """The uplink and the prices that go with a surface's `free` numbers. `chance` (S,·) in ±½ scatters the uplink."""
+def first_point(problem: DualProblem, links: Links, free: Tensor, ring: Ring, scatter: Tensor | None = None) -> Dual:
+    """The uplink and the prices that go with a surface's `free` numbers. `scatter` (S,·) in ±½ scatters the uplink."""
     links = _serving(links)
     h = to_double(links.channel(ring.broadcast(problem.surface.coefficients(free).to(links.direct.dtype))))
-    sent = strongest_directions(links, h, ring) * links.weights.sqrt()[:, None, :, None, None]
-    if chance is not None:
+    signals = strongest_directions(links, h, ring) * links.weights.sqrt()[:, None, :, None, None]
+    if scatter is not None:
         tilt = _TILT_WITH_SURFACE if problem.size else _TILT_ALONE
-        sent = sent * (tilt * chance).view(len(sent), 1, links.users, 1, -1).exp()
+        signals = signals * (tilt * scatter).view(len(signals), 1, links.users, 1, -1).exp()
     if not problem.objective.linear or links.targets is not None:
         # Twin users or subcarriers would stay alike. For the sum-rate, BS 0 selects.
-        sent = sent * (1 + _NUDGE * irregular(sent.real))
-    return _with_multipliers(problem, links, h, free, sent)
+        signals = signals * (1 + _NUDGE * irregular(signals.real))
+    return _with_multipliers(problem, links, h, free, signals)
 
 
 def favouring_weights(links: Links, point: Dual, ring: Ring) -> Dual:
@@ -108,8 +108,8 @@ def with_random_points(problem: DualProblem, links: Links, own: list[Dual], star
     sizes, points = [links.wiring.count(links), links.users * links.streams], list(own)
     for start in range(1, 1 + starts - len(own)):
         drawn = uniform(sum(sizes), source=generator(seed, start)) - 0.5
-        chance = links.weights.new_empty(sum(sizes)).copy_(drawn, non_blocking=True)
-        turns, tilts = chance.expand(len(links.direct), -1).split(sizes, 1)
+        scatter = links.weights.new_empty(sum(sizes)).copy_(drawn, non_blocking=True)
+        turns, tilts = scatter.expand(len(links.direct), -1).split(sizes, 1)
         free = first_free(problem, links, links.wiring.random_start(turns))
         points.append(first_point(problem, links, free, ring, tilts))
     extras = {name: x for name in Dual._field_defaults if (x := getattr(own[0], name)) is not None}
@@ -142,14 +142,14 @@ def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Du
     sizes = sum(constraint.columns for constraint in problem.constraints), 2 * subcarriers * rows * links.streams
     if dual is None or (dual.prices.shape[1], dual.uplink.shape[1]) != sizes:
         return first_point(problem, links, free, ring)
-    sent = as_uplink(links, dual.uplink)
-    faint = abs2(sent).sum(3, keepdim=True) < _FAINTEST**2
-    sent = torch.where(faint, _FAINTEST * torch.eye(*sent.shape[3:], device=sent.device), sent)
-    sent = sent * (_serving(links).weights > 0)[:, None, :, None, None]
-    return dual._replace(surface=free.flatten(1), uplink=as_parts(sent))
+    signals = as_uplink(links, dual.uplink)
+    faint = abs2(signals).sum(3, keepdim=True) < _FAINTEST**2
+    signals = torch.where(faint, _FAINTEST * torch.eye(*signals.shape[3:], device=signals.device), signals)
+    signals = signals * (_serving(links).weights > 0)[:, None, :, None, None]
+    return dual._replace(surface=free.flatten(1), uplink=as_parts(signals))
 
 
-def counted(problem: DualProblem, links: Links, ring: Ring) -> Links:
+def prepared_links(problem: DualProblem, links: Links, ring: Ring) -> Links:
     """The links with weights in double precision, and with no weight or target where a user cannot be reached."""
     links = with_clusters(links)
     weights, targets = to_double(links.weights), links.targets

@@ -28,7 +28,7 @@ class Multipliers(NamedTuple):
     """What changes between two evaluations of one point."""
 
     states: tuple[Any, ...]  # one for each constraint, of the type that it declares; first that of the power limits
-    emphasis: Tensor  # the objective's own multipliers, (S,K)
+    objective: Tensor  # the objective's own multipliers, (S,K)
     budget: Tensor  # the power that the uplink may spend: Σμ over all BSs, and what other constraints add, (S)
 
 
@@ -39,17 +39,17 @@ class Evaluation(NamedTuple):
     channel: EffectiveChannel
     multipliers: Multipliers
     gram: Tensor  # Γ, as the BSs summed it
-    gain: Tensor  # T over its part of x, (S)
+    scale: Tensor  # T over its part of x, (S)
     uplink: Uplink
     spent: Tensor  # the part of the budget that T takes, (S)
     value: Tensor  # U at the uplink's rates, (S)
     slopes: Tensor  # ∂U/∂r_k, (S,K)
-    relief: Tensor | None = None  # what BS 0's own senders add to the budget, (S)
+    extra_budget: Tensor | None = None  # what BS 0's own senders add to the budget, (S)
 
     @property
     def net(self) -> Tensor:
         """What T takes of the multipliers' own budget."""
-        return self.spent if self.relief is None else self.spent - self.relief
+        return self.spent if self.extra_budget is None else self.spent - self.extra_budget
 
 
 class Precoder(NamedTuple):
@@ -57,7 +57,7 @@ class Precoder(NamedTuple):
 
     w: Tensor
     loads: Tensor  # its power under each limit, where 1 is at the limit, (S,P)
-    filling: Tensor  # the factors that take each BS to its own limit, (S,P)
+    limit_factors: Tensor  # the factors that take each BS to its own limit, (S,P)
 
 
 class Candidate(NamedTuple):
@@ -65,17 +65,17 @@ class Candidate(NamedTuple):
 
     precoder: Precoder
     a: Tensor  # H W
-    filled: Tensor  # and that of the second form
+    a_at_limits: Tensor  # and that of the second form
     peak: Tensor  # the highest load of W, (S)
     usages: tuple[Tensor | None, ...]  # of each constraint, (S,2,…)
 
 
-class Round(NamedTuple):
+class StepContext(NamedTuple):
     """What BS 0 knows when the multipliers take their step."""
 
     links: Links
     at: Evaluation
-    worth: Tensor  # ∂U/∂budget, (S)
+    power_price: Tensor  # ∂U/∂budget, (S)
     user_noise: Tensor | None  # that all constraints add, (S,F,K,Nr,Nr)
     divisor: Tensor | float  # of all prices in this step, since only their ratios matter, (S)
     exponent: Tensor | float  # of the loads in the step of a price: ½, or less (S,1) to shorten it

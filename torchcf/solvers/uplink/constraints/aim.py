@@ -34,7 +34,7 @@ class Aim(NamedTuple):
     reserve: Tensor
     level: Tensor  # the share of the floors that leaves the reserve
     last_level: Tensor  # that of the round before
-    worth: Tensor  # what ln level costs U
+    level_cost: Tensor  # what ln level costs U
 
     @classmethod
     def first(cls, zero: Tensor, warm: bool) -> "Aim":
@@ -51,12 +51,17 @@ class Aim(NamedTuple):
         spare = budget.unsqueeze(1) * (1 - self.reserve) + caps
         return self._replace(level=spare / self._asked(signs, multipliers).maximum(spare))
 
-    def after(self, signs: Tensor, multipliers: Tensor, missed: Tensor, rise: Tensor, worth: Tensor) -> "Aim":
-        """For the next round, from this one's: the share by which its design `missed` the aim, the `rise` that its
-        trial predicted, relatively, and the `worth` of the budget."""
+    def after(
+        self, signs: Tensor, multipliers: Tensor, missed: Tensor, predicted_rise: Tensor, power_price: Tensor
+    ) -> "Aim":
+        """The aim for the next round.
+
+        `missed` is the share by which this round's design was off its aim, and `predicted_rise` is the relative
+        increase that its trial step predicted. `power_price` is ∂U/∂budget.
+        """
         margin = (1.5 * missed).maximum(_MARGIN_KEPT * self.margin).minimum(self.most_margin)
         margin = margin * (margin > _NO_MARGIN)
-        leeway = (_LEEWAY * rise.sqrt() * (rise > _LEAST_RISE)).clamp_max(_MOST_MARGIN / 3)
+        leeway = (_LEEWAY * predicted_rise.sqrt() * (predicted_rise > _LEAST_RISE)).clamp_max(_MOST_MARGIN / 3)
         rising = (self.level < 1) & (self.level > self.last_level * (1 + _RISING * self.reserve))
         return self._replace(
             margin=margin,
@@ -64,7 +69,7 @@ class Aim(NamedTuple):
             tolerance=_TOLERANCE + margin / 10 + leeway,
             reserve=self.reserve.where(rising, (self.reserve * _RESERVE_KEPT).clamp_min(_LAST_RESERVE)),
             last_level=self.level,
-            worth=worth * self._asked(signs, multipliers) * self.level,
+            level_cost=power_price * self._asked(signs, multipliers) * self.level,
         )
 
     def provisional(self) -> Tensor:

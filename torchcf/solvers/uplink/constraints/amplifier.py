@@ -35,11 +35,11 @@ class AmplifierLimit(JointLimit):
     def user_noise(self, state: Prices, channel: EffectiveChannel) -> Tensor:
         return _amplified(channel).noise
 
-    def pull(self, state: Prices, links: Links, at: Evaluation, w: Tensor) -> Tensor:
+    def surface_gradient(self, state: Prices, links: Links, at: Evaluation, w: Tensor) -> Tensor:
         """Gain costs the surface power, and the users noise."""
         noise, channel = self.surface.noise, at.channel
         lit = self.surface.incident(links, w) + self.load(links, channel, w) * (noise * links.direct.shape[1])
-        heard = abs2(blocks_times(at.uplink.sent.mH, to_double(links.irs_ue))).sum((1, 2))
+        heard = abs2(blocks_times(at.uplink.signals.mH, to_double(links.irs_ue))).sum((1, 2))
         return -channel.phi.conj() * (lit * (state.prices / _amplified(channel).spare) + noise * heard)
 
 

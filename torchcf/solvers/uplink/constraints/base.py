@@ -9,7 +9,7 @@ from torchcf.model.links import Links
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.noise import Noise
-from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Precoder, Round
+from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Precoder, StepContext
 
 State = TypeVar("State")
 
@@ -28,8 +28,8 @@ class Variables(NamedTuple):
     """A constraint's state as free numbers (S,·), in which the dual is stationary at the optimum."""
 
     point: Tensor
-    lowered: Tensor | float  # 1 where the dual is lowered, and −1 where it is raised
-    softness: Tensor  # about the inverse of the dual's curvature in each, (S,·) or (S,1)
+    sign: Tensor | float  # 1 where the dual is lowered, and −1 where it is raised
+    inverse_curvature: Tensor  # about the inverse of the dual's curvature in each, (S,·) or (S,1)
 
 
 class Constraint(Generic[State]):
@@ -79,7 +79,7 @@ class Constraint(Generic[State]):
         """Γ with any senders of noise that BS 0 adds by itself, and what they add to the budget (S)."""
         return gram, None
 
-    def steered(self, state: State, links: Links, beams: Tensor, a: Tensor) -> Tensor:
+    def corrected_beams(self, state: State, links: Links, beams: Tensor, a: Tensor) -> Tensor:
         """X for the BSs, which do not know of those senders."""
         return beams
 
@@ -87,7 +87,7 @@ class Constraint(Generic[State]):
         """U (S) and its slopes in the rates (S,K), with any term of its own."""
         return value, slopes
 
-    def pull(self, state: State, links: Links, at: Evaluation, w: Tensor) -> Tensor | None:
+    def surface_gradient(self, state: State, links: Links, at: Evaluation, w: Tensor) -> Tensor | None:
         """What φ costs it, as a term of half the gradient in φ. `w` is scaled to spend what T does."""
         return None
 
@@ -101,14 +101,16 @@ class Constraint(Generic[State]):
         """BS 0's own step at the end of each `period`."""
         return state
 
-    def order(self, state: State, now: Round) -> Tensor | None:
+    def message(self, state: State, now: StepContext) -> Tensor | None:
         return None
 
-    def step(self, state: State, order: Any, precoder: Precoder, now: Round, ring: Ring) -> tuple[State, Tensor | None]:
+    def step(
+        self, state: State, message: Any, precoder: Precoder, now: StepContext, ring: Ring
+    ) -> tuple[State, Tensor | None]:
         """The state at these BSs, and their term of a sum for BS 0."""
         return state, None
 
-    def finish(self, state: State, order: Any, report: Any, usage: Any, now: Round) -> State:
+    def finish(self, state: State, message: Any, report: Any, usage: Any, now: StepContext) -> State:
         return state
 
     def provisional(self, state: State) -> Tensor | None:
@@ -125,25 +127,25 @@ class Constraint(Generic[State]):
         """With a factor at which it holds."""
         return outcome
 
-    def counted(self, usage: Any, outcome: Outcome) -> Outcome:
+    def with_noise_and_watts(self, usage: Any, outcome: Outcome) -> Outcome:
         """With the noise or the watts that it stands for, at the final factor."""
         return outcome
 
-    def shortfall(self, links: Links, a: Tensor, rates: Tensor) -> Tensor | None:
+    def violation(self, links: Links, a: Tensor, rates: Tensor) -> Tensor | None:
         """The share (2,S) by which repaired designs still miss it."""
         return None
 
     # Its part in the gradient.
 
-    def variables(self, state: State, worth: Tensor, size: Tensor) -> Variables:
-        """`worth` is ∂U/∂budget, and `size` the scale of U, each (S,1)."""
+    def variables(self, state: State, power_price: Tensor, size: Tensor) -> Variables:
+        """`power_price` is ∂U/∂budget, and `size` the scale of U, each (S,1)."""
         raise NotImplementedError
 
     def from_variables(self, state: State, point: Tensor, size: Tensor) -> State:
         raise NotImplementedError
 
 
-def who_answers(constraints: Sequence[Constraint[Any]]) -> dict[str, list[tuple[int, Constraint[Any]]]]:
+def overrides_by_method(constraints: Sequence[Constraint[Any]]) -> dict[str, list[tuple[int, Constraint[Any]]]]:
     """For each method above, the constraints that have an answer of their own, each with its place in the list.
 
     A small network's time goes into Python's calls, so a round asks only those.

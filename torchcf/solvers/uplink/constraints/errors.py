@@ -15,7 +15,7 @@ from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.constraints.base import Constraint, Outcome, Variables
 from torchcf.solvers.uplink.duality import inner
 from torchcf.solvers.uplink.noise import Noise
-from torchcf.solvers.uplink.state import EffectiveChannel, Precoder, Round
+from torchcf.solvers.uplink.state import EffectiveChannel, Precoder, StepContext
 from torchcf.tensors import NEGLIGIBLE, abs2
 
 _MOST_CORRECTION = 4.0
@@ -71,33 +71,35 @@ class EstimateError(Constraint[Leaks]):
     def budget(self, state: Leaks) -> Tensor:
         return (state.powers * state.levels).sum((1, 2))
 
-    def order(self, state: Leaks, now: Round) -> Tensor:
+    def message(self, state: Leaks, now: StepContext) -> Tensor:
         """κ ← λ, scaled as λ would be if κ had followed it already. Without that, a strong error converges slowly."""
         assert now.user_noise is not None
-        sent, others = now.at.uplink.sent, now.user_noise - self.user_noise(state, now.at.channel)
-        scale = _bounded(now.at.spent - self.budget(state), inner(sent, sent + others @ sent))
-        return abs2(sent).sum((3, 4)) * (scale / now.divisor).view(-1, 1, 1)
+        signals, others = now.at.uplink.signals, now.user_noise - self.user_noise(state, now.at.channel)
+        scale = _bounded(now.at.spent - self.budget(state), inner(signals, signals + others @ signals))
+        return abs2(signals).sum((3, 4)) * (scale / now.divisor).view(-1, 1, 1)
 
-    def step(self, state: Leaks, order: Tensor, precoder: Precoder, now: Round, ring: Ring) -> tuple[Leaks, None]:
-        return Leaks(order, state.levels, state.powers), None
+    def step(
+        self, state: Leaks, message: Tensor, precoder: Precoder, now: StepContext, ring: Ring
+    ) -> tuple[Leaks, None]:
+        return Leaks(message, state.levels, state.powers), None
 
-    def finish(self, state: Leaks, order: Any, report: None, usage: Tensor, now: Round) -> Leaks:
+    def finish(self, state: Leaks, message: Any, report: None, usage: Tensor, now: StepContext) -> Leaks:
         """s ← the leak, likewise scaled to the power that the BSs may send."""
-        allowed, sent = (now.at.spent - (state.former * x).sum((1, 2)) for x in (state.levels, usage[:, 0]))
-        return state._replace(levels=usage[:, 0] * _bounded(allowed, sent).view(-1, 1, 1))
+        allowed, used = (now.at.spent - (state.former * x).sum((1, 2)) for x in (state.levels, usage[:, 0]))
+        return state._replace(levels=usage[:, 0] * _bounded(allowed, used).view(-1, 1, 1))
 
     def usage(self, links: Links, channel: EffectiveChannel, precoder: Precoder) -> Tensor:
-        return torch.stack([leak(links, w) for w in (precoder.w, links.scaled(precoder.w, precoder.filling))], 1)
+        return torch.stack([leak(links, w) for w in (precoder.w, links.scaled(precoder.w, precoder.limit_factors))], 1)
 
-    def counted(self, usage: Tensor, outcome: Outcome) -> Outcome:
+    def with_noise_and_watts(self, usage: Tensor, outcome: Outcome) -> Outcome:
         heard = _white(usage.transpose(0, 1) * outcome.factor.square()[..., None, None], outcome.a)
         return outcome._replace(noise=heard if outcome.noise is None else heard + outcome.noise)
 
-    def variables(self, state: Leaks, worth: Tensor, size: Tensor) -> Variables:
+    def variables(self, state: Leaks, power_price: Tensor, size: Tensor) -> Variables:
         """L is bilinear in the two, so neither has a curvature of its own, and their product sets their scales."""
-        noise, usual = 1 + state.levels.flatten(1), size / (worth * state.powers[0].numel())
-        softness = torch.cat([(usual / noise).square(), noise.square()], 1) / (usual * worth)
-        return Variables(torch.cat([state.powers, state.levels], 1).flatten(1), 0, softness)
+        noise, usual = 1 + state.levels.flatten(1), size / (power_price * state.powers[0].numel())
+        inverse_curvature = torch.cat([(usual / noise).square(), noise.square()], 1) / (usual * power_price)
+        return Variables(torch.cat([state.powers, state.levels], 1).flatten(1), 0, inverse_curvature)
 
     def from_variables(self, state: Leaks, point: Tensor, size: Tensor) -> Leaks:
         powers, levels = point.view(len(point), 2, *state.powers.shape[1:]).unbind(1)

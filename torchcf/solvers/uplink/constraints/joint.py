@@ -8,7 +8,7 @@ from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.constraints.base import Outcome
 from torchcf.solvers.uplink.constraints.power import Prices, PriceState, first_prices, floor_under
-from torchcf.solvers.uplink.state import EffectiveChannel, Precoder, Round
+from torchcf.solvers.uplink.state import EffectiveChannel, Precoder, StepContext
 from torchcf.tensors import NEGLIGIBLE
 
 
@@ -27,12 +27,14 @@ class JointLimit(PriceState):
     def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Prices:
         return Prices(dual.prices, floor_under(first_prices(links, channel.h).sum(1, keepdim=True)), dual.prices[:, 0])
 
-    def step(self, state: Prices, order: Tensor, precoder: Precoder, now: Round, ring: Ring) -> tuple[Prices, Tensor]:
+    def step(
+        self, state: Prices, message: Tensor, precoder: Precoder, now: StepContext, ring: Ring
+    ) -> tuple[Prices, Tensor]:
         loads = self.load(now.links, now.at.channel, precoder.w)
-        return super().step(state, order, precoder._replace(loads=loads), now, ring)
+        return super().step(state, message, precoder._replace(loads=loads), now, ring)
 
     def usage(self, links: Links, channel: EffectiveChannel, precoder: Precoder) -> Tensor:
-        forms = precoder.w, links.scaled(precoder.w, precoder.filling)
+        forms = precoder.w, links.scaled(precoder.w, precoder.limit_factors)
         return torch.cat([self.load(links, channel, w) for w in forms], 1)
 
     def repaired(self, links: Links, usage: Tensor, outcome: Outcome) -> Outcome:

@@ -10,8 +10,8 @@ from torchcf.numerics.anderson import Anderson
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.constraints.power import CostlyPower, Prices, budget_shares, share_sent
-from torchcf.solvers.uplink.constraints.targets import lacking_sinr
-from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Precoder, Round
+from torchcf.solvers.uplink.constraints.targets import sinr_violation
+from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Precoder, StepContext
 
 _LOWEST_FLOOR = 1e-7
 """Of the floor, while the targets are out of reach and power therefore costs nothing."""
@@ -19,7 +19,7 @@ _CALM = 1e-4
 """While a trial predicts more than this, the prices chase a moving goal, and extrapolating them would mislead."""
 
 
-class Saving(NamedTuple):
+class LeastPowerState(NamedTuple):
     limits: Prices  # whose floor is c
     most_watts: Tensor  # ΣP, (S)
     unit: Tensor  # min μ/c. Only ratios of prices matter, and at the optimum one of them is at its floor.
@@ -27,47 +27,53 @@ class Saving(NamedTuple):
     steps: Anderson  # Near the edge of feasibility the plain step gains 1 % a round, or less.
 
 
-class PowerForTargets(CostlyPower[Saving]):
-    def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Saving:
+class PowerForTargets(CostlyPower[LeastPowerState]):
+    def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> LeastPowerState:
         """Beside a floor, the targets have a second solution, which only a start near the right one avoids."""
         shares, watts = budget_shares(links, ring)
         limits, unit = Prices(shares, shares, torch.ones_like(watts)), torch.ones_like(watts)
         if dual.share is not None:
             limits = Prices(dual.prices, shares, ring.total(dual.prices.sum(1)))
             unit = _unit(limits, ring)
-        return Saving(limits, watts, unit, None if dual.received is None else dual.gains, Anderson.first(shares))
+        return LeastPowerState(
+            limits, watts, unit, None if dual.received is None else dual.gains, Anderson.first(shares)
+        )
 
-    def stored(self, state: Saving, dual: Dual) -> Dual:
+    def stored(self, state: LeastPowerState, dual: Dual) -> Dual:
         return dual._replace(prices=state.limits.prices, share=torch.ones_like(dual.emphasis[:, :1]), gains=state.gains)
 
-    def prices(self, state: Saving) -> Tensor:
+    def prices(self, state: LeastPowerState) -> Tensor:
         return state.limits.prices
 
-    def budget(self, state: Saving) -> Tensor:
+    def budget(self, state: LeastPowerState) -> Tensor:
         return state.limits.total
 
-    def watts(self, state: Saving, at: Evaluation) -> Tensor:
+    def watts(self, state: LeastPowerState, at: Evaluation) -> Tensor:
         """Far from the optimum the dual can say less than nothing, which is held off."""
         spent = at.net / state.unit
         return share_sent(spent, at.multipliers.budget / state.unit).maximum(spent * 1e-6) * state.most_watts
 
-    def order(self, state: Saving, now: Round) -> Tensor:
+    def message(self, state: LeastPowerState, now: StepContext) -> Tensor:
         """The height of the floor."""
         return torch.where(now.at.value < 0, _LOWEST_FLOOR * state.limits.total, state.unit)
 
-    def step(self, state: Saving, order: Tensor, precoder: Precoder, now: Round, ring: Ring) -> tuple[Saving, Tensor]:
-        lifted = state.limits._replace(floor=state.limits.floor * order.unsqueeze(1))
-        plain = lifted.stepped(precoder.loads, torch.ones_like(order), now.exponent).prices
-        calm = order.isnan() if now.predicted is None else now.predicted.abs() <= _CALM
+    def step(
+        self, state: LeastPowerState, message: Tensor, precoder: Precoder, now: StepContext, ring: Ring
+    ) -> tuple[LeastPowerState, Tensor]:
+        lifted = state.limits._replace(floor=state.limits.floor * message.unsqueeze(1))
+        plain = lifted.stepped(precoder.loads, torch.ones_like(message), now.exponent).prices
+        calm = message.isnan() if now.predicted is None else now.predicted.abs() <= _CALM
         steps, prices = state.steps.mixed(lifted.prices, plain, calm, ring)
         limits = state.limits._replace(prices=prices.maximum(lifted.floor))
         return state._replace(limits=limits, unit=_unit(limits, ring), steps=steps), limits.prices.sum(1)
 
-    def finish(self, state: Saving, order: Any, report: Tensor, usage: Any, now: Round) -> Saving:
+    def finish(
+        self, state: LeastPowerState, message: Any, report: Tensor, usage: Any, now: StepContext
+    ) -> LeastPowerState:
         return state._replace(limits=state.limits._replace(total=report))
 
-    def shortfall(self, links: Links, a: Tensor, rates: Tensor) -> Tensor:
-        return lacking_sinr(links, rates)
+    def violation(self, links: Links, a: Tensor, rates: Tensor) -> Tensor:
+        return sinr_violation(links, rates)
 
 
 def _unit(limits: Prices, ring: Ring) -> Tensor:

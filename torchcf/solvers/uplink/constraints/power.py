@@ -10,7 +10,7 @@ from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.constraints.base import Constraint, Outcome, State, Variables
 from torchcf.solvers.uplink.noise import in_clusters
-from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Precoder, Round
+from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Precoder, StepContext
 from torchcf.tensors import NEGLIGIBLE
 
 _LOUDEST = 1e11
@@ -58,9 +58,9 @@ class Prices(NamedTuple):
             factor = move.exp()
         return Prices((self.prices * factor / scale.unsqueeze(1)).maximum(self.floor), self.floor, self.total, pace)
 
-    def variables(self, worth: Tensor) -> Variables:
+    def variables(self, power_price: Tensor) -> Variables:
         """The roots of their heights above the floor, which makes a price at its floor a stationary point too."""
-        return Variables((self.prices - self.floor).clamp_min(0).sqrt(), 1, 1 / (4 * worth))
+        return Variables((self.prices - self.floor).clamp_min(0).sqrt(), 1, 1 / (4 * power_price))
 
     def at(self, roots: Tensor) -> "Prices":
         prices = self.floor + roots.square()
@@ -93,7 +93,7 @@ class PowerConstraint(Constraint[State]):
         """What keeps the budget near 1."""
         return at.multipliers.budget
 
-    def filling(self, links: Links, loads: Tensor, stations: int) -> Tensor:
+    def limit_factors(self, links: Links, loads: Tensor, stations: int) -> Tensor:
         """The factors that take each BS to its limit. In clusters many are best below it, so none is turned up."""
         return loads.clamp_min(1 if in_clusters(links, stations) else NEGLIGIBLE**2).rsqrt()
 
@@ -112,18 +112,20 @@ class PriceState(Constraint[Prices]):
     def budget(self, state: Prices) -> Tensor:
         return state.total
 
-    def order(self, state: Prices, now: Round) -> Any:
+    def message(self, state: Prices, now: StepContext) -> Any:
         return now.divisor
 
-    def step(self, state: Prices, order: Tensor, precoder: Precoder, now: Round, ring: Ring) -> tuple[Prices, Tensor]:
-        state = state.stepped(precoder.loads, order, now.exponent)
+    def step(
+        self, state: Prices, message: Tensor, precoder: Precoder, now: StepContext, ring: Ring
+    ) -> tuple[Prices, Tensor]:
+        state = state.stepped(precoder.loads, message, now.exponent)
         return state, state.prices.sum(1)
 
-    def finish(self, state: Prices, order: Tensor, report: Tensor, usage: Any, now: Round) -> Prices:
+    def finish(self, state: Prices, message: Tensor, report: Tensor, usage: Any, now: StepContext) -> Prices:
         return Prices(state.prices, state.floor, report, state.pace)
 
-    def variables(self, state: Prices, worth: Tensor, size: Tensor) -> Variables:
-        return state.variables(worth)
+    def variables(self, state: Prices, power_price: Tensor, size: Tensor) -> Variables:
+        return state.variables(power_price)
 
     def from_variables(self, state: Prices, point: Tensor, size: Tensor) -> Prices:
         return state.at(point)
@@ -150,16 +152,18 @@ class CostlyPower(PowerConstraint[State]):
     def divisor(self, at: Evaluation) -> float:
         return 1
 
-    def filling(self, links: Links, loads: Tensor, stations: int) -> Tensor:
+    def limit_factors(self, links: Links, loads: Tensor, stations: int) -> Tensor:
         return loads.clamp_min(1).rsqrt()
 
     def usage(self, links: Links, channel: EffectiveChannel, precoder: Precoder) -> Tensor:
-        return torch.stack([links.watts(precoder.loads), links.watts(precoder.loads * precoder.filling.square())], 1)
+        return torch.stack(
+            [links.watts(precoder.loads), links.watts(precoder.loads * precoder.limit_factors.square())], 1
+        )
 
     def repaired(self, links: Links, usage: Tensor, outcome: Outcome) -> Outcome:
         return outcome._replace(factor=outcome.factor.clamp_max(1))
 
-    def counted(self, usage: Tensor, outcome: Outcome) -> Outcome:
+    def with_noise_and_watts(self, usage: Tensor, outcome: Outcome) -> Outcome:
         return outcome._replace(watts=usage.T * outcome.factor.square())
 
 

@@ -20,7 +20,7 @@ from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Dual
 from torchcf.solvers.uplink.constraints.aim import Aim
 from torchcf.solvers.uplink.constraints.base import Constraint, Outcome, Variables
-from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Round
+from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, StepContext
 from torchcf.tensors import NEGLIGIBLE, may_stop
 
 _MOST = 1e7
@@ -118,18 +118,18 @@ class ReceivedPower(Constraint[Senders]):
         own = heard[..., self.rows] * powers.mT
         rows = torch.linalg.solve_ex(own + identity(own), heard).result
         # Their own rows are taken from the solve. As a difference they would lose their digits beside a loud sender,
-        # whose power then multiplies that error in `steered`.
+        # whose power then multiplies that error in `corrected_beams`.
         gram = (gram - heard.mH @ (powers * rows)).index_copy(-2, self.rows, rows)
         return gram, (state.multipliers * self.signs * state.aim.shares(self.signs)).sum(1)
 
-    def steered(self, state: Senders, links: Links, beams: Tensor, a: Tensor) -> Tensor:
+    def corrected_beams(self, state: Senders, links: Links, beams: Tensor, a: Tensor) -> Tensor:
         return beams.index_add(2, self.rows, a[:, :, self.rows] * -self._powers(state)[:, None, :, None])
 
     def climb(
         self, state: Senders, links: Links, rates: Tensor, value: Tensor, slopes: Tensor
     ) -> tuple[Tensor, Tensor]:
         """A lower level must not look like a gain. At its worth, the value rises as the surface turns to the floors."""
-        return value + (state.aim.worth * state.aim.level.log())[:, 0], slopes
+        return value + (state.aim.level_cost * state.aim.level.log())[:, 0], slopes
 
     def balanced(self, state: Senders, links: Links, at: Evaluation, evaluate: Callable[..., Evaluation]) -> Evaluation:
         """The ν at which every limit is met, and binds if it has a multiplier."""
@@ -160,35 +160,35 @@ class ReceivedPower(Constraint[Senders]):
         """The surplus, nearly linear in ν: √(c/R) − 1 of a cap, and 1 − c/R of a floor. It is NaN beyond a pole."""
         links, at, root, gains = context
         uplink, state = at.uplink, _senders_of(at)
-        shares = self._shares(links, uplink.spending(uplink.beams(at.slopes)[0], at.spent)[1], state.inverse_limits)
+        shares = self._shares(links, uplink.scaled_beams(uplink.beams(at.slopes)[0], at.spent)[1], state.inverse_limits)
         aims, loudness = state.aim.shares(self.signs), gains * state.inverse_limits
         ratios = aims / (shares + NEGLIGIBLE)
         surplus = torch.where(self.signs > 0, ratios.sqrt() - 1, 1 - ratios)
         surplus, slope = (x.where(loudness > 0, 1) for x in (surplus, self.signs * (aims - shares)))
 
         # What the BSs of each user hear, with all senders, must be positive definite.
-        sent = blocks_times((uplink.sent if root.ndim == 4 else uplink.sent.unsqueeze(2)).mH, root)
+        signals = blocks_times((uplink.signals if root.ndim == 4 else uplink.signals.unsqueeze(2)).mH, root)
         own, powers = root[..., self.rows, :], self._powers(state).view(len(root), *[1] * (root.ndim - 3), -1, 1)
-        failed = torch.linalg.cholesky_ex(identity(root) + sent.mH @ sent + own.mH @ (own * powers)).info > 0
-        failed = failed if root.ndim == 4 else failed & (uplink.sent != 0).flatten(3).any(3)
+        failed = torch.linalg.cholesky_ex(identity(root) + signals.mH @ signals + own.mH @ (own * powers)).info > 0
+        failed = failed if root.ndim == 4 else failed & (uplink.signals != 0).flatten(3).any(3)
         valid = ~failed.flatten(1).any(1) & (at.value + uplink.rates.sum(1)).isfinite()
         scale = state.multipliers + loudness.reciprocal().minimum(at.multipliers.budget.unsqueeze(1))
         return Probe(state.multipliers, surplus.where(valid.unsqueeze(1), torch.nan), slope, scale, context)
 
-    def finish(self, state: Senders, order: Any, report: Any, usage: Any, now: Round) -> Senders:
-        predicted = 0 * now.worth if now.predicted is None else now.predicted
-        rise = (predicted.abs() / (now.worth * now.at.multipliers.budget)).nan_to_num(0)
-        found = (x.unsqueeze(1) for x in (self._missed(state, now), rise, now.worth))
+    def finish(self, state: Senders, message: Any, report: Any, usage: Any, now: StepContext) -> Senders:
+        predicted = 0 * now.power_price if now.predicted is None else now.predicted
+        rise = (predicted.abs() / (now.power_price * now.at.multipliers.budget)).nan_to_num(0)
+        found = (x.unsqueeze(1) for x in (self._missed(state, now), rise, now.power_price))
         state = state._replace(aim=state.aim.after(self.signs, state.multipliers, *found))
-        return self.rescaled(state, torch.ones_like(now.worth) / now.divisor)
+        return self.rescaled(state, torch.ones_like(now.power_price) / now.divisor)
 
-    def _missed(self, state: Senders, now: Round) -> Tensor:
+    def _missed(self, state: Senders, now: StepContext) -> Tensor:
         """The share (S) by which the better form of this round's design is off a limit that binds."""
         assert now.candidate is not None
         if now.links.targets is None and self.caps_alone:  # Less power repairs any design.
-            return torch.zeros_like(now.worth)
+            return torch.zeros_like(now.power_price)
         common = now.candidate.peak.clamp_min(1).rsqrt().view(-1, 1, 1, 1)
-        forms = torch.stack([now.candidate.a * common, now.candidate.filled])
+        forms = torch.stack([now.candidate.a * common, now.candidate.a_at_limits])
         off = self._shares(now.links, forms, state.inverse_limits) / state.aim.shares(self.signs) - 1
         return (off.abs() * (state.multipliers > 0)).amax(2).amin(0).nan_to_num(1)
 
@@ -203,12 +203,12 @@ class ReceivedPower(Constraint[Senders]):
         least = shares.where((inverse > 0) & (self.signs < 0), torch.inf).amin(2).rsqrt()
         return outcome._replace(factor=outcome.factor.maximum(least).minimum(most))
 
-    def shortfall(self, links: Links, a: Tensor, rates: Tensor) -> Tensor:
+    def violation(self, links: Links, a: Tensor, rates: Tensor) -> Tensor:
         inverse = self._inverse_limits(links)
         return (self.signs * (self._shares(links, a, inverse) - 1) * (inverse > 0)).nan_to_num(1).amax(2).clamp_min(0)
 
-    def variables(self, state: Senders, worth: Tensor, size: Tensor) -> Variables:
-        return Variables(state.multipliers.sqrt(), 1, 1 / (4 * worth))
+    def variables(self, state: Senders, power_price: Tensor, size: Tensor) -> Variables:
+        return Variables(state.multipliers.sqrt(), 1, 1 / (4 * power_price))
 
     def from_variables(self, state: Senders, point: Tensor, size: Tensor) -> Senders:
         return state._replace(multipliers=point.square())

@@ -26,7 +26,7 @@ _LAST_MARGIN = 1e-6
 """A margin that costs less than the slack of a design gains."""
 
 
-class Urgency(NamedTuple):
+class TargetState(NamedTuple):
     multipliers: Tensor  # (S,K)
     margin: Tensor  # (S,1)
     stiffness: Tensor  # each user's penalty over its plain one, (S,K)
@@ -38,42 +38,46 @@ class Urgency(NamedTuple):
         assert self.plain_penalty is not None
         return self.plain_penalty * self.stiffness
 
-    def pressing(self, links: Links, rates: Tensor) -> Tensor:
+    def updated(self, links: Links, rates: Tensor) -> Tensor:
         """The multipliers after a step."""
         assert links.targets is not None
         surplus = (rates.clamp_min(NEGLIGIBLE) / links.targets.clamp_min(NEGLIGIBLE)).log() - self.margin
         return (self.multipliers - self.penalty * surplus).clamp_min(0) * (links.targets > 0)
 
 
-def lacking_sinr(links: Links, rates: Tensor) -> Tensor:
+def sinr_violation(links: Links, rates: Tensor) -> Tensor:
     """The largest share of its target's SINR that a user lacks."""
     assert links.targets is not None
     return torch.where(links.targets > 0, 1 - as_sinr(rates) / as_sinr(links.targets), 0).amax(-1).clamp_min(0)
 
 
-class RateTargets(Constraint[Urgency]):
+class RateTargets(Constraint[TargetState]):
     """r_k ≥ target_k, as ln(r_k / target_k) ≥ margin. The logarithm keeps such a user from being switched off."""
 
     period = 5  # As for `min-rate`.
 
-    def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Urgency:
+    def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> TargetState:
         assert links.targets is not None
         earlier = torch.zeros_like(links.targets) if dual.targets is None else dual.targets * (links.targets > 0)
-        return Urgency(earlier, torch.full_like(earlier[:, :1], _FIRST_MARGIN), torch.ones_like(earlier), 0 * earlier)
+        return TargetState(
+            earlier, torch.full_like(earlier[:, :1], _FIRST_MARGIN), torch.ones_like(earlier), 0 * earlier
+        )
 
-    def stored(self, state: Urgency, dual: Dual) -> Dual:
+    def stored(self, state: TargetState, dual: Dual) -> Dual:
         return dual._replace(targets=state.multipliers)
 
     def climb(
-        self, state: Urgency, links: Links, rates: Tensor, value: Tensor, slopes: Tensor
+        self, state: TargetState, links: Links, rates: Tensor, value: Tensor, slopes: Tensor
     ) -> tuple[Tensor, Tensor]:
         if state.plain_penalty is None:
             return value, slopes
-        pressing = state.pressing(links, rates)
-        term = ((state.multipliers.square() - pressing.square()) / (2 * state.penalty)).sum(1)
-        return value + term, slopes + pressing / rates.clamp_min(NEGLIGIBLE)
+        updated = state.updated(links, rates)
+        term = ((state.multipliers.square() - updated.square()) / (2 * state.penalty)).sum(1)
+        return value + term, slopes + updated / rates.clamp_min(NEGLIGIBLE)
 
-    def balanced(self, state: Urgency, links: Links, at: Evaluation, evaluate: Callable[..., Evaluation]) -> Evaluation:
+    def balanced(
+        self, state: TargetState, links: Links, at: Evaluation, evaluate: Callable[..., Evaluation]
+    ) -> Evaluation:
         if state.plain_penalty is not None:
             return at
         size = (at.slopes * at.uplink.rates).sum(1, keepdim=True)
@@ -81,28 +85,28 @@ class RateTargets(Constraint[Urgency]):
             links, at, state._replace(plain_penalty=(size * (_PENALTY / links.users) + NEGLIGIBLE).expand_as(at.slopes))
         )
 
-    def shifted(self, state: Urgency, links: Links, at: Evaluation) -> Urgency:
-        pressing, last = state.pressing(links, at.uplink.rates), state.last_move
-        move = (pressing - state.multipliers) / state.penalty
+    def shifted(self, state: TargetState, links: Links, at: Evaluation) -> TargetState:
+        updated, last = state.updated(links, at.uplink.rates), state.last_move
+        move = (updated - state.multipliers) / state.penalty
         change = torch.where(move * last > last.square() / 2, _STIFFER, torch.where(move * last < 0, 1 / _STIFFER, 1))
         stiffness = (state.stiffness * change).clamp(1, _MOST_STIFFER)
         shares = at.slopes * at.uplink.rates
-        return Urgency(
-            pressing,
+        return TargetState(
+            updated,
             state.margin * _MARGIN_KEPT,
             stiffness,
             move,
             (shares + _LEAST_SHARE * shares.mean(1, keepdim=True)) * _PENALTY + NEGLIGIBLE,
         )
 
-    def provisional(self, state: Urgency) -> Tensor:
+    def provisional(self, state: TargetState) -> Tensor:
         return (state.margin[:, 0] > _LAST_MARGIN) & (state.multipliers > 0).any(1)
 
-    def shortfall(self, links: Links, a: Tensor, rates: Tensor) -> Tensor:
-        return lacking_sinr(links, rates)
+    def violation(self, links: Links, a: Tensor, rates: Tensor) -> Tensor:
+        return sinr_violation(links, rates)
 
-    def variables(self, state: Urgency, worth: Tensor, size: Tensor) -> Variables:
+    def variables(self, state: TargetState, power_price: Tensor, size: Tensor) -> Variables:
         return Variables(state.multipliers, 1, size / state.multipliers.shape[1])
 
-    def from_variables(self, state: Urgency, point: Tensor, size: Tensor) -> Urgency:
+    def from_variables(self, state: TargetState, point: Tensor, size: Tensor) -> TargetState:
         return state._replace(multipliers=point, margin=0 * size, plain_penalty=size / point.shape[1])

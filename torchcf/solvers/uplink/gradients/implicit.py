@@ -133,14 +133,14 @@ def differentiable(
     links: Links,
     design: Design,
     held: Tensor | None,
-    go_on: Callable[[Links, Dual, bool], Dual],
+    run_further: Callable[[Links, Dual, bool], Dual],
     cut_short: bool,
 ) -> Design:
-    """The same design, with the gradients of the optimum. That of its `value` needs no linear solve.
+    """The same design, with the gradients of the optimum attached. That of its `value` needs no linear solve.
 
-    `held` are the free numbers of a surface that was not optimised, but given or rounded. `go_on` gives the points of
-    some draws after more rounds, from their links and points. Those that have not converged get none if the
-    user has `cut_short` the run.
+    `held` holds the free numbers of a surface that was not optimised, but given or rounded. `run_further` takes the
+    links and the points of some draws, and returns their points after more rounds. If the user has `cut_short` the run,
+    draws that have not converged get no further rounds.
     """
     assert design.dual is not None and design.value is not None
     given, links = links, tree_map(lambda x: to_double(x) if x.is_complex() or x.is_floating_point() else x, links)
@@ -152,7 +152,7 @@ def differentiable(
         # Beyond the reach of a floor the dual has no value. One NaN would spoil the gradient of all that draws share.
         draws, whole = defined.nonzero()[:, 0], design._replace(optimum=(design.w, design.theta))
         if len(draws):
-            some = differentiable(problem, *take((given, design, held), draws), go_on, cut_short)
+            some = differentiable(problem, *take((given, design, held), draws), run_further, cut_short)
             whole = put(whole, draws, some)
         tied = tree_map(partial(constant_beside, anchor=value), (whole.w, whole.theta, whole.value, whole.optimum))
         w, theta, kept, optimum = noticed(tied, ~defined, _OUT_OF_REACH)
@@ -161,7 +161,7 @@ def differentiable(
     feasible = problem.feasible(design.value)
     here, finished = _Linearized(saddle), (design.converged | (not cut_short)) & feasible
     if len(draws := (finished & (here.gain > _NEAR)).nonzero()[:, 0]):
-        dual = put(design.dual, draws, go_on(*take((given, design.dual), draws), held is not None))
+        dual = put(design.dual, draws, run_further(*take((given, design.dual), draws), held is not None))
         here = _Linearized(saddle := Saddle(problem, links, dual, held))
     if len(draws := (finished & (here.gain > _SETTLED)).nonzero()[:, 0]):
         here = _Linearized(saddle := saddle.at(_polished(saddle, draws)))

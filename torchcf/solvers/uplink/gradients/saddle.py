@@ -14,7 +14,7 @@ from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.state import Evaluation
 from torchcf.tensors import differentiate, take
 
-_NEWTON_PACE = 0.25
+_NEWTON_STEP = 0.25
 """The metric's pace that makes it Newton's step in T."""
 
 
@@ -74,22 +74,22 @@ class Saddle:
             what = f"the objective {problem.objective.name}"
             slopes = differentiate(lambda r: problem.climb(links, r, at.multipliers)[0], at.uplink.rates, None, what)[1]
             at = at._replace(slopes=slopes)
-        beams, _, worth = problem.beams(links, at)
+        beams, _, power_price = problem.beams(links, at)
         w = problem.station_noise(links, at.channel, at.multipliers.states).precoder(links, at.channel.h, beams)
         with torch.no_grad():
             by_phi = half_gradient(links, at.channel, beams, w)
-            metric = problem.metric(at, by_phi * (2 * worth).view(-1, *[1] * (by_phi.ndim - 1)), _NEWTON_PACE)
+            metric = problem.metric(at, by_phi * (2 * power_price).view(-1, *[1] * (by_phi.ndim - 1)), _NEWTON_STEP)
             if self.held is not None:
                 metric[:, : problem.size] = 0
-            parts = [Variables(metric, -1, metric), *self._variables(worth)]
-            scale = torch.cat([x.softness.expand_as(x.point) for x in parts], 1).sqrt()
-            signs = torch.cat([x.lowered * torch.ones_like(x.point) for x in parts], 1)
+            parts = [Variables(metric, -1, metric), *self._variables(power_price)]
+            scale = torch.cat([x.inverse_curvature.expand_as(x.point) for x in parts], 1).sqrt()
+            signs = torch.cat([x.sign * torch.ones_like(x.point) for x in parts], 1)
         return w, at.channel.phi, scale, signs
 
-    def _variables(self, worth: Tensor) -> list[Variables]:
-        worth, size = worth.unsqueeze(1), self.size.unsqueeze(1)
-        own = Variables(self.problem.objective.roots(self.multipliers.emphasis), 1, 1 / size)
-        return [own, *(each.variables(state, worth, size) for each, state in self.problem.each(self.multipliers))]
+    def _variables(self, power_price: Tensor) -> list[Variables]:
+        power_price, size = power_price.unsqueeze(1), self.size.unsqueeze(1)
+        own = Variables(self.problem.objective.roots(self.multipliers.objective), 1, 1 / size)
+        return [own, *(each.variables(state, power_price, size) for each, state in self.problem.each(self.multipliers))]
 
     def _evaluate(self, z: Tensor) -> Evaluation:
         problem, links, (x, roots, *points) = self.problem, self.links, z.split(self.lengths, 1)

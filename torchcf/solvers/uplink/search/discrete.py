@@ -14,7 +14,7 @@ from torchcf.solvers.solution import Design, Dual
 from torchcf.solvers.uplink.messages import first_pass
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.search.iteration import Iteration
-from torchcf.solvers.uplink.search.stages import climb
+from torchcf.solvers.uplink.search.stages import optimize_from
 from torchcf.solvers.uplink.search.state import State
 from torchcf.tensors import choose
 
@@ -71,7 +71,9 @@ def onto_grid(
         design = swept = _at_least(swept, stage(LocalSearch(problem, bits, ring), design, 1), bits, ring)
     point, movable, after = fixed(design, 1)
     shown = run.seeing(lambda found: _at_least(warm, found, bits, Ring(ring.size)))
-    return _at_least(warm, climb(problem, links, point, rounds[-1], tolerance, shown, None, movable, after), bits, ring)
+    return _at_least(
+        warm, optimize_from(problem, links, point, rounds[-1], tolerance, shown, None, movable, after), bits, ring
+    )
 
 
 def _at_least(earlier: Design | None, design: Design, bits: int, ring: Ring) -> Design:

@@ -12,8 +12,8 @@ from torchcf.solvers.solution import Design, Dual
 from torchcf.solvers.uplink.messages import first_pass, second_pass, send_surface, share_precoder, sum_gram
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import repaired
-from torchcf.solvers.uplink.search.selector import ROUNDS_AFTER_A_JUMP, Selector, unchecked
-from torchcf.solvers.uplink.search.state import Incumbent, State
+from torchcf.solvers.uplink.search.selector import ROUNDS_AFTER_A_JUMP, Selector, awaits_selection
+from torchcf.solvers.uplink.search.state import BestDesign, State
 from torchcf.solvers.uplink.selection import reselected
 from torchcf.solvers.uplink.state import Candidate
 from torchcf.tensors import NEGLIGIBLE, choose, known
@@ -33,10 +33,10 @@ _LONG_WAIT = 3
 """Times those rounds, after which the default's small gap will do. Some draws never close a smaller one."""
 _DAMPING = 0.375
 """In those further rounds the prices take a quarter of their step, which ends the circling."""
-_CIRCLE, _STRIDE_KEPT = 15, 0.2
+_CIRCLING_ROUNDS, _STEP_SHRINK = 15, 0.2
 """Beside a cap or a floor the value need not be concave in T at fixed prices. T then runs ahead of the prices, and
 circles the optimum. So after every so many rounds without a better design, its steps keep this share of their reach."""
-_STRIDE_REGAINED = 1.05
+_STEP_GROWTH = 1.05
 """Each better design lengthens them again by this factor, so that a draw that had only paused is not held back."""
 
 
@@ -66,12 +66,17 @@ class Iteration:
         zeros = torch.zeros_like(at.value)
         silent = channel.h.new_zeros(*channel.h.shape[:2], channel.h.shape[3], links.users * links.streams)
         state = State(
-            links, movable, at, Incumbent(zeros - torch.inf, silent, channel.phi, problem.dual(at), zeros), zeros, zeros
+            links,
+            movable,
+            at,
+            BestDesign(zeros - torch.inf, silent, channel.phi, problem.dual(at), zeros),
+            zeros,
+            zeros,
         )
         if links.caps is not None:
-            state = state._replace(stride=zeros.unsqueeze(1) + 1)
+            state = state._replace(step_scale=zeros.unsqueeze(1) + 1)
         if w is not None:
-            state = state._replace(incumbent=self.best(state, share_precoder(problem, links, channel, w, ring), ring))
+            state = state._replace(best=self.keep_best(state, share_precoder(problem, links, channel, w, ring), ring))
         if problem.fixed:  # No trial needs a gradient, and the first round often ends the run.
             return state
         state, point = self.next_point(state, ring)
@@ -89,8 +94,8 @@ class Iteration:
         accepted = ring.broadcast(search.accepts(predicted, trial.value))
         state, jumped = self.select(state._replace(evaluation=choose(accepted, trial, at)), index)
 
-        if state.stride is not None:
-            state = state._replace(stride=self.stride(state, state.stride, jumped))
+        if state.step_scale is not None:
+            state = state._replace(step_scale=self.next_step_scale(state, state.step_scale, jumped))
         if ends_period := bool(self.problem.period) and (index + 1) % self.problem.period == 0:
             state = state._replace(evaluation=self.problem.shifted(state.links, state.evaluation))
 
@@ -102,21 +107,21 @@ class Iteration:
             search = choose(jumped, search.restarted(), search)
         return state._replace(search=search, predicted=predicted)
 
-    def stride(self, state: State, stride: Tensor, jumped: Tensor | None) -> Tensor:
+    def next_step_scale(self, state: State, step_scale: Tensor, jumped: Tensor | None) -> Tensor:
         """The share of its reach for the next step. It shrinks where a draw circles, and a jump restores it."""
-        best = state.incumbent
-        circling = (best.age % _CIRCLE == _CIRCLE - 1) & self.problem.feasible(best.value)
-        stride = stride.where(~circling.unsqueeze(1), stride * _STRIDE_KEPT)
-        stride = stride.where(best.age.unsqueeze(1) > 0, (stride * _STRIDE_REGAINED).clamp_max(1))
-        return stride if jumped is None else stride.masked_fill(jumped.unsqueeze(1), 1)
+        best = state.best
+        circling = (best.age % _CIRCLING_ROUNDS == _CIRCLING_ROUNDS - 1) & self.problem.feasible(best.value)
+        step_scale = step_scale.where(~circling.unsqueeze(1), step_scale * _STEP_SHRINK)
+        step_scale = step_scale.where(best.age.unsqueeze(1) > 0, (step_scale * _STEP_GROWTH).clamp_max(1))
+        return step_scale if jumped is None else step_scale.masked_fill(jumped.unsqueeze(1), 1)
 
     def closing_in(self, state: State) -> Tensor:
         """The draws (S) whose steps have shrunk round a point that promises more than their best design."""
-        best = state.incumbent.value
-        if state.stride is None:
+        best = state.best.value
+        if state.step_scale is None:
             return torch.zeros_like(best, dtype=torch.bool)
         value, _ = self.problem.bound(state.evaluation, state.predicted)
-        return (state.stride[:, 0] < 1) & (value > best + _SMALL_GAP * best.abs())
+        return (state.step_scale[:, 0] < 1) & (value > best + _SMALL_GAP * best.abs())
 
     def select(self, state: State, index: int) -> tuple[State, Tensor | None]:
         """BS 0 reconsiders who is served, in the draws where that is due. It also says which of them jumped (S)."""
@@ -125,39 +130,41 @@ class Iteration:
         chosen, gains = reselected(self.problem, state.links, state.evaluation, due)
         # A jump may lead nowhere, so it waits until the incumbent is final.
         urgent = index == self.selector.deadline
-        final = (self.unsettled(state)[1] <= self.selector.tolerance) | (state.incumbent.age >= self.stale)
+        final = (self.unsettled(state)[1] <= self.selector.tolerance) | (state.best.age >= self.stale)
         jumps = gains & ((final & ~self.closing_in(state)) | urgent)
-        checked = state.checked if urgent else torch.where(due & (jumps | ~gains), state.incumbent.value, state.checked)
-        return state._replace(evaluation=choose(jumps, chosen, state.evaluation), checked=checked), jumps
+        selected_at = (
+            state.selected_at if urgent else torch.where(due & (jumps | ~gains), state.best.value, state.selected_at)
+        )
+        return state._replace(evaluation=choose(jumps, chosen, state.evaluation), selected_at=selected_at), jumps
 
     def move_multipliers(self, state: State, ring: Ring) -> tuple[State, Tensor]:
         """The second pass, and the incumbent that BS 0 makes of it. It also gives the gradient in φ by way of H."""
         problem, links, at = self.problem, state.links, state.evaluation
-        exponent = (state.incumbent.age >= _STALE).unsqueeze(1).double() * -_DAMPING + 0.5 if self.damped else 0.5
+        exponent = (state.best.age >= _STALE).unsqueeze(1).double() * -_DAMPING + 0.5 if self.damped else 0.5
         predicted = state.predicted if state.search or problem.fixed else None
         reply = second_pass(problem, links, at, ring, exponent, predicted)
-        best = self.best(state, reply.candidate, ring)
+        best = self.keep_best(state, reply.candidate, ring)
         at = problem.evaluate(links, at.x, at.channel, reply.gram, reply.multipliers)
-        return state._replace(evaluation=at, incumbent=best, gradient=reply.gradient), reply.through_h
+        return state._replace(evaluation=at, best=best, gradient=reply.gradient), reply.channel_gradient
 
     def next_point(self, state: State, ring: Ring, metric: Tensor | None = None) -> tuple[State, Point]:
         """`move_multipliers`, and the point that the next trial must beat."""
-        state, through_h = self.move_multipliers(state, ring)
+        state, channel_gradient = self.move_multipliers(state, ring)
         problem, at = self.problem, state.evaluation
         assert state.gradient is not None
         gradient = problem.gradient(at, state.gradient)
-        metric = problem.metric(at, through_h) if metric is None else metric
+        metric = problem.metric(at, channel_gradient) if metric is None else metric
         if state.movable is not None:
             gradient, metric = gradient * state.movable, metric * state.movable
-        reach = problem.reach(at) if state.stride is None else problem.reach(at) * state.stride
-        return state, Point(at.x, at.value, gradient, metric, reach)
+        max_step = problem.max_step(at) if state.step_scale is None else problem.max_step(at) * state.step_scale
+        return state, Point(at.x, at.value, gradient, metric, max_step)
 
-    def best(self, state: State, candidate: Candidate, ring: Ring) -> Incumbent:
+    def keep_best(self, state: State, candidate: Candidate, ring: Ring) -> BestDesign:
         """Make a candidate feasible, and keep it if it is the best so far. That verdict goes out with the next φ."""
-        at, best = state.evaluation, state.incumbent
+        at, best = state.evaluation, state.best
         value, w = repaired(self.problem, state.links, at.channel, candidate, ring)
-        new = Incumbent(value, w, at.channel.phi, self.problem.dual(at), torch.zeros_like(value))
-        older = Incumbent(*best[:-1], best.age + 1)
+        new = BestDesign(value, w, at.channel.phi, self.problem.dual(at), torch.zeros_like(value))
+        older = BestDesign(*best[:-1], best.age + 1)
         return choose(ring.broadcast(value > best.value), new, older)
 
     def unsettled(self, state: State) -> tuple[Tensor, Tensor]:
@@ -166,26 +173,26 @@ class Iteration:
         The value also stands still after a failed trial, and before the prices give a good design. So the increase
         that the last trial predicted has to vanish too, and the gap to the incumbent.
         """
-        best = state.incumbent
+        best = state.best
         value, predicted = self.problem.bound(state.evaluation, state.predicted)
         gap, size = (value - best.value).abs(), best.value.abs().clamp_min(NEGLIGIBLE**2)
         share = (gap / _GAP).maximum(predicted.abs()) / size
         if known(best.age < min(self.stale, ROUNDS_AFTER_A_JUMP)):
             return value, share
         wide = (gap > _SMALL_GAP * size) | ((gap > self.small_gap * size) & (best.age < self.longest_wait))
-        fresh = (best.age < self.stale) | (wide & self.problem.worth_a_wait(best.value))
-        for place, constraint in self.problem.answering["provisional"]:
+        fresh = (best.age < self.stale) | (wide & self.problem.may_improve(best.value))
+        for place, constraint in self.problem.overriding["provisional"]:
             aiming = constraint.provisional(state.evaluation.multipliers.states[place])
             fresh = fresh if aiming is None else fresh | aiming
         if self.selector:  # A jump that led nowhere is given up.
-            fresh &= unchecked(state) | (best.age < ROUNDS_AFTER_A_JUMP) | self.closing_in(state)
+            fresh &= awaits_selection(state) | (best.age < ROUNDS_AFTER_A_JUMP) | self.closing_in(state)
         return torch.where(fresh, value, best.value), share * fresh
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
         value, share = self.unsettled(state)
-        return value, share.sqrt() + unchecked(state) if self.selector else share.sqrt()
+        return value, share.sqrt() + awaits_selection(state) if self.selector else share.sqrt()
 
     def extract(self, state: State, ring: Ring) -> Design:
-        value, w, phi, dual, _ = state.incumbent
+        value, w, phi, dual, _ = state.best
         design = Design.of(w.to(phi.dtype), phi.conj_physical())
         return design._replace(symbols=design.symbols + (ring.sent - self.sent_before), dual=dual, value=value)

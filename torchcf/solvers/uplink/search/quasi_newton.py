@@ -28,12 +28,12 @@ from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import aligned
 from torchcf.solvers.uplink.search.discrete import onto_grid, rounded, stage_rounds
 from torchcf.solvers.uplink.search.iteration import Iteration
-from torchcf.solvers.uplink.search.stages import climb
+from torchcf.solvers.uplink.search.stages import optimize_from
 from torchcf.tensors import host_may_wait, inside_transform, take, to_double, tree_map
 
 _SETTLING = 1e-10
 """The tolerance of the rounds that bring a point within reach of Newton's method, for a gradient."""
-_PATIENT = 3
+_PERIODIC_ROUNDS_FACTOR = 3
 """Times the usual rounds, for multipliers that step once a period. Two that do nearly one job settle slowly."""
 _STARTS_WITH_A_FLOOR = 4
 """A floor and the users compete for the surface, which has a local optimum for each way to share it. One start ends
@@ -144,8 +144,8 @@ class QuasiNewton(UplinkSolver):
         if targets.received.present:
             links = with_limits(links, targets.received)
         problem, asked = self._problem(links), links.targets
-        sent, wanted = run.ring.sent, torch.is_grad_enabled()
-        links = start.counted(problem, links, run.ring)
+        sent, needs_gradient = run.ring.sent, torch.is_grad_enabled()
+        links = start.prepared_links(problem, links, run.ring)
         with _outside_autograd(), host_may_wait(self.tolerance > 0):
             design = self._optimum(problem, links, run, sent)
             design = design._replace(w=aligned(links, design.w, design.theta.conj(), run.ring))
@@ -154,21 +154,21 @@ class QuasiNewton(UplinkSolver):
                 proved = design.impossible is not None and not problem.size and design.impossible
                 # A user's function was seen only at some points, which proves nothing.
                 design = design._replace(impossible=(unreached | proved) & (links.tuning is None))
-        if not wanted:
+        if not needs_gradient:
             return design
         design = tree_map(torch.clone, design)
         held = design.dual.surface if self.bits and design.dual else None
         held = held if run.held is None else _free(problem, run.held)
-        go_on = partial(self._go_on, problem)
-        return differentiable(problem, links, design, held, go_on, cut_short=self.rounds < QuasiNewton.rounds)
+        run_further = partial(self._run_further, problem)
+        return differentiable(problem, links, design, held, run_further, cut_short=self.rounds < QuasiNewton.rounds)
 
-    def _go_on(self, problem: DualProblem, links: Links, point: Dual, held: bool) -> Dual:
+    def _run_further(self, problem: DualProblem, links: Links, point: Dual, held: bool) -> Dual:
         """Where more rounds lead from a point, whose surface may be `held`. No earlier design competes."""
         with _outside_autograd(), host_may_wait(True):
             method = Iteration(problem, ring := Ring(links.stations), None, _SETTLING)
             rounds = max(self.rounds, QuasiNewton.rounds)
             if problem.period:
-                rounds = method.longest_wait = _PATIENT * QuasiNewton.rounds
+                rounds = method.longest_wait = _PERIODIC_ROUNDS_FACTOR * QuasiNewton.rounds
             state = method.begin(links, point, ring, _uplink_alone(point) if held else None)
             later = iterate(method, state, rounds, _SETTLING, Run(ring)).dual
         assert later is not None
@@ -190,7 +190,7 @@ class QuasiNewton(UplinkSolver):
             return self._best_start(rounded(problem, design, self.bits), starts, start_up, Ring(ring.size))
 
         movable = None if run.held is None else _uplink_alone(point)
-        design = climb(problem, copies, point, first, self.tolerance, run.seeing(shown), w, movable)
+        design = optimize_from(problem, copies, point, first, self.tolerance, run.seeing(shown), w, movable)
         if self.bits and later:
             design = onto_grid(problem, copies, design, self.bits, later, self.tolerance, run.seeing(shown), warm)
         return self._best_start(design, starts, start_up, ring)

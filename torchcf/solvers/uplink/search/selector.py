@@ -5,7 +5,7 @@ from torch import Tensor
 from torchcf.model.links import Links
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.search.state import State
-from torchcf.solvers.uplink.selection import MARGIN, worth_a_search
+from torchcf.solvers.uplink.selection import MARGIN, selection_pays
 
 ROUNDS_AFTER_A_JUMP = 40
 """The rounds that a draw needs after a jump. One that has not settled so long before the limit selects at once."""
@@ -33,11 +33,11 @@ class Selector:
         """The draws (S) that select in this round, or None if none does."""
         if index % _EVERY:
             return None
-        value, best = state.evaluation.value, state.incumbent
+        value, best = state.evaluation.value, state.best
         bound, _ = problem.bound(state.evaluation, state.predicted)
         stuck = (best.age >= _STALE) & (bound < best.value * (1 + MARGIN))
         settled = stuck | (state.predicted.abs() <= self.settled * value)
-        due = (settled | (index == self.deadline)) & unchecked(state)
+        due = (settled | (index == self.deadline)) & awaits_selection(state)
         return None if self.may_read and not due.any() else due
 
 
@@ -45,10 +45,10 @@ def selector_for(
     problem: DualProblem, links: Links, stations: int, rounds: int | None, tolerance: float
 ) -> Selector | None:
     """Only the sum-rate gains by switching streams off."""
-    choice = problem.linear and links.targets is None and worth_a_search(links, stations)
+    choice = problem.linear and links.targets is None and selection_pays(links, stations)
     return Selector(links, stations, rounds, tolerance) if choice else None
 
 
-def unchecked(state: State) -> Tensor:
+def awaits_selection(state: State) -> Tensor:
     """Whether a draw has risen since its streams were last selected, so that it may not stop yet."""
-    return state.incumbent.value > state.checked * (1 + 10 * MARGIN)
+    return state.best.value > state.selected_at * (1 + 10 * MARGIN)

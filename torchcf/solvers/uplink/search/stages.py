@@ -27,17 +27,17 @@ class _ToTargets(Iteration):
     problem: LeastPowerProblem
 
     def extract(self, state: State, ring: Ring) -> Design:
-        impossible = self.problem.impossible(state.evaluation) & (state.incumbent.value < 0)
+        impossible = self.problem.impossible(state.evaluation) & (state.best.value < 0)
         return super().extract(state, ring)._replace(impossible=impossible)
 
 
 class _UntilFeasible(_ToTargets):
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
-        (value, unsettled), found = super().progress(state), state.incumbent.value > 0
+        (value, unsettled), found = super().progress(state), state.best.value > 0
         return torch.where(found, 1, value), unsettled.where(~found, 0)
 
 
-def climb(
+def optimize_from(
     problem: DualProblem,
     links: Links,
     point: Dual,

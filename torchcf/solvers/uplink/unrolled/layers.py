@@ -16,8 +16,8 @@ from torchcf.solvers.uplink.messages import half_gradient, send_surface, share_p
 from torchcf.solvers.uplink.noise import Noise, in_clusters
 from torchcf.solvers.uplink.problem import DualProblem, as_parts, as_uplink
 from torchcf.solvers.uplink.recovery import aligned, repaired
-from torchcf.solvers.uplink.selection import selected, worth_a_search
-from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Multipliers, Round
+from torchcf.solvers.uplink.selection import selected, selection_pays
+from torchcf.solvers.uplink.state import Candidate, EffectiveChannel, Evaluation, Multipliers, StepContext
 from torchcf.solvers.uplink.unrolled.updates import CLOSING, PowerView, PriceView, SurfaceView, at_full_power, bounded
 from torchcf.steps.own import is_ours, stepped
 from torchcf.tensors import NEGLIGIBLE, choose, tree_map
@@ -53,7 +53,7 @@ class Carry(NamedTuple):
     links: Links
     free: Tensor  # the surface's free numbers, (S,n)
     channel: EffectiveChannel
-    sent: Tensor  # T, over the root of Σμ
+    signals: Tensor  # T, over the root of Σμ
     multipliers: Multipliers
     price_move: Tensor
     slope: Tensor
@@ -93,7 +93,7 @@ class Layers:
         self.clustered = in_large_clusters(links, ring.size)
         # Streams are selected where they compete: at the end and, if some must go, once the surface has begun to turn.
         self.selecting: set[int] = set()
-        if problem.objective.linear and worth_a_search(links, ring.size) and (masked or 2 * streams > antennas):
+        if problem.objective.linear and selection_pays(links, ring.size) and (masked or 2 * streams > antennas):
             self.selecting = {-CLOSING, *[_SELECTING_LAYER if links.elements else 0] * (streams > antennas)}
         # With antennas to spare, a second step in T adds under 0.01 %.
         self.power_steps = 2 if 2 * streams > antennas or self.clustered else 1
@@ -119,12 +119,12 @@ class Layers:
             torch.zeros_like(dual.surface),
             self.problem.first_multipliers(links, channel, dual, Ring(self.stations)),
         )
-        sent = at_full_power(as_uplink(links, dual.uplink))
+        signals = at_full_power(as_uplink(links, dual.uplink))
         return Carry(
             links,
             dual.surface,
             channel,
-            sent,
+            signals,
             multipliers,
             0 * dual.prices,
             still,
@@ -153,7 +153,7 @@ class Layers:
 
     def extract(self, carry: Carry, ring: Ring) -> Design:
         """The closing layers, which settle the prices, and the feasible design that they end in."""
-        problem, links, sent = self.problem, carry.links, ring.sent
+        problem, links, symbols = self.problem, carry.links, ring.sent
         if self.bits and problem.size:
             free = nearest_level(carry.free.detach(), self.bits)
             carry = carry._replace(free=free, channel=send_surface(problem, links, free, ring))
@@ -163,11 +163,11 @@ class Layers:
         _, w, phi = self._better(carry, share_precoder(problem, links, carry.channel, beams.w, ring, beams.a), ring)
         w = aligned(links, w.to(phi.dtype), phi, ring)
 
-        point = torch.cat([carry.free, as_parts(carry.sent)], 1)
+        point = torch.cat([carry.free, as_parts(carry.signals)], 1)
         dual = tree_map(Tensor.detach, problem.dual(beams.at._replace(x=point, multipliers=carry.multipliers)))
         design = Design.of(w, phi.conj_physical())
         design = design._replace(symbols=design.symbols + (ring.sent - self.sent_before), dual=dual)
-        ring.sent = sent  # A trace closes every layer, and shows what a run of that depth would send.
+        ring.sent = symbols  # A trace closes every layer, and shows what a run of that depth would send.
         return design
 
     def _better(self, carry: Carry, candidate: Candidate, ring: Ring) -> Best:
@@ -181,29 +181,29 @@ class Layers:
         gram, total = total_gram(self._noise(carry), links, h, ring), ring.total(carry.limits.prices.sum(1))
         before, carry = carry, self._rescaled(carry, 1 / total)  # Only BS 0 knows that total yet.
         at, scene = self._move_powers(carry, gram * total.view(-1, *[1] * (gram.ndim - 1)), index)
-        x, a, _ = at.uplink.spending(at.uplink.beams(at.slopes)[0], at.spent)
+        x, a, _ = at.uplink.scaled_beams(at.uplink.beams(at.slopes)[0], at.spent)
         x, total, measured = ring.broadcast((x, total, scene[:, :_MEASURED]))
         carry = self._rescaled(before, 1 / total).priced(
             (carry.limits.prices / total.unsqueeze(1)).clamp_min(NEGLIGIBLE**2)
         )
         scene = torch.cat([measured, carry.sizes], 1)
         w = self._noise(carry).precoder(links, h, x)
-        return carry._replace(sent=at.uplink.sent, value=at.value), Beams(x, w, a, at, scene)
+        return carry._replace(signals=at.uplink.signals, value=at.value), Beams(x, w, a, at, scene)
 
     def _rescaled(self, carry: Carry, factor: Tensor) -> Carry:
         """With the multipliers beside the prices as they are at Σμ = 1."""
         states = [each.rescaled(state, factor) for each, state in self.problem.each(carry.multipliers)]
         states[0] = carry.limits._replace(total=torch.ones_like(factor))
-        return carry._replace(multipliers=self.problem.multipliers(states, carry.multipliers.emphasis))
+        return carry._replace(multipliers=self.problem.multipliers(states, carry.multipliers.objective))
 
     def _move_others(self, carry: Carry, at: Evaluation, candidate: Candidate, ring: Ring) -> Carry:
         """The constraints beside the power limits take the step of a round."""
         noise, states = self.problem.user_noise(carry.channel, at.multipliers), [carry.limits]
-        now = Round(carry.links, at, at.spent, noise, divisor=1, exponent=0.5, predicted=None)
+        now = StepContext(carry.links, at, at.spent, noise, divisor=1, exponent=0.5, predicted=None)
         for (each, state), usage in list(zip(self.problem.each(carry.multipliers), candidate.usages, strict=True))[1:]:
-            order = ring.broadcast(each.order(state, now))
-            state, report = each.step(state, order, candidate.precoder, now, ring)
-            states.append(each.finish(state, order, ring.total(report), usage, now))
+            message = ring.broadcast(each.message(state, now))
+            state, report = each.step(state, message, candidate.precoder, now, ring)
+            states.append(each.finish(state, message, ring.total(report), usage, now))
         return carry._replace(multipliers=carry.multipliers._replace(states=tuple(states)))
 
     def _noise(self, carry: Carry) -> Noise:
@@ -214,21 +214,21 @@ class Layers:
         problem, links, ones = self.problem, carry.links, torch.ones_like(carry.value)
         multipliers, noise = carry.multipliers, problem.user_noise(carry.channel, carry.multipliers)
 
-        def evaluated(sent: Tensor) -> Evaluation:
-            uplink = Uplink.of(gram, sent)
+        def evaluated(signals: Tensor) -> Evaluation:
+            uplink = Uplink.of(gram, signals)
             climbed = problem.climb(links, uplink.rates, multipliers)
             return Evaluation(carry.free, carry.channel, multipliers, gram, ones, uplink, multipliers.budget, *climbed)
 
-        at, scene = evaluated(carry.sent), None
+        at, scene = evaluated(carry.signals), None
         length = min(_RAMP * (1 + index), 1) if index >= 0 and not self.clustered else 1
         for _ in range(self.power_steps if index >= 0 or index == -CLOSING or self.clustered else 1):
-            goal, worth = at.uplink.fixed_point(at.slopes, noise)
-            scene = torch.cat([_measured(at, worth), carry.sizes], 1) if scene is None else scene
-            sent = stepped(self.steps.power, at.uplink.sent, PowerView(index, goal, scene, length))
-            at = evaluated(sent if index >= 0 or is_ours(self.steps.power) else at_full_power(sent))
+            goal, growth = at.uplink.fixed_point(at.slopes, noise)
+            scene = torch.cat([_measured(at, growth), carry.sizes], 1) if scene is None else scene
+            signals = stepped(self.steps.power, at.uplink.signals, PowerView(index, goal, scene, length))
+            at = evaluated(signals if index >= 0 or is_ours(self.steps.power) else at_full_power(signals))
         if index in self.selecting:
             spent = inner(
-                at.uplink.sent, problem.cost(at.channel, multipliers, at.uplink.sent)
+                at.uplink.signals, problem.cost(at.channel, multipliers, at.uplink.signals)
             )  # It may be less than all.
             chosen = selected(problem, links, at._replace(multipliers=multipliers._replace(budget=spent)))
             chosen = chosen._replace(x=at.x, multipliers=multipliers, spent=at.spent)
@@ -264,12 +264,12 @@ class Layers:
 
 
 def in_large_clusters(links: Links, stations: int) -> bool:
-    return links.served is not None and links.users * links.streams > 1 and not worth_a_search(links, stations)
+    return links.served is not None and links.users * links.streams > 1 and not selection_pays(links, stations)
 
 
-def _measured(at: Evaluation, worth: Tensor) -> Tensor:
+def _measured(at: Evaluation, growth: Tensor) -> Tensor:
     """How high the rates are, how much of them more power would raise, and how many users have one."""
-    rates, streams = at.uplink.rates, at.uplink.sent.shape[4]
+    rates, streams = at.uplink.rates, at.uplink.signals.shape[4]
     busy = -torch.expm1(rates * (-math.log(2) / streams))
-    mean, limited = rates.mean(1).log1p() - 1.5, worth / (streams * (at.slopes * busy).sum(1) + NEGLIGIBLE**2)
+    mean, limited = rates.mean(1).log1p() - 1.5, growth / (streams * (at.slopes * busy).sum(1) + NEGLIGIBLE**2)
     return torch.stack([mean, (limited + 1e-3).log() / 2 + 0.5, 4 * busy.mean(1) - 3], 1)

@@ -99,7 +99,7 @@ class UnrolledUplink(UplinkSolver, Learnable):
                 warnings.warn(_UNTRAINED, stacklevel=2)
             steps = Steps(*(type(step)() if is_ours(step) else step for step in steps))
         layers = Layers(problem, links, steps, self.bits, ring)
-        links = start.counted(problem, links, ring)
+        links = start.prepared_links(problem, links, ring)
         if run.warm is None:
             point, channel = start.plain_point(problem, links)
         else:

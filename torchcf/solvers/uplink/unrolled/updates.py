@@ -176,5 +176,5 @@ class SurfaceStep(nn.Module):
         means = own[..., :5].mean(1)
         shared = torch.cat([scene, leverage / 2, means / (means[:, :1] + means[:, 3:4].abs() + 1e-3).sqrt()], 1)
         length, flatness, momentum, recall = self.network(view.round, shared, own).unbind(2)
-        stride = (slope + recall * last_slope / 4).atan2(curvature * flatness.exp()) * length.exp()
-        return free + stride + (momentum + math.atanh(_MOMENTUM)).tanh() * last_move
+        turn = (slope + recall * last_slope / 4).atan2(curvature * flatness.exp()) * length.exp()
+        return free + turn + (momentum + math.atanh(_MOMENTUM)).tanh() * last_move
