@@ -1,7 +1,5 @@
 """A round of the quasi-Newton solver: one L-BFGS trial in the surface and the uplink, and one step of the prices."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -12,25 +10,15 @@ from torchcf.solvers.solution import Design, Dual
 from torchcf.solvers.uplink.messages import first_pass, second_pass, send_surface, share_precoder, sum_gram
 from torchcf.solvers.uplink.problem import DualProblem
 from torchcf.solvers.uplink.recovery import repaired
-from torchcf.solvers.uplink.search.selector import ROUNDS_AFTER_A_JUMP, Selector, awaits_selection
+from torchcf.solvers.uplink.search.selector import Selector, awaits_selection
 from torchcf.solvers.uplink.search.state import BestDesign, State
+from torchcf.solvers.uplink.search.stopping import STALL_ROUNDS, StoppingRule
 from torchcf.solvers.uplink.selection import reselected
 from torchcf.solvers.uplink.state import Candidate
-from torchcf.tensors import NEGLIGIBLE, choose, known
+from torchcf.tensors import choose, known
 
 _METRIC_EVERY = 4
 """Rounds between two updates of the metric, once the first so many have passed. It then changes slowly."""
-_PATIENCE = 2
-"""Quiet rounds that end a draw. One alone may be a lucky pause of the prices."""
-_GAP = 100
-"""The gap that may be left, in tolerances. It is of first order in the prices' error, and the value of second."""
-_STALE, _SMALL_GAP = 15, 1e-4
-"""Rounds without a better design end a draw too, because the prices and T can circle a saddle. But not while the
-uplink's value is more than a small gap above or below the best design's: a slow climb may then be under way."""
-_STALE_A_DECADE = 6
-"""More of such rounds for each decade by which the tolerance is below its default. The small gap shrinks with it."""
-_LONG_WAIT = 3
-"""Times those rounds, after which the default's small gap will do. Some draws never close a smaller one."""
 _DAMPING = 0.375
 """In those further rounds the prices take a quarter of their step, which ends the circling."""
 _CIRCLING_ROUNDS, _STEP_SHRINK = 15, 0.2
@@ -41,20 +29,26 @@ _STEP_GROWTH = 1.05
 
 
 class Iteration:
-    """The rounds on one problem, for `iterate`. It counts the symbols sent since it was made.
+    """The rounds on one problem, in the form that `iterate` drives. It counts the symbols sent since it was made.
 
-    Attributes:
-        longest_wait: the rounds without a better design for which it insists on the gap that its tolerance asks for.
+    Args:
+        problem: the problem that is solved.
+        ring: the BSs, and the messages between them.
+        selector: says when BS 0 reconsiders who is served. With None it never does.
+        tolerance, longest_wait: as for `StoppingRule`.
     """
 
     def __init__(
-        self, problem: DualProblem, ring: Ring, selector: Selector | None = None, tolerance: float = 0
+        self,
+        problem: DualProblem,
+        ring: Ring,
+        selector: Selector | None = None,
+        tolerance: float = 0,
+        longest_wait: float | None = None,
     ) -> None:
         self.problem, self.selector, self.sent_before = problem, selector, ring.sent
-        decades = max(-8 - math.log10(tolerance or 1), 0)
-        self.stale, self.damped = _STALE + _STALE_A_DECADE * decades, decades > 0
-        self.small_gap, self.longest_wait = _SMALL_GAP / 10**decades, _LONG_WAIT * self.stale
-        self.patience = 1 if problem.fixed else _PATIENCE + problem.period
+        self.stopping = StoppingRule(problem, tolerance, selector is not None, longest_wait)
+        self.patience = self.stopping.patience
 
     def begin(
         self, links: Links, dual: Dual, ring: Ring, movable: Tensor | None = None, w: Tensor | None = None
@@ -115,14 +109,6 @@ class Iteration:
         step_scale = step_scale.where(best.age.unsqueeze(1) > 0, (step_scale * _STEP_GROWTH).clamp_max(1))
         return step_scale if jumped is None else step_scale.masked_fill(jumped.unsqueeze(1), 1)
 
-    def closing_in(self, state: State) -> Tensor:
-        """The draws (S) whose steps have shrunk round a point that promises more than their best design."""
-        best = state.best.value
-        if state.step_scale is None:
-            return torch.zeros_like(best, dtype=torch.bool)
-        value, _ = self.problem.bound(state.evaluation, state.predicted)
-        return (state.step_scale[:, 0] < 1) & (value > best + _SMALL_GAP * best.abs())
-
     def select(self, state: State, index: int) -> tuple[State, Tensor | None]:
         """BS 0 reconsiders who is served, in the draws where that is due. It also says which of them jumped (S)."""
         if self.selector is None or (due := self.selector.due(self.problem, state, index)) is None:
@@ -130,8 +116,7 @@ class Iteration:
         chosen, gains = reselected(self.problem, state.links, state.evaluation, due)
         # A jump may lead nowhere, so it waits until the incumbent is final.
         urgent = index == self.selector.deadline
-        final = (self.unsettled(state)[1] <= self.selector.tolerance) | (state.best.age >= self.stale)
-        jumps = gains & ((final & ~self.closing_in(state)) | urgent)
+        jumps = gains & (self.stopping.best_is_final(state, self.selector.tolerance) | urgent)
         selected_at = (
             state.selected_at if urgent else torch.where(due & (jumps | ~gains), state.best.value, state.selected_at)
         )
@@ -140,7 +125,9 @@ class Iteration:
     def move_multipliers(self, state: State, ring: Ring) -> tuple[State, Tensor]:
         """The second pass, and the incumbent that BS 0 makes of it. It also gives the gradient in φ by way of H."""
         problem, links, at = self.problem, state.links, state.evaluation
-        exponent = (state.best.age >= _STALE).unsqueeze(1).double() * -_DAMPING + 0.5 if self.damped else 0.5
+        exponent: Tensor | float = 0.5
+        if self.stopping.strict:
+            exponent = (state.best.age >= STALL_ROUNDS).unsqueeze(1).double() * -_DAMPING + exponent
         predicted = state.predicted if state.search or problem.fixed else None
         reply = second_pass(problem, links, at, ring, exponent, predicted)
         best = self.keep_best(state, reply.candidate, ring)
@@ -167,29 +154,8 @@ class Iteration:
         older = BestDesign(*best[:-1], best.age + 1)
         return choose(ring.broadcast(value > best.value), new, older)
 
-    def unsettled(self, state: State) -> tuple[Tensor, Tensor]:
-        """The value to watch, and the share of it that may still be gained.
-
-        The value also stands still after a failed trial, and before the prices give a good design. So the increase
-        that the last trial predicted has to vanish too, and the gap to the incumbent.
-        """
-        best = state.best
-        value, predicted = self.problem.bound(state.evaluation, state.predicted)
-        gap, size = (value - best.value).abs(), best.value.abs().clamp_min(NEGLIGIBLE**2)
-        share = (gap / _GAP).maximum(predicted.abs()) / size
-        if known(best.age < min(self.stale, ROUNDS_AFTER_A_JUMP)):
-            return value, share
-        wide = (gap > _SMALL_GAP * size) | ((gap > self.small_gap * size) & (best.age < self.longest_wait))
-        fresh = (best.age < self.stale) | (wide & self.problem.may_improve(best.value))
-        for place, constraint in self.problem.overriding["provisional"]:
-            aiming = constraint.provisional(state.evaluation.multipliers.states[place])
-            fresh = fresh if aiming is None else fresh | aiming
-        if self.selector:  # A jump that led nowhere is given up.
-            fresh &= awaits_selection(state) | (best.age < ROUNDS_AFTER_A_JUMP) | self.closing_in(state)
-        return torch.where(fresh, value, best.value), share * fresh
-
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
-        value, share = self.unsettled(state)
+        value, share = self.stopping.remaining_gain(state)
         return value, share.sqrt() + awaits_selection(state) if self.selector else share.sqrt()
 
     def extract(self, state: State, ring: Ring) -> Design:

@@ -165,10 +165,10 @@ class QuasiNewton(UplinkSolver):
     def _run_further(self, problem: DualProblem, links: Links, point: Dual, held: bool) -> Dual:
         """Where more rounds lead from a point, whose surface may be `held`. No earlier design competes."""
         with _outside_autograd(), host_may_wait(True):
-            method = Iteration(problem, ring := Ring(links.stations), None, _SETTLING)
-            rounds = max(self.rounds, QuasiNewton.rounds)
+            rounds, longest_wait = max(self.rounds, QuasiNewton.rounds), None
             if problem.period:
-                rounds = method.longest_wait = _PERIODIC_ROUNDS_FACTOR * QuasiNewton.rounds
+                rounds = longest_wait = _PERIODIC_ROUNDS_FACTOR * QuasiNewton.rounds
+            method = Iteration(problem, ring := Ring(links.stations), None, _SETTLING, longest_wait)
             state = method.begin(links, point, ring, _uplink_alone(point) if held else None)
             later = iterate(method, state, rounds, _SETTLING, Run(ring)).dual
         assert later is not None
