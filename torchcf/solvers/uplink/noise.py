@@ -1,4 +1,4 @@
-"""The noise N that the BSs hear in the uplink. Γ and the precoder are the two things that are made of it."""
+"""The noise covariance N that the BSs hear in the uplink, and the two things made with it: Γ and the precoder W."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ from torchcf.tensors import multiply
 
 
 class Noise(NamedTuple):
+    """N as a sum of up to three parts. With power limits alone it is diag(μ)."""
+
     diagonal: Tensor  # for each power limit, (S,P): at first the prices μ
     error: Tensor | None = None  # what the errors of estimates add at each BS: (S,F,P), or (S,F,B,Nt,Nt)
     dense: Tensor | None = None  # a further part that couples the BSs, (S,F,N,N)
@@ -27,14 +29,14 @@ class Noise(NamedTuple):
         return multiply(_scaled(h, diagonal.reciprocal()), h.mH)
 
     def whitened(self, links: Links, h: Tensor) -> Tensor:
-        """H N^-½ of each BS, (S,B,F,R,Nt)."""
+        """The whitened channel H N^-½ of each BS, (S,B,F,R,Nt)."""
         if (diagonal := self._diagonal()) is not None:
             return links.by_station(_scaled(h, diagonal.rsqrt())).transpose(1, 2)
         root = torch.linalg.cholesky_ex(self._blocks(links), upper=True).L
         return torch.linalg.solve_triangular(root, links.by_station(h), upper=True, left=False).transpose(1, 2)
 
     def precoder(self, links: Links, h: Tensor, beams: Tensor) -> Tensor:
-        """W = N^-1 H^H X."""
+        """The downlink precoder W = N^-1 H^H X, at these BSs."""
         if self.dense is not None:
             return by_user(self._solved(links, h, self.dense), beams)
         w = multiply(h.mH, beams)
@@ -90,12 +92,15 @@ def gram_by_cluster(rows: Tensor, served: Tensor, clusters: Tensor | None) -> Te
 
 
 def in_clusters(links: Links, stations: int) -> bool:
-    """Whether a mask shares the users among many BSs. With under eight, the plain steps did as well or better."""
+    """Whether a mask shares the users among many BSs. Below eight BSs, the steps made for clusters gained nothing."""
     return links.served is not None and stations >= 8
 
 
 def with_clusters(links: Links) -> Links:
-    """With the list of each user's BSs, if sums over those are cheaper. Off the CPU the host would wait for it."""
+    """The links with a list of each user's BSs, if summing over those is cheaper than over all BSs.
+
+    The list is made only on the CPU, since its length is a value that the host would have to wait for.
+    """
     if links.served is None or not links.served.is_cpu:
         return links
     size = max(int(links.served.sum(1).max()), 1)

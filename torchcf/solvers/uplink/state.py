@@ -12,8 +12,8 @@ class Amplified(NamedTuple):
     """What an active surface adds to the network."""
 
     noise: Tensor  # at each user, (S,F,K,Nr,Nr)
-    spare: Tensor  # its power less its own noise, in watts, (S,1)
-    coupling: Tensor  # A^H A, (S,F,N,N)
+    spare: Tensor  # its power limit less its own noise, in watts, (S,1)
+    coupling: Tensor  # A^H A, where ‖A W‖² is the load of the surface, (S,F,N,N)
 
 
 class EffectiveChannel(NamedTuple):
@@ -25,7 +25,7 @@ class EffectiveChannel(NamedTuple):
 
 
 class Multipliers(NamedTuple):
-    """What changes between two evaluations of one point."""
+    """The Lagrange multipliers of a problem: the variables in which the dual is minimised."""
 
     states: tuple[Any, ...]  # one for each constraint, of the type that it declares; first that of the power limits
     objective: Tensor  # the objective's own multipliers, (S,K)
@@ -33,27 +33,27 @@ class Multipliers(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The dual at one point x, which holds a surface's free numbers and then T up to scale."""
+    """The dual uplink, evaluated at one point x and one set of multipliers."""
 
     x: Tensor  # (S,n)
     channel: EffectiveChannel
     multipliers: Multipliers
     gram: Tensor  # Γ, as the BSs summed it
-    scale: Tensor  # T over its part of x, (S)
+    scale: Tensor  # the factor that turns the uplink part of x into T, (S)
     uplink: Uplink
     spent: Tensor  # the part of the budget that T takes, (S)
     value: Tensor  # U at the uplink's rates, (S)
     slopes: Tensor  # ∂U/∂r_k, (S,K)
-    extra_budget: Tensor | None = None  # what BS 0's own senders add to the budget, (S)
+    extra_budget: Tensor | None = None  # what caps add to the budget, less what floors take, (S)
 
     @property
     def net(self) -> Tensor:
-        """What T takes of the multipliers' own budget."""
+        """The power that T spends, less the `extra_budget`, (S)."""
         return self.spent if self.extra_budget is None else self.spent - self.extra_budget
 
 
 class Precoder(NamedTuple):
-    """W at the BSs."""
+    """The precoder W as the BSs hold it, before it is made feasible."""
 
     w: Tensor
     loads: Tensor  # its power under each limit, where 1 is at the limit, (S,P)
@@ -61,23 +61,23 @@ class Precoder(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """What BS 0 learns of a precoder in its two forms: as it is, and with each BS at its own limit."""
+    """What BS 0 learns of a precoder in two forms: as it is, and with each BS scaled to its own limit."""
 
     precoder: Precoder
     a: Tensor  # H W
-    a_at_limits: Tensor  # and that of the second form
+    a_at_limits: Tensor  # H W with each BS scaled to its own limit
     peak: Tensor  # the highest load of W, (S)
-    usages: tuple[Tensor | None, ...]  # of each constraint, (S,2,…)
+    usages: tuple[Tensor | None, ...]  # each constraint's summed `usage` for the two forms, (S,2,…)
 
 
 class StepContext(NamedTuple):
-    """What BS 0 knows when the multipliers take their step."""
+    """What BS 0 knows when the multipliers take their step. The constraints get it as `now`."""
 
     links: Links
     at: Evaluation
     power_price: Tensor  # ∂U/∂budget, (S)
-    user_noise: Tensor | None  # that all constraints add, (S,F,K,Nr,Nr)
-    divisor: Tensor | float  # of all prices in this step, since only their ratios matter, (S)
-    exponent: Tensor | float  # of the loads in the step of a price: ½, or less (S,1) to shorten it
+    user_noise: Tensor | None  # the noise that the constraints add at the users, (S,F,K,Nr,Nr)
+    divisor: Tensor | float  # all prices are divided by this in the step, (S)
+    exponent: Tensor | float  # the power of the load in the step of a price: ½, or less (S,1) to shorten it
     predicted: Tensor | None  # the increase that the last trial predicted, if there was one, (S)
-    candidate: Candidate | None = None  # once the sums are in
+    candidate: Candidate | None = None  # None until BS 0 has the sums

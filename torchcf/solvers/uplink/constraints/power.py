@@ -1,4 +1,4 @@
-"""A limit on the power of each BS, or of each antenna. `Links.loads` is the one place that tells the two apart."""
+"""The power limits, of each BS or of each antenna, and their prices μ. Only `Links.loads` tells the two kinds apart."""
 
 from typing import Any, NamedTuple
 
@@ -14,44 +14,62 @@ from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Precoder,
 from torchcf.tensors import NEGLIGIBLE
 
 _LOUDEST = 1e11
-"""The most that a BS may add to Γ: beyond it, double precision loses the noise beside it."""
+"""The most that one BS may add to Γ. Beyond it, double precision would lose the noise beside that term."""
 _FLOORS = 1e-9, 1e-3
-"""A price at its floor wastes that share of the power. The higher one is met only at SNRs where that is nothing."""
+"""The range of the floor under a price. A price at its floor wastes that share of the power. The upper end is
+reached only at SNRs so high that this loss does not matter.
+"""
 _QUICKER, _SLOWER, _MOST_PACE = 1.5, 3.0, 300
-"""A pace grows while its steps agree, and falls faster once one overshoots. The most turns 1 % into `_LONGEST`."""
+"""The factors by which a `Pace` grows while steps keep their direction and falls when one overshoots, and its upper
+bound. That bound lengthens a step of 1 % to about `_LONGEST`.
+"""
 _LONGEST = 2.0
-"""What a pace may add to a step in ln μ."""
+"""The most that a pace may add to one step in ln μ, so that a pace that has grown large cannot throw a price far
+off.
+"""
 
 
 class Pace(NamedTuple):
-    """In clusters a quarter of the BSs are best below full power, and the plain step lowers their prices by 1 %."""
+    """A factor on the step of each price, which grows while that price keeps moving the same way.
+
+    In clusters a quarter of the BSs are best below full power, and the plain step lowers their prices by only 1 % a
+    round.
+    """
 
     factor: Tensor  # (S,P)
     last_move: Tensor
 
     @classmethod
     def of(cls, links: Links, prices: Tensor, stations: int) -> "Pace | None":
-        """With no mask it saves no rounds. Among few BSs each price moves the others' loads, and they would circle."""
+        """The first pace in clusters, and otherwise None.
+
+        With no mask a pace saves no rounds. Among few BSs each price moves the others' loads, and they would circle.
+        """
         if not in_clusters(links, stations):
             return None
         return cls(torch.ones_like(prices), torch.zeros_like(prices))
 
     def applied(self, move: Tensor) -> tuple[Tensor, "Pace"]:
-        """A plain step in ln μ at this pace, and the pace that goes on."""
+        """The plain step `move` in ln μ, lengthened by this pace, and the pace for the next step."""
         factor = torch.where(move * self.last_move > 0, self.factor * _QUICKER, self.factor / _SLOWER)
         factor = factor.clamp(1, _MOST_PACE)
         return move + ((factor - 1) * move).clamp(-_LONGEST, _LONGEST), Pace(factor, move)
 
 
 class Prices(NamedTuple):
-    prices: Tensor  # μ, of the limits at hand, (S,P)
+    """The state of some power limits."""
+
+    prices: Tensor  # μ of the limits that this process holds, (S,P)
     floor: Tensor  # the price of a BS that is best below full power sinks to this
     total: Tensor  # Σμ over all BSs, (S)
 
     pace: Pace | None = None
 
     def stepped(self, loads: Tensor, scale: Tensor, exponent: Tensor | float) -> "Prices":
-        """μ_b ← μ_b ‖W_b‖ / `scale`, which minimises a bound on the rate that touches it at the old prices."""
+        """The prices after the step μ_b ← μ_b load_b^exponent / `scale`, kept above their floor.
+
+        With the exponent ½ that is μ_b ‖W_b‖. It minimises an upper bound on the rate that is tight at the old prices.
+        """
         factor, pace = loads.pow(exponent), self.pace
         if pace is not None:
             move, pace = pace.applied((factor + NEGLIGIBLE).log())
@@ -59,26 +77,27 @@ class Prices(NamedTuple):
         return Prices((self.prices * factor / scale.unsqueeze(1)).maximum(self.floor), self.floor, self.total, pace)
 
     def variables(self, power_price: Tensor) -> Variables:
-        """The roots of their heights above the floor, which makes a price at its floor a stationary point too."""
+        """The square roots of the prices' heights above the floor. In them, a price at its floor is stationary too."""
         return Variables((self.prices - self.floor).clamp_min(0).sqrt(), 1, 1 / (4 * power_price))
 
     def at(self, roots: Tensor) -> "Prices":
+        """The inverse of `variables`."""
         prices = self.floor + roots.square()
         return self._replace(prices=prices, total=prices.sum(1))
 
 
 def first_prices(links: Links, h: Tensor) -> Tensor:
-    """μ_b = ‖H_b‖, which is exact for one user."""
+    """The prices of a cold start, μ_b = ‖H_b‖. For one user they are optimal."""
     return (links.loads(h.mT) + NEGLIGIBLE**2).sqrt()
 
 
 def floor_under(first: Tensor) -> Tensor:
-    """Of prices whose total is near 1, from their `first_prices`."""
+    """The floor under prices that sum to about 1, from their `first_prices`. It keeps Γ within `_LOUDEST`."""
     return (first.square() / _LOUDEST).clamp(*_FLOORS)
 
 
 class PowerConstraint(Constraint[State]):
-    """The first constraint of every problem. Its `prices` are the uplink's noise."""
+    """The base of the power limits, which are the first constraint of every problem."""
 
     def __init__(self, links: Links) -> None:
         self.columns = links.budgets.shape[1]
@@ -87,23 +106,26 @@ class PowerConstraint(Constraint[State]):
         return dual._replace(prices=first_prices(links, h))
 
     def prices(self, state: State) -> Tensor:
+        """The prices μ (S,P), which are the noise powers of the uplink."""
         raise NotImplementedError
 
     def divisor(self, at: Evaluation) -> Tensor | float:
-        """What keeps the budget near 1."""
+        """The number that all prices are divided by in a step. Only their ratios matter, and it keeps their sum near
+        1.
+        """
         return at.multipliers.budget
 
     def limit_factors(self, links: Links, loads: Tensor, stations: int) -> Tensor:
-        """The factors that take each BS to its limit. In clusters many are best below it, so none is turned up."""
+        """The factors that scale each BS to its limit. In clusters many are best below it, so none is scaled up."""
         return loads.clamp_min(1 if in_clusters(links, stations) else NEGLIGIBLE**2).rsqrt()
 
     def watts(self, state: State, at: Evaluation) -> Any:
-        """What the dual says that all BSs send (S), where that has a cost."""
+        """The total power (S) that the BSs send according to the dual, or None if power has no cost."""
         return None
 
 
 class PriceState(Constraint[Prices]):
-    """Limits whose whole state is their prices."""
+    """The base of limits whose whole state is their prices. Each BS steps its own, and BS 0 learns their sum."""
 
     def stored(self, state: Prices, dual: Dual) -> Dual:
         prices = torch.cat([dual.prices, state.prices], 1) if dual.prices.shape[1] else state.prices
@@ -132,7 +154,7 @@ class PriceState(Constraint[Prices]):
 
 
 class PowerLimits(PowerConstraint[Prices], PriceState):
-    """Power is free up to each limit."""
+    """The usual power limits, under which power costs nothing up to each limit."""
 
     def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Prices:
         return Prices(
@@ -147,7 +169,10 @@ class PowerLimits(PowerConstraint[Prices], PriceState):
 
 
 class CostlyPower(PowerConstraint[State]):
-    """Power has a cost. With c_b = P_b / ΣP the prices have the floor μ ≥ c, and a repair only turns a BS down."""
+    """The base of power limits for objectives in which power has a cost.
+
+    The prices then have the floor μ_b ≥ c_b = P_b / ΣP, where P_b is the limit in watts. A repair never scales a BS up.
+    """
 
     def divisor(self, at: Evaluation) -> float:
         return 1
@@ -168,11 +193,11 @@ class CostlyPower(PowerConstraint[State]):
 
 
 def budget_shares(links: Links, ring: Ring) -> tuple[Tensor, Tensor]:
-    """c = P/ΣP for each limit at hand (S,P), and ΣP in watts (S)."""
+    """Each limit's share c = P/ΣP of all limits, (S,P), and ΣP in watts, (S)."""
     watts = ring.broadcast(ring.total(links.budgets.double().sum(1)))
     return links.budgets / watts.unsqueeze(1), watts
 
 
 def share_sent(uplink_power: Tensor, prices: Tensor) -> Tensor:
-    """Σλ − Σ(μ − c): by duality, the share of ΣP that is sent, from Σλ and Σμ."""
+    """The share of ΣP that the BSs send, from the sums Σλ and Σμ. By duality it is Σλ − Σ(μ − c), and Σc = 1."""
     return uplink_power - (prices - 1)

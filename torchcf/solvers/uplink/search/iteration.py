@@ -1,4 +1,20 @@
-"""A round of the quasi-Newton solver: one L-BFGS trial in the surface and the uplink, and one step of the prices."""
+"""One round of the quasi-Newton solver.
+
+The solver seeks a saddle point of the objective U of the dual uplink: a maximum in the point x, which holds the surface
+and the users' signals T, and a minimum in the prices μ of the power limits. The package's __init__.py lists the
+symbols. A round, which is `Iteration.step`, does this:
+
+1. Propose. From the gradient, L-BFGS at BS 0 proposes a trial step in x.
+2. First pass of the ring. BS 0 sends the trial's φ, and the BSs sum Γ = Σ_b H_b H_b^H / μ_b. From Γ, BS 0 has the rates
+   and U. It accepts the step if U has risen enough, and otherwise stays where it was.
+3. Select. If the draw has settled, BS 0 looks for a better set of users to serve. A move to such a set is a jump.
+4. Second pass. BS 0 sends the beams X. Each BS makes its precoder W_b = H_b^H X / μ_b and updates its price by μ_b ←
+   μ_b ‖W_b‖, so that a BS over its limit becomes dearer. The BSs sum the gradient in φ, and Γ at the new prices.
+5. Recover. BS 0 has W scaled into the power limits, scores it, and keeps it if it is the best design so far.
+6. Learn. L-BFGS takes the new gradient, and updates its estimate of the curvature.
+
+`iterate` repeats rounds until the `StoppingRule` ends a draw. The result is the best design of step 5.
+"""
 
 import torch
 from torch import Tensor
@@ -18,14 +34,23 @@ from torchcf.solvers.uplink.state import Candidate
 from torchcf.tensors import choose, known
 
 _METRIC_EVERY = 4
-"""Rounds between two updates of the metric, once the first so many have passed. It then changes slowly."""
+"""Rounds between two updates of the metric, which is L-BFGS's first guess at the inverse Hessian. It is updated in
+each of the first so many rounds too, and changes slowly after them.
+"""
 _DAMPING = 0.375
-"""In those further rounds the prices take a quarter of their step, which ends the circling."""
+"""What a stalling draw takes off the exponent ½ of the price step, under a strict tolerance. The prices then take a
+quarter of their step, which stops them and T from circling the saddle point.
+"""
 _CIRCLING_ROUNDS, _STEP_SHRINK = 15, 0.2
-"""Beside a cap or a floor the value need not be concave in T at fixed prices. T then runs ahead of the prices, and
-circles the optimum. So after every so many rounds without a better design, its steps keep this share of their reach."""
+"""After every so many rounds without a better design, the longest step allowed shrinks by this factor.
+
+It applies only with caps or floors on received power. U then need not be concave in T at fixed prices, so T can run
+ahead of the prices and circle the optimum.
+"""
 _STEP_GROWTH = 1.05
-"""Each better design lengthens them again by this factor, so that a draw that had only paused is not held back."""
+"""The factor by which each better design lengthens that step again, so that a mere pause does not slow a draw for
+good.
+"""
 
 
 class Iteration:
@@ -53,7 +78,11 @@ class Iteration:
     def begin(
         self, links: Links, dual: Dual, ring: Ring, movable: Tensor | None = None, w: Tensor | None = None
     ) -> State:
-        """The state at a given point. A precoder `w` for that point is the first design to beat."""
+        """The state before the first round, at the point `dual`.
+
+        `movable` is 0 for each entry of x that must stay fixed. A precoder `w` for this point is the first design to
+        beat.
+        """
         problem, x = self.problem, torch.cat([dual.surface, dual.uplink], 1)
         channel = send_surface(problem, links, x, ring)
         at = sum_gram(problem, links, x, channel, problem.first_multipliers(links, channel, dual, ring), ring)
@@ -71,38 +100,41 @@ class Iteration:
             state = state._replace(step_scale=zeros.unsqueeze(1) + 1)
         if w is not None:
             state = state._replace(best=self.keep_best(state, share_precoder(problem, links, channel, w, ring), ring))
-        if problem.fixed:  # No trial needs a gradient, and the first round often ends the run.
+        if problem.fixed:  # There will be no trial step, so no gradient is needed.
             return state
         state, point = self.next_point(state, ring)
         return state._replace(search=Search.at(point), predicted=at.value)
 
     def step(self, state: State, index: int, ring: Ring) -> State:
-        """Round `index`, in the order of docs/uplink.md."""
-        if (search := state.search) is None:
+        """Run round number `index`. The numbers below are those of the steps at the top of this file."""
+        if (search := state.search) is None:  # There is nothing to search, and only the multipliers move.
             return self.move_multipliers(state, ring)[0]
 
-        # The first pass tries a step in the surface and in T. BS 0 may then choose other users.
+        # 1 and 2: propose a step in the surface and in T, and evaluate it in the first pass.
         move, predicted = search.propose()
         at = state.evaluation
         trial = first_pass(self.problem, state.links, at.x + move, at.multipliers, ring)
         accepted = ring.broadcast(search.accepts(predicted, trial.value))
-        state, jumped = self.select(state._replace(evaluation=choose(accepted, trial, at)), index)
 
+        # 3: BS 0 may choose other users. It also shortens steps that circle, and moves any slow multipliers.
+        state, jumped = self.select(state._replace(evaluation=choose(accepted, trial, at)), index)
         if state.step_scale is not None:
             state = state._replace(step_scale=self.next_step_scale(state, state.step_scale, jumped))
         if ends_period := bool(self.problem.period) and (index + 1) % self.problem.period == 0:
             state = state._replace(evaluation=self.problem.shifted(state.links, state.evaluation))
 
-        # The second pass gives a design, the multipliers' step, and the gradient for the next trial.
+        # 4 and 5: the second pass gives the step of the prices, a design, and the new gradient.
         keeps_metric = index > _METRIC_EVERY and index % _METRIC_EVERY
         state, point = self.next_point(state, ring, search.point.metric if keeps_metric else None)
+
+        # 6: L-BFGS learns from the step, unless the slow multipliers have changed the function. A jump restarts it.
         search = search.moved_to(point) if ends_period else search.after(move, predicted, trial.value, accepted, point)
         if jumped is not None and known(jumped) is not False:
             search = choose(jumped, search.restarted(), search)
         return state._replace(search=search, predicted=predicted)
 
     def next_step_scale(self, state: State, step_scale: Tensor, jumped: Tensor | None) -> Tensor:
-        """The share of its reach for the next step. It shrinks where a draw circles, and a jump restores it."""
+        """The factor (S,1) on the longest step. It shrinks where a draw circles, and a jump restores it to 1."""
         best = state.best
         circling = (best.age % _CIRCLING_ROUNDS == _CIRCLING_ROUNDS - 1) & self.problem.feasible(best.value)
         step_scale = step_scale.where(~circling.unsqueeze(1), step_scale * _STEP_SHRINK)
@@ -110,12 +142,12 @@ class Iteration:
         return step_scale if jumped is None else step_scale.masked_fill(jumped.unsqueeze(1), 1)
 
     def select(self, state: State, index: int) -> tuple[State, Tensor | None]:
-        """BS 0 reconsiders who is served, in the draws where that is due. It also says which of them jumped (S)."""
+        """Let BS 0 reconsider who is served, where that is due. Return the state, and the draws (S) that jumped."""
         if self.selector is None or (due := self.selector.due(self.problem, state, index)) is None:
             return state, None
         chosen, gains = reselected(self.problem, state.links, state.evaluation, due)
-        # A jump may lead nowhere, so it waits until the incumbent is final.
         urgent = index == self.selector.deadline
+        # A jump may lead nowhere, so it waits until the present users have given their best design.
         jumps = gains & (self.stopping.best_is_final(state, self.selector.tolerance) | urgent)
         selected_at = (
             state.selected_at if urgent else torch.where(due & (jumps | ~gains), state.best.value, state.selected_at)
@@ -123,7 +155,7 @@ class Iteration:
         return state._replace(evaluation=choose(jumps, chosen, state.evaluation), selected_at=selected_at), jumps
 
     def move_multipliers(self, state: State, ring: Ring) -> tuple[State, Tensor]:
-        """The second pass, and the incumbent that BS 0 makes of it. It also gives the gradient in φ by way of H."""
+        """Run the second pass, and keep its design if it is the best. Also return the gradient in φ by way of H."""
         problem, links, at = self.problem, state.links, state.evaluation
         exponent: Tensor | float = 0.5
         if self.stopping.strict:
@@ -135,7 +167,7 @@ class Iteration:
         return state._replace(evaluation=at, best=best, gradient=reply.gradient), reply.channel_gradient
 
     def next_point(self, state: State, ring: Ring, metric: Tensor | None = None) -> tuple[State, Point]:
-        """`move_multipliers`, and the point that the next trial must beat."""
+        """Run `move_multipliers`, and also return the value and gradient from which L-BFGS makes its next step."""
         state, channel_gradient = self.move_multipliers(state, ring)
         problem, at = self.problem, state.evaluation
         assert state.gradient is not None
@@ -147,7 +179,7 @@ class Iteration:
         return state, Point(at.x, at.value, gradient, metric, max_step)
 
     def keep_best(self, state: State, candidate: Candidate, ring: Ring) -> BestDesign:
-        """Make a candidate feasible, and keep it if it is the best so far. That verdict goes out with the next φ."""
+        """The better of the best design so far and the candidate, made feasible. BS 0 tells the others which."""
         at, best = state.evaluation, state.best
         value, w = repaired(self.problem, state.links, at.channel, candidate, ring)
         new = BestDesign(value, w, at.channel.phi, self.problem.dual(at), torch.zeros_like(value))
@@ -155,10 +187,12 @@ class Iteration:
         return choose(ring.broadcast(value > best.value), new, older)
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
+        """The value and the residual (S) that `iterate` watches. A draw that awaits a selection cannot stop."""
         value, share = self.stopping.remaining_gain(state)
         return value, share.sqrt() + awaits_selection(state) if self.selector else share.sqrt()
 
     def extract(self, state: State, ring: Ring) -> Design:
+        """The best design so far, with its dual point and the count of symbols."""
         value, w, phi, dual, _ = state.best
         design = Design.of(w.to(phi.dtype), phi.conj_physical())
         return design._replace(symbols=design.symbols + (ring.sent - self.sent_before), dual=dual, value=value)

@@ -8,25 +8,33 @@ from torchcf.solvers.uplink.search.state import State
 from torchcf.solvers.uplink.selection import MARGIN, selection_pays
 
 ROUNDS_AFTER_A_JUMP = 40
-"""The rounds that a draw needs after a jump. One that has not settled so long before the limit selects at once."""
+"""The rounds that a draw needs to recover from a jump to another set of users. A draw that has not settled so many
+rounds before the limit selects at once.
+"""
 
 _EVERY = 4
-"""Rounds between two looks at whether a draw has settled. They are those in which the metric is made anew."""
+"""Rounds between two checks of whether a draw has settled. They coincide with the updates of the metric."""
 _SETTLED, _STALE = 1e-6, 10
-"""A draw has settled when a trial predicts less than this share, or so many rounds have brought no better design.
-
-Earlier, the surface may still be learning to serve the streams that a selection would drop."""
+"""A draw has settled when a trial step predicts less than this relative increase, or when so many rounds have
+brought no better design. Before that, the surface may still be learning to serve the streams that a selection would
+drop.
+"""
 
 
 class Selector:
-    """When a run selects: once a draw has settled, or when its `rounds`, if given, are about to run out."""
+    """The schedule of selections: a draw selects once it has settled, or when its `rounds` are about to run out.
+
+    Attributes:
+        deadline: the round in which every draw selects, whether or not it has settled; −1 if there is none.
+        may_read: whether the host may read a tensor's value, to skip a selection that no draw needs.
+    """
 
     def __init__(self, links: Links, stations: int, rounds: int | None, tolerance: float) -> None:
         self.settled, self.may_read = max(_SETTLED, tolerance), tolerance > 0 or links.direct.is_cpu
         self.tolerance = tolerance or _SETTLED / 100
         self.deadline = -1 if rounds is None else (rounds - ROUNDS_AFTER_A_JUMP) // _EVERY * _EVERY
         if rounds is not None and self.deadline < ROUNDS_AFTER_A_JUMP:
-            # A short run gains by it only where some streams must go.
+            # A short run selects at once, and only if the streams outnumber the antennas.
             self.deadline = 0 if links.users * links.streams > stations * links.antennas else -1
 
     def due(self, problem: DualProblem, state: State, index: int) -> Tensor | None:
@@ -44,11 +52,11 @@ class Selector:
 def selector_for(
     problem: DualProblem, links: Links, stations: int, rounds: int | None, tolerance: float
 ) -> Selector | None:
-    """Only the sum-rate gains by switching streams off."""
+    """The selector of a run, or None if it needs none. Only the sum-rate gains by switching streams off."""
     choice = problem.linear and links.targets is None and selection_pays(links, stations)
     return Selector(links, stations, rounds, tolerance) if choice else None
 
 
 def awaits_selection(state: State) -> Tensor:
-    """Whether a draw has risen since its streams were last selected, so that it may not stop yet."""
+    """The draws (S) whose best design has clearly improved since BS 0 last selected their streams."""
     return state.best.value > state.selected_at * (1 + 10 * MARGIN)

@@ -11,22 +11,24 @@ from torchcf.solvers.uplink.state import Evaluation
 
 
 class BestDesign(NamedTuple):
-    """The best design so far, with the point that gave it."""
+    """The best feasible design so far, with the dual point that gave it."""
 
-    value: Tensor
+    value: Tensor  # its merit, (S)
     w: Tensor
     phi: Tensor
     dual: Dual
-    age: Tensor  # in rounds
+    age: Tensor  # the rounds since it was found, (S)
 
 
 class State(NamedTuple):
+    """Everything that the solver knows between two rounds."""
+
     links: Links
     movable: Tensor | None  # 0 for an entry of x that is fixed, and otherwise 1
     evaluation: Evaluation
     best: BestDesign
     predicted: Tensor  # the increase that the last trial predicted, (S)
-    selected_at: Tensor  # the value at which BS 0 last reconsidered who is served, (S)
-    step_scale: Tensor | None = None  # the share of the usual reach that a step may go, where that can shrink, (S,1)
-    gradient: Tensor | None = None  # in φ: dU = Re Σ gradient·dφ
-    search: Search | None = None  # None before the first gradient, and where there is nothing to search
+    selected_at: Tensor  # the best merit when BS 0 last reconsidered who is served, (S)
+    step_scale: Tensor | None = None  # the factor on the longest step, (S,1); None with no cap or floor
+    gradient: Tensor | None = None  # of U in φ: dU = Re Σ gradient·dφ
+    search: Search | None = None  # L-BFGS's state; None before the first gradient, or with nothing to search
