@@ -60,7 +60,7 @@ class UplinkSolver(Solver):
             )
 
     def _unmasked(self, channels: Channels, ring: Ring) -> Tensor | None:
-        """A mask of all ones is no mask."""
+        """The draws (S) whose mask serves every user from every BS, which is the same as no mask."""
         if channels.served is None or channels.served.is_meta:
             return None
         return ring.pooled((~channels.served).sum((1, 2))) == 0
@@ -69,7 +69,7 @@ class UplinkSolver(Solver):
         return footprint(channels, coupled=not self.decentralized)
 
     def _constraints(self, links: Links) -> list[Constraint[Any]]:
-        """Those beside the power limits."""
+        """The constraints of the problem, other than the power limits."""
         found: list[Constraint[Any]] = []
         if links.elements and isinstance(self.surface, Active):
             found.append(AmplifierLimit(self.surface))
@@ -82,6 +82,7 @@ class UplinkSolver(Solver):
         return found
 
     def _problem(self, links: Links) -> DualProblem:
+        """The dual problem for these links, with the kind of power limits that the objective needs."""
         surface = self.surface if links.elements else Offsets() if links.tuning else Passive()
         objective = self.objective
         constraints = self._constraints(links)

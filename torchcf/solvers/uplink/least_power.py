@@ -1,8 +1,11 @@
-"""Least power for given rates. The targets fix each user's uplink power, so only the shape of T is searched.
+"""The problem of least power for given rates.
 
-With c_b = P_b / ΣP, the prices have the floor μ ≥ c, and the share of all power that is sent is Σλ − Σ(μ − c). Where
-Σλ > Σμ the targets are out of reach at this surface. All SINRs are then lowered alike until Σλ = Σμ, and that level
-is raised instead. So one iteration finds a feasible design, the least power, or the closest design.
+The targets fix each user's uplink power λ, so only the surface and the shape of T are searched. With c_b = P_b / ΣP,
+the prices have the floor μ ≥ c, and the BSs send the share Σλ − Σ(μ − c) of ΣP.
+
+Where Σλ > Σμ, the targets are out of reach at this surface. All SINR targets are then multiplied by one factor below 1,
+the level, at which Σλ = Σμ, and the search raises that level instead. So the same rounds find a feasible design, the
+least power, or the closest design.
 """
 
 import math
@@ -28,20 +31,27 @@ from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Multiplie
 from torchcf.tensors import NEGLIGIBLE, abs2, may_stop
 
 _NEWTON_STEPS, _NEWTON_TOLERANCE, _LONGEST = 20, 1e-9, 3.0
-"""In ln λ. From the powers with no interference it takes about four steps, and from the last round's one or two."""
+"""The most steps, the tolerance and the longest step of Newton's method in ln λ. It takes about four steps from the
+powers that ignore interference, and one or two from those of the last round.
+"""
 _SHAPE_STEP = 0.1
-"""Of the step in the shape of T. No user can be switched off here, so it may be five times the usual one."""
+"""The length of the first steps in the shape of T. It is five times the usual one, since no user can be switched
+off.
+"""
 _VIOLATION_COST = 100
-"""What a shortfall within the slack costs a design, so that it does not win by that shortfall."""
+"""Relative penalty on a violation within the slack, so that a design cannot win by the power that this saves."""
 _LEAST_SHARE = 3e-4
-"""Of the floors' multipliers: the least λ of a user. The beam that feeds a floor may exceed its user's target, which
-would put λ at 0 and the floor on its pole. This much keeps it off, and costs less than that share of the power."""
+"""The least λ of a user, as a share of the multipliers of the floors on received power.
+
+The beam that feeds a floor may exceed its user's target. That would put λ at 0, where the uplink's covariance is
+singular. This share keeps λ away from there, and costs less than the same share of the power.
+"""
 _PROOF = 1e-5
-"""How far below the targets the level must be, so that no rounding makes a proof."""
+"""How far the logarithm of the level must be below 0 to prove the targets infeasible. Rounding cannot reach this."""
 
 
 class LeastPowerProblem(DualProblem):
-    """Its value is ln(Σμ/Σλ) where the targets are met, and otherwise the logarithm of the level, which is below 0."""
+    """The dual of least power. Its value is ln(Σμ/Σλ) where the targets can be met, and otherwise ln(level) < 0."""
 
     def __init__(self, links: Links, surface: Surface, objective: Objective, others: Sequence[Constraint[Any]]) -> None:
         others = [constraint for constraint in others if not isinstance(constraint, RateTargets)]
@@ -56,14 +66,14 @@ class LeastPowerProblem(DualProblem):
         (state, *others), budget = multipliers.states, multipliers.budget
         full_gram, extra_budget = self.with_senders(links, gram, multipliers)
         shape, available = as_uplink(links, x[:, self.size :]), added([budget, extra_budget])
-        if (gains := state.gains) is None or extra_budget is not None:  # An earlier try may have been beyond a pole.
+        if (gains := state.gains) is None or extra_budget is not None:  # With floors, earlier gains may be invalid.
             alone = _alone(gram, shape, links.targets, budget)
             gains = alone if gains is None else gains.where((gains > 0) & (links.targets > 0), alone)
         least = None if extra_budget is None else _LEAST_SHARE * (-extra_budget).clamp_min(NEGLIGIBLE)
         costs = (shape.conj() * self.cost(channel, multipliers, shape)).real.sum((1, 3, 4))
         gains, uplink, value, slopes = _on_target(full_gram, shape, costs, gains, links.targets, available, least)
         spent = (gains.square() * costs).sum(1) + NEGLIGIBLE**2
-        if extra_budget is not None:  # The power that is lowered is then Σλ less that.
+        if extra_budget is not None:  # The power to minimise is then Σλ less the extra budget.
             whole = available * (-value).exp()
             slopes = slopes * torch.where(value < 0, 1, spent / (whole - extra_budget)).unsqueeze(1)
             value = torch.where(value < 0, value, (budget / (whole - extra_budget)).log())
@@ -72,7 +82,7 @@ class LeastPowerProblem(DualProblem):
         return Evaluation(x, channel, multipliers, gram, gains, uplink, spent, value, slopes, extra_budget)
 
     def as_lagrangian(self, links: Links, at: Evaluation) -> tuple[DualProblem, Dual, Tensor]:
-        """The targets become multipliers, and the share of the power one more variable, as for energy efficiency."""
+        """The same optimum with no inner solve: the targets get multipliers, and the share of power is a variable."""
         state, budget = at.multipliers.states[0], at.multipliers.budget
         states = tuple(each.rescaled(state, 1 / state.unit) for each, state in self.each(at.multipliers))
         dual = self.dual(at._replace(multipliers=at.multipliers._replace(states=states)))
@@ -87,26 +97,28 @@ class LeastPowerProblem(DualProblem):
         return problem, dual, targets.sum(1) + NEGLIGIBLE**2
 
     def gradient(self, at: Evaluation, by_phi: Tensor) -> Tensor:
-        """More of one user's part of x changes nothing, so that part of the gradient is 0 with its own worth."""
+        """The gradient in x. It is 0 along the scale of each user's part of x, since the targets set those scales."""
         by_uplink = torch.view_as_real(self._slope(at) * (2 * at.scale)[:, None, :, None, None]).flatten(1)
         return self._with_surface(at, by_phi, by_uplink * (not self.linear))
 
     def _shared_curvature(self, at: Evaluation, blocks: Tensor, curvature: Tensor, newton_share: float) -> Tensor:
-        """Each user has a scale of its own, and counts by its share of the power."""
+        """The least curvature in each user's entries of T, in proportion to that user's share of the power."""
         powers = abs2(at.uplink.signals).sum((1, 3, 4))
         shares = (powers / (powers.sum(1, keepdim=True) + NEGLIGIBLE**2) + 1e-6) * curvature
         even = shares / (_SHAPE_STEP * blocks.square().sum((1, 3, 4, 5)) + NEGLIGIBLE)
         return even[:, None, :, None, None, None].expand_as(blocks).flatten(1)
 
     def merit(self, rates: Tensor, weights: Tensor, watts: Any, violation: Any) -> Tensor:
-        """The inverse of the watts or, for a design that misses a constraint, minus its shortfall."""
+        """The inverse of the watts or, for a design that violates a constraint, minus its violation."""
         return torch.where(violation <= SLACK, (1 - _VIOLATION_COST * violation) / (watts + NEGLIGIBLE**2), -violation)
 
     def feasible(self, merit: Tensor) -> Tensor:
         return merit > 0
 
     def may_improve(self, merit: Tensor) -> Tensor:
-        """With the targets alone, the level leads to the closest design too, and to the proof."""
+        """With no other constraint, an infeasible draw may improve too: it goes on to the closest design, or a
+        proof.
+        """
         return self.feasible(merit) | (len(self.constraints) == 1)
 
     def bound(self, at: Evaluation, predicted: Tensor) -> tuple[Tensor, Tensor]:
@@ -117,12 +129,16 @@ class LeastPowerProblem(DualProblem):
         return value, predicted * torch.where(at.value < 0, 1 + value, value * elasticity)
 
     def impossible(self, at: Evaluation) -> Tensor:
-        """With one antenna a user and no surface to move, the problem is convex, and Σλ > Σμ is a proof."""
+        """The draws (S) whose targets are proved infeasible.
+
+        With one antenna a user, no surface to move and no other constraint, the problem is convex, and Σλ > Σμ is a
+        proof.
+        """
         return (at.value < -_PROOF) & (self.fixed and len(self.constraints) == 1)
 
 
 class Feasibility(LeastPowerProblem):
-    """The same climb, which ends with the first design that meets the targets. That is a safe start for any other."""
+    """The problem of meeting the targets, in which all feasible designs rank alike. Other objectives start from one."""
 
     def merit(self, rates: Tensor, weights: Tensor, watts: Any, violation: Any) -> Tensor:
         merit = super().merit(rates, weights, watts, violation)
@@ -130,7 +146,9 @@ class Feasibility(LeastPowerProblem):
 
 
 def _alone(gram: Tensor, shape: Tensor, targets: Tensor, total: Tensor) -> Tensor:
-    """About the gains (S,K) that would meet the targets with no interference, within the power of the uplink."""
+    """Roughly the factors (S,K) on `shape` that would meet the targets with no interference, within the `total`
+    power.
+    """
     users = shape.shape[2]
     own = (
         diagonal_blocks(gram, users)
@@ -144,9 +162,11 @@ def _alone(gram: Tensor, shape: Tensor, targets: Tensor, total: Tensor) -> Tenso
 def _on_target(
     gram: Tensor, shape: Tensor, costs: Tensor, gains: Tensor, targets: Tensor, total: Tensor, least: Tensor | None
 ) -> tuple[Tensor, Uplink, Tensor, Tensor]:
-    """Newton's method on ln SINR in ln λ, with the level as one more unknown: (gains, uplink, value, slopes).
+    """Find the users' powers that meet the targets, and return (gains, uplink, value, slopes).
 
-    A user whose target would take less than the `least` power (S) gets that power, and more than its target.
+    T is `shape` with each user's part multiplied by its entry of `gains` (S,K). The method is Newton's, on ln SINR as a
+    function of ln λ, with the level as one more unknown. A user whose target would take less than the `least` power (S)
+    gets that power, and exceeds its target.
     """
     wanted, goal = targets > 0, as_sinr(targets).clamp_min(NEGLIGIBLE**2).log()
     idle = torch.diag_embed((~wanted).to(goal.dtype))

@@ -1,6 +1,7 @@
-"""Who is served. At high SNR the sum-rate has a local optimum for each set of streams that are on.
+"""The choice of who is served. At high SNR the sum-rate has a local optimum for each set of streams that are on.
 
-Once BS 0 has Γ it can try any T with no message. Nothing here is random, and no draw sees another.
+Once BS 0 has Γ, it can try any T with no message. It searches greedily for a better set, takes a few steps in T from
+there, and compares the result with the present point. Nothing here is random, and no draw sees another.
 """
 
 import torch
@@ -16,23 +17,25 @@ from torchcf.solvers.uplink.unrolled.updates import towards
 from torchcf.tensors import NEGLIGIBLE, abs2, may_stop, put, take, unit
 
 _POWER_STEPS = 3
-"""Steps in T before two sets are compared. From 2 to 4 choose alike."""
+"""The steps in T that a new set takes before it is compared with the present one. From 2 to 4 choose alike."""
 _DETOURS = 1, 3
-"""Switches for the worse that may come in a row, among few streams and many. One swaps a pair, and three two pairs."""
+"""How many switches in a row may fail to gain before the search ends, among few streams and among many. One such
+switch lets it swap a pair of streams, and three let it swap two pairs.
+"""
 _FEW = 4
-"""Among so few streams, a second swap leads back to a set that has been tried."""
+"""The most streams that count as few. Among so few, a second swap leads back to a set that has been tried."""
 _MANY = 16
-"""Streams. Beyond them a search under a mask takes longer than all rounds together."""
+"""The number of streams beyond which a search under a mask takes longer than all rounds together."""
 _FAINT = 1e-2
-"""The SNR that a stream keeps when it is switched off, at most, so that it can return."""
+"""The most SNR that a stream keeps when it is switched off. At exactly 0 it would have no gradient to return by."""
 MARGIN = 1e-4
-"""The share that a jump must gain, to be worth the rounds that follow it."""
+"""The relative gain that a new set must bring, to justify the rounds that follow a jump to it."""
 _TIE = 1e-9
 """Sets whose rates differ by less than this share count as equal, so that rounding does not choose between twins."""
 
 
 def after_power_steps(problem: DualProblem, links: Links, at: Evaluation, steps: int) -> Evaluation:
-    """After some steps in T alone."""
+    """The evaluation after some fixed-point steps in T, with the surface and the prices held."""
     for _ in range(steps):
         goal, _ = at.uplink.fixed_point(at.slopes, problem.user_noise(at.channel, at.multipliers))
         at = problem.with_uplink(links, at, towards(at.uplink.signals, goal))
@@ -40,16 +43,20 @@ def after_power_steps(problem: DualProblem, links: Links, at: Evaluation, steps:
 
 
 def selection_pays(links: Links, stations: int) -> bool:
-    """Under a mask a search costs K⁵. Among many users it pays only if they compete for the antennas."""
+    """Whether a network of this size gains enough from a search for its set of streams.
+
+    Under a mask the search costs K⁵ operations. Among many users it then pays only if they compete for the antennas.
+    """
     streams = links.users * links.streams
     compete = 2 * streams >= stations * links.antennas
     return streams > 1 and (not in_clusters(links, stations) or streams <= _MANY or compete)
 
 
 def in_doubt(links: Links, at: Evaluation) -> Tensor:
-    """Whether a draw (S) has a stream that is off, or earns less than it costs. Other draws need no search.
+    """The draws (S) with a stream that is off, or that earns less than it costs the others. Only they need a search.
 
-    Without stream q, each E_kk falls by the share |E_kq|² / (E_kk E_qq), and q's power is worth ω_q (1 − E_qq).
+    Without stream q, each error E_kk falls by the share |E_kq|² / (E_kk E_qq). The power that q frees is worth ω_q (1 −
+    E_qq), where ω_q is its weight.
     """
     if links.served is not None:  # Each user's column of E then comes from another Γ.
         return torch.ones_like(at.value, dtype=torch.bool)
@@ -61,7 +68,7 @@ def in_doubt(links: Links, at: Evaluation) -> Tensor:
 
 
 def reselected(problem: DualProblem, links: Links, at: Evaluation, due: Tensor) -> tuple[Evaluation, Tensor]:
-    """`selected`, in the draws that are `due`, and in which of them it gains (S)."""
+    """Run `selected` in the draws that are `due`. Return its evaluation, and the draws (S) in which that gains."""
     due = due & in_doubt(links, at)
     if may_stop(~due):
         return at, due
@@ -75,13 +82,13 @@ def reselected(problem: DualProblem, links: Links, at: Evaluation, due: Tensor) 
 
 
 def selected(problem: DualProblem, links: Links, at: Evaluation) -> Evaluation:
-    """A climb in T from the best set of streams that a search finds."""
+    """The evaluation at the best set of streams that the search finds, after a few steps in T."""
     chosen = problem.with_uplink(links, at, best_set(links, at))
     return after_power_steps(problem, links, chosen, _POWER_STEPS)
 
 
 def best_set(links: Links, at: Evaluation) -> Tensor:
-    """T with the power shared equally among a set of streams. Each subcarrier has a set of its own."""
+    """The T that shares the power equally among the best set of streams. Each subcarrier has a set of its own."""
     signals, gram = at.uplink.signals, at.uplink.gram
     draws, subcarriers, _, rows, streams = signals.shape
     directions = torch.ones_like(signals) if rows == 1 else _orthonormal(signals)
@@ -99,13 +106,17 @@ def best_set(links: Links, at: Evaluation) -> Tensor:
 
 
 def _orthonormal(signals: Tensor) -> Tensor:
-    """Directions for all of a user's streams. Those that were switched off have none of their own left."""
+    """Orthonormal directions for all of a user's streams, also for those that were switched off and have none left."""
     directions = orthonormal(signals + NEGLIGIBLE * torch.eye(*signals.shape[3:], device=signals.device))
     return directions * unit(directions.diagonal(0, 3, 4)).conj().unsqueeze(3)  # Rounding would choose their phases.
 
 
 def best_streams(gains: Tensor, weights: Tensor) -> Tensor:
-    """From all streams and from none, switch the one on or off that raises the rate most, until none does."""
+    """The streams (n,Q) to switch on, for n problems with the `gains` T^H Γ T and the streams' `weights`.
+
+    The search switches the one stream on or off that gives the highest rate, until that stops gaining. It runs twice,
+    from all streams and from none, and the better end is kept.
+    """
     count = weights.shape[1]
     on = torch.cat([weights > 0, weights < 0])
     gains, weights = torch.cat([gains, gains]), torch.cat([weights, weights])
@@ -127,7 +138,7 @@ def best_streams(gains: Tensor, weights: Tensor) -> Tensor:
 
 
 def _switched(gains: Tensor, weights: Tensor, on: Tensor) -> Tensor:
-    """The weighted rate (n,Q) after each single switch, which is a change of rank one to E."""
+    """The weighted sum-rate (n,Q) after switching each single stream on or off. Each is a change of rank one to E."""
     count, size = on.sum(1, keepdim=True), on.shape[1]
     tables = _swept(torch.cat([gains, gains]), torch.cat([on, on]), torch.cat([count - 1, count + 1]))
     pivots = tables.diagonal(0, 2, 3).real
@@ -142,9 +153,10 @@ def _switched(gains: Tensor, weights: Tensor, on: Tensor) -> Tensor:
 
 
 def _swept(gains: Tensor, on: Tensor, count: Tensor) -> Tensor:
-    """I + T^H Γ T for `count` equal shares, inverted on the streams that are on: its principal pivot transform.
+    """The matrix I + T^H Γ T for `count` equal shares of power, inverted only on the streams that are on.
 
-    That block is E. A stream that is off has on its diagonal the 1 + SINR that it would get.
+    This is its principal pivot transform, or sweep. The block of the streams that are on is E. A stream that is off has
+    on the diagonal the 1 + SINR that it would get.
     """
     eye, rows = identity(gains), on[:, None, :, None]
     system = torch.addcdiv(eye, gains, count.clamp_min(1).view(-1, 1, 1, 1))
@@ -152,7 +164,7 @@ def _swept(gains: Tensor, on: Tensor, count: Tensor) -> Tensor:
 
 
 def _own(table: Tensor) -> Tensor:
-    """Row q of the table of q's own user, from (n,tables,Q,…). With no mask there is one table."""
+    """For each stream q, row q of its own user's table, from (n,tables,Q,…). With no mask all users share one table."""
     if table.shape[1] == 1:
         return table[:, 0]
     return table.unflatten(2, (table.shape[1], -1)).diagonal(0, 1, 2).movedim(-1, 1).flatten(1, 2)

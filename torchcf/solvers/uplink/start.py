@@ -1,4 +1,4 @@
-"""Where the quasi-Newton solver begins: cold, from an earlier result, or at random."""
+"""The points at which the uplink solvers begin: a cold start, an earlier result, or a random point."""
 
 import math
 
@@ -21,17 +21,21 @@ from torchcf.steps.local import START_STEPS
 from torchcf.tensors import NEGLIGIBLE, abs2, generator, irregular, phasor, to_double, tree_map, uniform
 
 _TILT_WITH_SURFACE, _TILT_ALONE = 0.5, 3.0
-"""How far random starts spread the logarithm of each stream's amplitude. With no surface, nothing else differs."""
+"""The width over which random starts spread the logarithm of each stream's amplitude. It is larger with no surface,
+since the starts then differ in nothing else.
+"""
 _NUDGE = 0.2
-"""The width of the move that takes a start off a symmetry. A tenth either way is left behind within a few rounds."""
+"""The width of the small move that takes a start off a symmetry, where the gradient could be 0. The search makes up
+for a move of this size within a few rounds.
+"""
 _SINGLE_MARGIN = 3e-5
-"""Of the SINR: what targets are raised by in single precision, whose rounding of H and W would break them."""
+"""The share by which SINR targets are raised in single precision, so that rounding H and W does not break them."""
 _FAINTEST = 0.01
-"""A start leaves a stream that is switched off this share of the usual amplitude, so that it can return."""
+"""The share of the usual amplitude that a start gives a stream that was switched off, so that it can return."""
 
 
 def _serving(links: Links) -> Links:
-    """The links whose weights say whom a start serves: also a user who has a target, but no weight."""
+    """The links with a positive weight for every user whom a start must serve, as one with a target but no weight."""
     if links.targets is None:
         return links
     usual = links.weights.mean(1, keepdim=True) + NEGLIGIBLE
@@ -39,7 +43,7 @@ def _serving(links: Links) -> Links:
 
 
 def cold_point(problem: DualProblem, links: Links, ring: Ring) -> Dual:
-    """The common start of all methods, with the uplink and the prices that go with it."""
+    """The cold start: the phases that all methods start from, with the T and the prices that go with them."""
     phases = links.wiring.cold_start(_serving(links), ring, START_STEPS)
     if links.elements:  # Real channels keep real phases real, at a saddle.
         phases = torch.where(phases.imag.abs() < TOLERANCE, phases * phasor(_NUDGE * irregular(phases.real)), phases)
@@ -61,6 +65,7 @@ def plain_point(problem: DualProblem, links: Links) -> tuple[Dual, EffectiveChan
 
 
 def _with_multipliers(problem: DualProblem, links: Links, h: Tensor, free: Tensor, signals: Tensor) -> Dual:
+    """The point made of a surface's free numbers and T, with every constraint's cold multipliers."""
     dual = Dual(free.flatten(1), as_parts(signals), links.weights[:, :0], torch.zeros_like(links.weights))
     for constraint in problem.constraints:
         dual = constraint.cold(links, h, dual)
@@ -68,7 +73,10 @@ def _with_multipliers(problem: DualProblem, links: Links, h: Tensor, free: Tenso
 
 
 def first_point(problem: DualProblem, links: Links, free: Tensor, ring: Ring, scatter: Tensor | None = None) -> Dual:
-    """The uplink and the prices that go with a surface's `free` numbers. `scatter` (S,·) in ±½ scatters the uplink."""
+    """The point with a surface's `free` numbers, and a T and prices that suit them.
+
+    Each user sends along its strongest directions. `scatter` (S,·), in ±½, varies the powers for a random start.
+    """
     links = _serving(links)
     h = to_double(links.channel(ring.broadcast(problem.surface.coefficients(free).to(links.direct.dtype))))
     signals = strongest_directions(links, h, ring) * links.weights.sqrt()[:, None, :, None, None]
@@ -76,16 +84,17 @@ def first_point(problem: DualProblem, links: Links, free: Tensor, ring: Ring, sc
         tilt = _TILT_WITH_SURFACE if problem.size else _TILT_ALONE
         signals = signals * (tilt * scatter).view(len(signals), 1, links.users, 1, -1).exp()
     if not problem.objective.linear or links.targets is not None:
-        # Twin users or subcarriers would stay alike. For the sum-rate, BS 0 selects.
+        # Identical users or subcarriers would stay identical. For the sum-rate, the selection parts them.
         signals = signals * (1 + _NUDGE * irregular(signals.real))
     return _with_multipliers(problem, links, h, free, signals)
 
 
 def favouring_weights(links: Links, point: Dual, ring: Ring) -> Dual:
-    """Where streams outnumber the antennas, the sum-rate switches some off: give heavy users a head start.
+    """The point with more power for users of more weight, where the streams outnumber the antennas.
 
-    Otherwise the nearest users win, although at high SNR a weight is worth far more than a gain. One more factor ω
-    in the amplitude gains 1 % or so in the mean over scenes, though some lose. More of it does no better.
+    The sum-rate must then switch some streams off. Without a head start the nearest users would win, although at high
+    SNR a weight matters far more than a channel gain. One more factor ω in the amplitude gains about 1 % in the mean
+    over scenarios, though some lose. A higher power of ω does no better.
     """
     antennas = ring.size * links.antennas
     if links.users * links.streams <= antennas:
@@ -104,7 +113,7 @@ def towards_floors(problem: DualProblem, links: Links, ring: Ring) -> Dual:
 
 
 def with_random_points(problem: DualProblem, links: Links, own: list[Dual], starts: int, seed: int, ring: Ring) -> Dual:
-    """`starts` points in a row for every draw: its `own`, and then random ones, which are the same for all draws."""
+    """A batch of `starts` consecutive points for each draw: its `own`, and then random ones that all draws share."""
     sizes, points = [links.wiring.count(links), links.users * links.streams], list(own)
     for start in range(1, 1 + starts - len(own)):
         drawn = uniform(sum(sizes), source=generator(seed, start)) - 0.5
@@ -118,11 +127,12 @@ def with_random_points(problem: DualProblem, links: Links, own: list[Dual], star
 
 
 def first_free(problem: DualProblem, links: Links, phases: Tensor) -> Tensor:
+    """The free numbers with which the problem's surface starts from the given phases."""
     return problem.surface.start(problem.surface._first_coefficients(links, phases))
 
 
 def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Dual:
-    """The point of an earlier result. What that does not hold, as a result of another method, starts cold."""
+    """The point of an earlier result. Any part that it lacks, as a result of another method does, starts cold."""
     dual, phi = warm.dual, links.direct[:, 0, 0, :0] if warm.phi is None else warm.phi
     free = None
     if dual is not None and dual.surface.shape[1] == problem.size:
@@ -150,7 +160,7 @@ def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Du
 
 
 def prepared_links(problem: DualProblem, links: Links, ring: Ring) -> Links:
-    """The links with weights in double precision, and with no weight or target where a user cannot be reached."""
+    """The links as a solve uses them: weights in double precision, and no weight or target for a user out of reach."""
     links = with_clusters(links)
     weights, targets = to_double(links.weights), links.targets
     if not problem.objective.leaves_out and targets is None:

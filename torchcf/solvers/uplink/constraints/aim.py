@@ -1,6 +1,7 @@
-"""Where the solver aims while caps and floors cannot yet be met exactly.
+"""The working limits that the solver aims at while caps and floors on received power cannot yet be met exactly.
 
-It aims inside the limits by a margin while the prices are off, and below the floors while the surface turns to them.
+While the prices are wrong, it aims inside the limits by a margin, so that its designs still meet them. While the
+surface is still turning towards the floors, it lowers them to a level that leaves the users a reserve of power.
 """
 
 from typing import NamedTuple
@@ -9,24 +10,38 @@ import torch
 from torch import Tensor
 
 _FIRST_RESERVE, _RESERVE_KEPT, _LAST_RESERVE = 0.3, 0.8, 1e-3
-"""The share of the budget that floors must leave to the users. One that began small would switch weak users off."""
+"""The share of the budget that floors must leave to the users: its first value, its factor in each round, and its
+last value. A reserve that began small would switch weak users off.
+"""
 _RISING = 0.1
-"""The reserve stays while a round raises the level by more than this share of it: the surface is still turning."""
+"""The reserve does not shrink while the level grows, relatively, by more than this times the reserve in a round. The
+surface is then still turning.
+"""
 _MOST_MARGIN, _MARGIN_KEPT, _NO_MARGIN = 0.03, 0.3, 1e-6
-"""While the prices are off, designs miss what was aimed at. So the aim lies inside the limits by half as much again."""
+"""The largest margin, the share of it that a round keeps at least, and the size below which it becomes 0. Within
+those bounds the margin is 1.5 times what the last design missed its aim by, so that the next one meets the limit.
+"""
 _SMALL_MARGIN = 1e-4
-"""One that costs no more than the gap at which a run may give up."""
+"""A margin below this no longer keeps a draw running. It costs no more than the gap at which a draw may stall."""
 _MOST_KEPT = 0.92
-"""The margin moves the prices, whose error moves the margin. A bound that shrinks ends that chase."""
+"""The factor by which the bound on the margin shrinks in each round. The margin moves the prices, whose error moves
+the margin, and a shrinking bound ends that chase.
+"""
 _TOLERANCE = 1e-8
-"""Of the received powers, relatively, beside a tenth of the margin."""
+"""The relative tolerance on the received powers in the search for ν. A tenth of the margin is added to it."""
 _LEEWAY, _LEAST_RISE = 0.05, 1e-6
-"""The value's error is of second order in theirs. This share of the root of a trial's rise keeps it far below that
-rise. The last rounds, whose designs are kept, get none."""
+"""That tolerance also grows by this share of the square root of the increase that a trial step predicts.
+
+The value's error is of second order in that of the received powers, so it stays far below that increase. Below the
+second number nothing is added, since those are the last rounds, whose designs are kept.
+"""
 
 
 class Aim(NamedTuple):
-    """Each tensor is (S,1). `signs` (L) are 1 for a cap and −1 for a floor, and `multipliers` (S,L) are their ν."""
+    """The working limits of each draw. Each tensor is (S,1).
+
+    In the methods, `signs` (L) are 1 for a cap and −1 for a floor, and `multipliers` (S,L) are their ν.
+    """
 
     margin: Tensor
     most_margin: Tensor
@@ -42,11 +57,11 @@ class Aim(NamedTuple):
         return cls(zero, zero + _MOST_MARGIN, zero + _TOLERANCE, zero + reserve, zero + 1, zero, zero)
 
     def shares(self, signs: Tensor) -> Tensor:
-        """Of each limit, (S,L)."""
+        """The working limits as shares of the true ones, (S,L)."""
         return torch.where(signs > 0, 1 - self.margin, self.level * (1 + self.margin))
 
     def levelled(self, signs: Tensor, multipliers: Tensor, budget: Tensor) -> "Aim":
-        """With the highest level, up to 1, that leaves the reserve of the budget (S)."""
+        """The aim with the highest level, up to 1, at which the floors leave the reserve of the `budget` (S)."""
         caps = (multipliers * (signs > 0)).sum(1, keepdim=True) * (1 - self.margin)
         spare = budget.unsqueeze(1) * (1 - self.reserve) + caps
         return self._replace(level=spare / self._asked(signs, multipliers).maximum(spare))
@@ -73,6 +88,7 @@ class Aim(NamedTuple):
         )
 
     def provisional(self) -> Tensor:
+        """The draws (S) whose working limits are still on their way to the true ones."""
         return (((self.level < 1) & (self.reserve > _LAST_RESERVE)) | (self.margin > _SMALL_MARGIN))[:, 0]
 
     def _asked(self, signs: Tensor, multipliers: Tensor) -> Tensor:

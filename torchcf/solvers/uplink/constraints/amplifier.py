@@ -19,7 +19,9 @@ class AmplifierLimit(JointLimit):
         self.surface = surface
 
     def channel(self, links: Links, channel: EffectiveChannel) -> EffectiveChannel:
-        """A surface whose noise takes all its power gives NaN, so that no step to there is accepted."""
+        """The channel with what the surface amplifies. If its noise takes all its power this is NaN, which no step
+        accepts.
+        """
         spare = self.surface.power * (1 - self.surface.own_load(links, to_double(channel.phi)))[:, None]
         spare = spare.where(spare > 0, torch.nan)
         lit = to_double(links.bs_irs) * (channel.phi * spare.rsqrt())[:, None, :, None]
@@ -36,7 +38,7 @@ class AmplifierLimit(JointLimit):
         return _amplified(channel).noise
 
     def surface_gradient(self, state: Prices, links: Links, at: Evaluation, w: Tensor) -> Tensor:
-        """Gain costs the surface power, and the users noise."""
+        """The cost of more gain, which uses more of the surface's power and sends the users more noise."""
         noise, channel = self.surface.noise, at.channel
         lit = self.surface.incident(links, w) + self.load(links, channel, w) * (noise * links.direct.shape[1])
         heard = abs2(blocks_times(at.uplink.signals.mH, to_double(links.irs_ue))).sum((1, 2))

@@ -1,6 +1,6 @@
-"""Energy efficiency, by Dinkelbach's method: the sum-rate, with the power at a cost that is the efficiency so far.
+"""Energy efficiency, by Dinkelbach's method: maximise the sum-rate less the power times the efficiency so far.
 
-The uplink spends a share of Σμ. That share is right when the last watt earns its cost.
+The uplink spends only a share of Σμ. That share is right when one more watt would earn just what it costs.
 """
 
 from typing import Any, NamedTuple
@@ -17,9 +17,11 @@ from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Precoder,
 from torchcf.tensors import NEGLIGIBLE
 
 _MOST_RETURN = 16.0
-"""The most by which a round believes a watt to earn more, or less, than it costs."""
+"""The bound, either way, on the ratio of what a watt earns to what it costs. It limits the step of one round."""
 _PACE, _QUICKER, _MOST_PACE = 0.6, 1.5, 30.0
-"""Of the step in the share's logarithm. At low SNR the return hardly falls with the power, so steps that agree grow."""
+"""The first length of the step in the logarithm of the share, its growth while steps agree, and its bound. It must
+grow because at low SNR what a watt earns hardly falls with the power.
+"""
 
 
 class EfficiencyState(NamedTuple):
@@ -32,6 +34,8 @@ class EfficiencyState(NamedTuple):
 
 
 class PowerCost(CostlyPower[EfficiencyState]):
+    """The power limits under the objective of energy efficiency."""
+
     def __init__(self, links: Links, objective: Any) -> None:
         super().__init__(links)
         self.objective = objective
@@ -57,7 +61,7 @@ class PowerCost(CostlyPower[EfficiencyState]):
         return share_sent(self.budget(state), state.limits.total).clamp_min(0) * state.most_watts
 
     def message(self, state: EfficiencyState, now: StepContext) -> Tensor:
-        """What the last watt earns, over what it costs."""
+        """The ratio (S) of what one more watt earns to what it costs."""
         rate = self.objective.value(now.at.uplink.rates, now.links.weights)
         cost = self.objective.scored(rate, state.last_watts) * state.most_watts / self.objective.efficiency
         earned = (now.power_price / (cost + NEGLIGIBLE**2)).clamp(1 / _MOST_RETURN, _MOST_RETURN)

@@ -19,11 +19,13 @@ from torchcf.solvers.uplink.state import EffectiveChannel, Precoder, StepContext
 from torchcf.tensors import NEGLIGIBLE, abs2
 
 _MOST_CORRECTION = 4.0
-"""Of κ or s to the power that the BSs may send. Far from the optimum that power is a difference of large numbers."""
+"""The largest factor by which a step rescales κ or s to the power that the BSs may send. Far from the optimum that
+power is a difference of large numbers, and cannot be trusted.
+"""
 
 
 class Leaks(NamedTuple):
-    """Each is (S,F,K)."""
+    """The state of the constraint on what leaks through the error. Each tensor is (S,F,K)."""
 
     powers: Tensor  # κ
     levels: Tensor  # s
@@ -72,7 +74,7 @@ class EstimateError(Constraint[Leaks]):
         return (state.powers * state.levels).sum((1, 2))
 
     def message(self, state: Leaks, now: StepContext) -> Tensor:
-        """κ ← λ, scaled as λ would be if κ had followed it already. Without that, a strong error converges slowly."""
+        """The new κ, which is λ, scaled as if κ had followed λ already. Unscaled, a strong error converges slowly."""
         assert now.user_noise is not None
         signals, others = now.at.uplink.signals, now.user_noise - self.user_noise(state, now.at.channel)
         scale = _bounded(now.at.spent - self.budget(state), inner(signals, signals + others @ signals))
@@ -84,7 +86,7 @@ class EstimateError(Constraint[Leaks]):
         return Leaks(message, state.levels, state.powers), None
 
     def finish(self, state: Leaks, message: Any, report: None, usage: Tensor, now: StepContext) -> Leaks:
-        """s ← the leak, likewise scaled to the power that the BSs may send."""
+        """Set the levels s to the leaks, scaled to the power that the BSs may send."""
         allowed, used = (now.at.spent - (state.former * x).sum((1, 2)) for x in (state.levels, usage[:, 0]))
         return state._replace(levels=usage[:, 0] * _bounded(allowed, used).view(-1, 1, 1))
 
@@ -96,7 +98,9 @@ class EstimateError(Constraint[Leaks]):
         return outcome._replace(noise=heard if outcome.noise is None else heard + outcome.noise)
 
     def variables(self, state: Leaks, power_price: Tensor, size: Tensor) -> Variables:
-        """L is bilinear in the two, so neither has a curvature of its own, and their product sets their scales."""
+        """κ and s as free numbers. The dual is bilinear in them, so their product sets their scales, not a
+        curvature.
+        """
         noise, usual = 1 + state.levels.flatten(1), size / (power_price * state.powers[0].numel())
         inverse_curvature = torch.cat([(usual / noise).square(), noise.square()], 1) / (usual * power_price)
         return Variables(torch.cat([state.powers, state.levels], 1).flatten(1), 0, inverse_curvature)

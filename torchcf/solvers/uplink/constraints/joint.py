@@ -13,12 +13,12 @@ from torchcf.tensors import NEGLIGIBLE
 
 
 class JointLimit(PriceState):
-    """tr(W^H C W) ≤ 1. A subclass gives that `load`, and adds its price times C in `station_noise`."""
+    """A limit tr(W^H C W) ≤ 1. A subclass gives that `load`, and adds its price times C in `station_noise`."""
 
     columns = 1
 
     def load(self, links: Links, channel: EffectiveChannel, w: Tensor) -> Tensor:
-        """(S,1), where 1 is at the limit."""
+        """The limited power over its limit, (S,1)."""
         raise NotImplementedError
 
     def cold(self, links: Links, h: Tensor, dual: Dual) -> Dual:

@@ -1,4 +1,4 @@
-"""The power limits where the power itself is lowered. The rate targets, and not the prices, then fix Σλ."""
+"""The power limits for the objective of least power. The rate targets, and not the prices, then fix Σλ."""
 
 from typing import Any, NamedTuple, cast
 
@@ -14,9 +14,11 @@ from torchcf.solvers.uplink.constraints.targets import sinr_violation
 from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, Precoder, StepContext
 
 _LOWEST_FLOOR = 1e-7
-"""Of the floor, while the targets are out of reach and power therefore costs nothing."""
+"""The factor on the floor under the prices while the targets are out of reach, when power costs nothing."""
 _CALM = 1e-4
-"""While a trial predicts more than this, the prices chase a moving goal, and extrapolating them would mislead."""
+"""The prices are extrapolated only when a trial step predicts less than this increase. Before that their goal still
+moves, and extrapolation would mislead.
+"""
 
 
 class LeastPowerState(NamedTuple):
@@ -28,8 +30,12 @@ class LeastPowerState(NamedTuple):
 
 
 class PowerForTargets(CostlyPower[LeastPowerState]):
+    """The power limits of a `LeastPowerProblem`."""
+
     def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> LeastPowerState:
-        """Beside a floor, the targets have a second solution, which only a start near the right one avoids."""
+        """The first state. A warm start with caps or floors keeps its `gains`: a floor gives them a second, wrong
+        solution.
+        """
         shares, watts = budget_shares(links, ring)
         limits, unit = Prices(shares, shares, torch.ones_like(watts)), torch.ones_like(watts)
         if dual.share is not None:
@@ -49,12 +55,12 @@ class PowerForTargets(CostlyPower[LeastPowerState]):
         return state.limits.total
 
     def watts(self, state: LeastPowerState, at: Evaluation) -> Tensor:
-        """Far from the optimum the dual can say less than nothing, which is held off."""
+        """The total power according to the dual. It is kept positive, which far from the optimum it need not be."""
         spent = at.net / state.unit
         return share_sent(spent, at.multipliers.budget / state.unit).maximum(spent * 1e-6) * state.most_watts
 
     def message(self, state: LeastPowerState, now: StepContext) -> Tensor:
-        """The height of the floor."""
+        """The factor (S) on the floor c under the prices, in this step."""
         return torch.where(now.at.value < 0, _LOWEST_FLOOR * state.limits.total, state.unit)
 
     def step(

@@ -24,9 +24,11 @@ from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation, StepConte
 from torchcf.tensors import NEGLIGIBLE, may_stop
 
 _MOST = 1e7
-"""Of ν over the budget. Where caps alone hold the power down, the prices are worth nothing beside them."""
+"""The most that ν may be, as a multiple of the budget. Where caps alone hold the power down, the prices fall towards
+0 beside ν, and the ratio would grow without end.
+"""
 _RIDGE = 1e-13
-"""Lets a singular Γ have a Cholesky factor."""
+"""A relative addition to the diagonal of Γ, so that a singular Γ has a Cholesky factor too."""
 _WIDEST = 1e30
 """A limit that is further from the noise than this factor, either way, is taken as that far, so nothing overflows."""
 
@@ -44,6 +46,8 @@ def with_limits(links: Links, limits: ReceivedLimits) -> Links:
 
 
 class Senders(NamedTuple):
+    """The state of the caps and floors, each of which is a sender of noise in the uplink."""
+
     multipliers: Tensor  # ν of each limit, (S,L)
     inverse_limits: Tensor  # 1 / c, or 0 where a draw lacks the limit, (S,L)
     jacobian: Tensor  # of the limits' surplus in ν, (S,L,L)
@@ -51,7 +55,7 @@ class Senders(NamedTuple):
 
 
 class _Context(NamedTuple):
-    """What the search for ν needs to try another."""
+    """What the search for ν needs in order to evaluate another ν."""
 
     links: Links
     at: Evaluation  # at the last ν that was tried
@@ -86,11 +90,11 @@ class ReceivedPower(Constraint[Senders]):
         return present / limits.where(present, 1)
 
     def _powers(self, state: Senders) -> Tensor:
-        """What each of their rows sends."""
+        """The power ±ν/c with which each of the `rows` sends in the uplink."""
         return (state.multipliers * state.inverse_limits * self.signs)[:, self.limit_of_row]
 
     def _shares(self, links: Links, a: Tensor, inverse_limits: Tensor) -> Tensor:
-        """R_i over c_i that `a` gives, (…,S,L)."""
+        """The received powers over their limits, R_i / c_i, for a = H W, (…,S,L)."""
         return received_power(a, links.users)[..., self.receivers] * inverse_limits
 
     def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> Senders:
@@ -112,7 +116,7 @@ class ReceivedPower(Constraint[Senders]):
         )
 
     def senders(self, state: Senders, links: Links, gram: Tensor) -> tuple[Tensor, Tensor]:
-        """(I + Γ Z)^-1 Γ, where Z holds their powers, and Σ ± ν."""
+        """Γ with these senders, (I + Γ Z)^-1 Γ, where Z holds their powers; and the extra budget Σ ±ν."""
         heard = gram[..., self.rows, :]
         powers = self._powers(state).view(len(gram), *[1] * (gram.ndim - 3), -1, 1)
         own = heard[..., self.rows] * powers.mT
@@ -128,11 +132,11 @@ class ReceivedPower(Constraint[Senders]):
     def climb(
         self, state: Senders, links: Links, rates: Tensor, value: Tensor, slopes: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """A lower level must not look like a gain. At its worth, the value rises as the surface turns to the floors."""
+        """U less the cost of lowering the floors. A lower level then gains nothing, and the surface turns to them."""
         return value + (state.aim.level_cost * state.aim.level.log())[:, 0], slopes
 
     def balanced(self, state: Senders, links: Links, at: Evaluation, evaluate: Callable[..., Evaluation]) -> Evaluation:
-        """The ν at which every limit is met, and binds if it has a multiplier."""
+        """The evaluation at the ν for which every limit is met, and is met exactly if its ν is positive."""
         gains = at.gram.diagonal(0, -2, -1).real
         root = torch.linalg.cholesky_ex(at.gram + torch.diag_embed(_RIDGE * gains + NEGLIGIBLE)).L
         gains = gains[..., self.rows].unflatten(-1, (len(self.places), -1)).flatten(1, -3).sum(3).amax(1)
@@ -157,7 +161,11 @@ class ReceivedPower(Constraint[Senders]):
         return self._probe(context._replace(at=evaluate(context.links, at, state)))
 
     def _probe(self, context: _Context) -> Probe:
-        """The surplus, nearly linear in ν: √(c/R) − 1 of a cap, and 1 − c/R of a floor. It is NaN beyond a pole."""
+        """How far each limit is from binding, in a form that is nearly linear in ν, for Newton's method.
+
+        This surplus is √(c/R) − 1 for a cap, and 1 − c/R for a floor. It is NaN where the floors' negative powers leave
+        the uplink's covariance no longer positive definite.
+        """
         links, at, root, gains = context
         uplink, state = at.uplink, _senders_of(at)
         shares = self._shares(links, uplink.scaled_beams(uplink.beams(at.slopes)[0], at.spent)[1], state.inverse_limits)
@@ -196,7 +204,7 @@ class ReceivedPower(Constraint[Senders]):
         return state.aim.provisional()
 
     def repaired(self, links: Links, usage: Any, outcome: Outcome) -> Outcome:
-        """As far up as the floors need and the power limits allow, and as far down as the caps need."""
+        """Scale W up as far as the floors need and the power limits allow, and down as far as the caps need."""
         inverse = self._inverse_limits(links)
         shares = self._shares(links, outcome.a, inverse)
         most = (shares * (self.signs > 0)).amax(2).maximum(outcome.peak).clamp_min(NEGLIGIBLE**2).rsqrt()

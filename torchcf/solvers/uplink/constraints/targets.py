@@ -15,18 +15,26 @@ from torchcf.solvers.uplink.state import EffectiveChannel, Evaluation
 from torchcf.tensors import NEGLIGIBLE
 
 _PENALTY, _LEAST_SHARE = 3.0, 0.03
-"""Over a user's share r ∂U/∂r of the objective, to which a little of the mean share is added.
+"""A user's penalty weight is the first number times its share r ∂U/∂r of the objective, to which the second number
+times the mean share is added.
 
-More needs fewer steps of the multipliers, but narrows the ridges."""
+A larger penalty needs fewer steps of the multipliers, but makes the function harder for L-BFGS.
+"""
 _STIFFER, _MOST_STIFFER = 2.0, 64
-"""So a penalty grows only where a step has not halved the distance to the target, and falls back where it overshot."""
+"""The factor by which a penalty grows when a step has not halved the distance to the target, and the bound on that
+growth. It falls by the same factor after a step that overshot.
+"""
 _FIRST_MARGIN, _MARGIN_KEPT = 0.02, 0.3
-"""The climb aims above the targets, so that designs on the way meet them. Each step of the multipliers shrinks that."""
+"""The first margin above the targets, and the factor on it at each step of the multipliers. The search aims above
+the targets so that the designs on its way meet them.
+"""
 _LAST_MARGIN = 1e-6
-"""A margin that costs less than the slack of a design gains."""
+"""A margin below this no longer keeps a draw running, since it is within the slack that a design is allowed."""
 
 
 class TargetState(NamedTuple):
+    """The multipliers and the penalty weights of the augmented Lagrangian."""
+
     multipliers: Tensor  # (S,K)
     margin: Tensor  # (S,1)
     stiffness: Tensor  # each user's penalty over its plain one, (S,K)
@@ -39,14 +47,14 @@ class TargetState(NamedTuple):
         return self.plain_penalty * self.stiffness
 
     def updated(self, links: Links, rates: Tensor) -> Tensor:
-        """The multipliers after a step."""
+        """The multipliers after one step of the method of multipliers, at these rates."""
         assert links.targets is not None
         surplus = (rates.clamp_min(NEGLIGIBLE) / links.targets.clamp_min(NEGLIGIBLE)).log() - self.margin
         return (self.multipliers - self.penalty * surplus).clamp_min(0) * (links.targets > 0)
 
 
 def sinr_violation(links: Links, rates: Tensor) -> Tensor:
-    """The largest share of its target's SINR that a user lacks."""
+    """The largest share of its target's SINR that any user lacks."""
     assert links.targets is not None
     return torch.where(links.targets > 0, 1 - as_sinr(rates) / as_sinr(links.targets), 0).amax(-1).clamp_min(0)
 
@@ -54,7 +62,7 @@ def sinr_violation(links: Links, rates: Tensor) -> Tensor:
 class RateTargets(Constraint[TargetState]):
     """r_k ≥ target_k, as ln(r_k / target_k) ≥ margin. The logarithm keeps such a user from being switched off."""
 
-    period = 5  # As for `min-rate`.
+    period = 5  # As for `min-rate`: L-BFGS needs a few rounds to follow each step of the multipliers.
 
     def first(self, links: Links, channel: EffectiveChannel, dual: Dual, ring: Ring) -> TargetState:
         assert links.targets is not None

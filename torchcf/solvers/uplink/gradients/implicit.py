@@ -25,19 +25,25 @@ from torchcf.solvers.uplink.recovery import aligned
 from torchcf.tensors import differentiate, has_tangent, linearize, put, take, to_double, tree_map
 
 _TOLERANCE, _FAILED, _MOST_STEPS = 1e-4, 5e-3, 400
-"""Of MINRES, relatively. The first gives three digits or more."""
+"""MINRES's relative tolerance, the residual at which it has failed, and its most steps. The first gives three
+digits.
+"""
 _SHIFT = 1e-6
-"""Added to the scaled Hessian. Along a scale or a phase that changes nothing, it keeps errors from growing."""
+"""A shift of the scaled Hessian. That is singular along a scale or a phase that changes nothing, where errors would
+grow.
+"""
 _NEAR, _SETTLED = 1e-6, 1e-9
-"""Shares of the value that a step may still gain: where Newton's method is safe, and where a gradient has three digits.
+"""Two bounds on the relative gain that a step still promises. Below the first Newton's method is safe, and below the
+second a gradient has three digits.
 
-The error of a point is the root of its value's, so a run that has converged may be far from the second."""
+The error of a point is the square root of the error of its value, so a converged run may be far from the second.
+"""
 _NEWTON_STEPS, _SHORTER = 12, 0.3
-"""From a near point two or three steps do. A step that fails is tried again at that share of its length."""
+"""The most Newton steps, of which two or three mostly do, and the factor on the length of a step that has failed."""
 _STEP_TOLERANCE = 1e-2
-"""Of MINRES in such a step. What is left to gain falls by its square, which covers the way from near to settled."""
+"""MINRES's tolerance in a Newton step. The gain that is left falls by its square, which leads from near to settled."""
 _GAIN_LEFT, _GAP_LEFT = 1e-7, 1e-6
-"""Beyond that share to gain, or that gap between the dual and an unfinished design, a gradient can be 1 % off."""
+"""The gain left, and the gap between the dual and an unfinished design, beyond which a gradient can be 1 % off."""
 _OTHER_OPTIMUM = 3e-4
 """A point whose value differs from a converged design's by this share is not the point of that design."""
 

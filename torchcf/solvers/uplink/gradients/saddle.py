@@ -15,7 +15,7 @@ from torchcf.solvers.uplink.state import Evaluation
 from torchcf.tensors import differentiate, take
 
 _NEWTON_STEP = 0.25
-"""The metric's pace that makes it Newton's step in T."""
+"""The `newton_share` at which the problem's metric gives Newton's step in T."""
 
 
 class Saddle:

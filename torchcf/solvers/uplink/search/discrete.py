@@ -19,17 +19,23 @@ from torchcf.solvers.uplink.search.state import State
 from torchcf.tensors import choose
 
 _FIXED_SHARES = (0.3, 0.5, 0.65, 0.8, 0.9), (0.5, 0.7, 0.85)
-"""The phases that stay free make up for each rounding. The steps shrink because ever fewer are left to do so.
+"""The shares of the phases that are fixed on the grid after each stage, for two sweeps.
 
-A second sweep frees half of them again. It ends at another point of the grid, and the better one is kept."""
+The phases that stay free make up for each rounding, and the stages shrink because ever fewer are left to do so. The
+second sweep frees half of the phases again. It ends at another point of the grid, and the better one is kept.
+"""
 _CANDIDATES = 6
-"""Moves that a round of the local search tries. The slope ranks them well, and each costs a pass."""
+"""The moves that a round of the local search tries. A few suffice, since the gradient ranks them well, and each
+costs a pass of the ring.
+"""
 _GROUPS = 2
-"""Rounds take turns with the best moves and the next best, because the slope overrates a move that spoils a null."""
+"""The groups of moves that the rounds try in turn: the best ranked, and the next best. The second is needed because
+the gradient overrates a move that spoils a null.
+"""
 
 
 def stage_rounds(rounds: int) -> list[int]:
-    """Half of the rounds for continuous phases, a fifth to fix them, an eighth to search, and a sixth for W."""
+    """The rounds of each stage: half for continuous phases, a fifth to fix them, an eighth to search, a sixth for W."""
     later = [count for shares in _FIXED_SHARES for count in (*[rounds // 40] * len(shares), rounds // 16)]
     later.append(-(-rounds // 6))
     return [rounds - sum(later), *later]
@@ -77,7 +83,7 @@ def onto_grid(
 
 
 def _at_least(earlier: Design | None, design: Design, bits: int, ring: Ring) -> Design:
-    """An earlier design in the draws where it is on the grid and better: the way by free phases may lose it."""
+    """The better of `design` and an `earlier` one that is on the grid, draw by draw. Freeing the phases can lose."""
     if earlier is None:
         return design
     assert earlier.value is not None and design.value is not None
@@ -89,7 +95,7 @@ def _at_least(earlier: Design | None, design: Design, bits: int, ring: Ring) -> 
 
 
 def rounded(problem: DualProblem, design: Design, bits: int | None) -> Design:
-    """With the phases that the surface could apply, for a trace."""
+    """The design with its phases rounded to the grid, so that a trace shows what the surface could apply."""
     if not bits or design.dual is None:
         return design
     phi = problem.surface.coefficients(nearest_level(design.dual.surface, bits))

@@ -8,8 +8,8 @@ symbols. A round, which is `Iteration.step`, does this:
 2. First pass of the ring. BS 0 sends the trial's φ, and the BSs sum Γ = Σ_b H_b H_b^H / μ_b. From Γ, BS 0 has the rates
    and U. It accepts the step if U has risen enough, and otherwise stays where it was.
 3. Select. If the draw has settled, BS 0 looks for a better set of users to serve. A move to such a set is a jump.
-4. Second pass. BS 0 sends the beams X. Each BS makes its precoder W_b = H_b^H X / μ_b and updates its price by μ_b ←
-   μ_b ‖W_b‖, so that a BS over its limit becomes dearer. The BSs sum the gradient in φ, and Γ at the new prices.
+4. Second pass. BS 0 sends the beams X. Each BS makes its precoder W_b = H_b^H X / μ_b and updates its price by
+   μ_b ← μ_b ‖W_b‖, so that a BS over its limit becomes dearer. The BSs sum the gradient in φ, and the new Γ.
 5. Recover. BS 0 has W scaled into the power limits, scores it, and keeps it if it is the best design so far.
 6. Learn. L-BFGS takes the new gradient, and updates its estimate of the curvature.
 
@@ -48,9 +48,7 @@ It applies only with caps or floors on received power. U then need not be concav
 ahead of the prices and circle the optimum.
 """
 _STEP_GROWTH = 1.05
-"""The factor by which each better design lengthens that step again, so that a mere pause does not slow a draw for
-good.
-"""
+"""The factor by which each better design lengthens that step again, so that a pause does not slow a draw for good."""
 
 
 class Iteration:

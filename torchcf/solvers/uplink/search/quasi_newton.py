@@ -1,4 +1,4 @@
-"""The default solver: L-BFGS on the dual uplink."""
+"""The default solver: its options, its starts and its gradient. search/iteration.py has the round that it repeats."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -34,12 +34,17 @@ from torchcf.tensors import host_may_wait, inside_transform, take, to_double, tr
 _SETTLING = 1e-10
 """The tolerance of the rounds that bring a point within reach of Newton's method, for a gradient."""
 _PERIODIC_ROUNDS_FACTOR = 3
-"""Times the usual rounds, for multipliers that step once a period. Two that do nearly one job settle slowly."""
+"""Factor on the round limit before a gradient, when multipliers are updated only every few rounds. Two nearly
+redundant constraints need that long to converge.
+"""
 _STARTS_WITH_A_FLOOR = 4
-"""A floor and the users compete for the surface, which has a local optimum for each way to share it. One start ends
-1 % below eight in the mean, and up to 18 % on a draw. A start for each side and two random ones end 0.04 % below."""
+"""The least number of starts when a surface must serve a floor on received power as well as the users.
+
+There is a local optimum for each way to share the surface. One start ends 1 % below eight in the mean, and up to 18 %
+on a draw. A start for each side and two random ones end 0.04 % below.
+"""
 _TIE = 1e-12
-"""Of starts whose values differ by less than this share, the first is kept, so that rounding does not choose."""
+"""Starts whose values differ by less than this share are equal. The first is kept, so that rounding does not choose."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -131,7 +136,8 @@ class QuasiNewton(UplinkSolver):
         return starts * (super()._footprint(channels) + 3 * MEMORY * variables)
 
     def _chunk(self, channels: Channels, size: int | None) -> int:
-        """Threads share a product out by draws, so three draws take two threads as long as four do.
+        """The draws in a chunk, made even: threads split a product by draws, so on two threads three cost as much as
+        four.
 
         The other methods keep their released chunks, since another split can change their last digits.
         """
@@ -139,6 +145,7 @@ class QuasiNewton(UplinkSolver):
         return count + count % 2 if size is None and 1 < count < len(channels) else count
 
     def _design(self, links: Links, run: Run) -> Design:
+        """Find the optimum outside autograd, and then attach its gradient if one is wanted."""
         targets = self._targets
         links = links._replace(targets=targets.rates(links.weights))
         if targets.received.present:
@@ -163,7 +170,7 @@ class QuasiNewton(UplinkSolver):
         return differentiable(problem, links, design, held, run_further, cut_short=self.rounds < QuasiNewton.rounds)
 
     def _run_further(self, problem: DualProblem, links: Links, point: Dual, held: bool) -> Dual:
-        """Where more rounds lead from a point, whose surface may be `held`. No earlier design competes."""
+        """The point after more rounds at a strict tolerance, for a gradient. If `held`, the surface does not move."""
         with _outside_autograd(), host_may_wait(True):
             rounds, longest_wait = max(self.rounds, QuasiNewton.rounds), None
             if problem.period:
@@ -196,7 +203,9 @@ class QuasiNewton(UplinkSolver):
         return self._best_start(design, starts, start_up, ring)
 
     def _starts(self, problem: DualProblem, links: Links, run: Run) -> tuple[Links, Dual, Tensor | None]:
-        """The links of every start, each draw's in a row; their first points; and the warm precoder, if any."""
+        """The batch of all starts: links with each draw repeated for its starts, their points, and any warm
+        precoder.
+        """
         ring, warm = run.ring, run.warm
         w, held = None if warm is None else to_double(warm.w), None if run.held is None else _free(problem, run.held)
         if held is not None:
@@ -217,7 +226,7 @@ class QuasiNewton(UplinkSolver):
         return links, point if held is None else point._replace(surface=held), w
 
     def _best_start(self, design: Design, starts: int, start_up: int, ring: Ring) -> Design:
-        """Each draw's best start, with the symbols of all its starts and of the `start_up`."""
+        """Each draw's best start. Its count of symbols covers all its starts, and the `start_up` before them."""
         if starts == 1:
             return design._replace(symbols=design.symbols + start_up)
         assert design.value is not None
@@ -229,7 +238,10 @@ class QuasiNewton(UplinkSolver):
         return best._replace(symbols=design.symbols.view(-1, starts).sum(1) + (start_up + ring.sent - sent))
 
     def _differentiated(self, solution: Solution, design: Design, estimated: bool) -> Solution:
-        """What was maximised has the gradient of the dual's value, unless it is scored on other channels."""
+        """The solution in which the objective takes its gradient straight from the dual's value (the envelope theorem).
+
+        That does not hold if the design was made for `estimated` channels, and scored on others.
+        """
         changes: dict[str, Any] = {}
         if not estimated and design.value is not None:
             names = ("objective", "sum_rate") if type(self.objective) is SumRate else ("objective",)
@@ -249,7 +261,7 @@ def _outside_autograd() -> Any:
 
 
 def _uplink_alone(point: Dual) -> Tensor:
-    """What may move where the surface is held."""
+    """The `movable` mask that holds the surface fixed and lets T move."""
     return torch.cat([0 * point.surface, torch.ones_like(point.uplink)], 1)
 
 

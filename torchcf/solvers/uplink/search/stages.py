@@ -1,4 +1,8 @@
-"""One climb from a given point. With rate targets, a search for a design that meets them comes first."""
+"""The stages of one run from a given point.
+
+Most problems have one stage. With rate targets, a search for a design that meets them comes first. With caps on
+received power, a cold run first optimises the surface without them.
+"""
 
 import torch
 from torch import Tensor
@@ -16,9 +20,11 @@ from torchcf.solvers.uplink.search.state import State
 from torchcf.tensors import to_double
 
 _FEASIBILITY = 3
-"""The search for a feasible start may take one in so many of the rounds. It mostly needs one or two."""
+"""The search for a feasible start may take one in so many of the rounds. It mostly needs only one or two rounds."""
 _PRELUDE = 4
-"""So may the climb without deferred constraints. It stops at a looser tolerance, since it only chooses the optimum."""
+"""The stage without the deferred constraints may take one in so many of the rounds. It stops at a looser tolerance,
+since it only chooses which local optimum the run goes to.
+"""
 
 
 class _ToTargets(Iteration):
@@ -32,6 +38,8 @@ class _ToTargets(Iteration):
 
 
 class _UntilFeasible(_ToTargets):
+    """The same rounds, which stop a draw as soon as it has a design that meets the targets."""
+
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
         (value, unsettled), found = super().progress(state), state.best.value > 0
         return torch.where(found, 1, value), unsettled.where(~found, 0)
@@ -48,7 +56,11 @@ def optimize_from(
     movable: Tensor | None = None,
     after: Design | None = None,
 ) -> Design:
-    """Rounds from `point`, where `w` is the first design to beat. `movable` and `after` are for a later stage."""
+    """Run all stages from `point`, in at most `rounds` rounds, and return the best design.
+
+    `w` is the first design to beat. `movable` is 0 for each entry of x that stays fixed. `after` is the design of an
+    earlier stage, from which the rounds and the symbols are counted on.
+    """
     ring, impossible = run.ring, None
     if isinstance(problem, LeastPowerProblem):
         method: Iteration = _ToTargets(problem, ring, None, tolerance)
@@ -83,7 +95,7 @@ def _feasible_start(
     movable: Tensor | None,
     after: Design | None,
 ) -> Design:
-    """The first design on the way to least power that meets the rate targets. To have found one is to converge."""
+    """The first design that meets the rate targets, on the way to least power. A draw that has one has converged."""
     feasibility = Feasibility(links, problem.surface, LeastPower(), problem.constraints[1:])
     method = _UntilFeasible(feasibility, run.ring, None, tolerance)
     state = method.begin(links, point._replace(share=None), run.ring, movable, w)
@@ -93,7 +105,7 @@ def _feasible_start(
 
 
 def _without_deferred(problem: DualProblem, links: Links) -> DualProblem | None:
-    """The problem that first turns the surface, if there is a surface and a constraint that waits for it."""
+    """The problem without its `deferred` constraints, or None if it has none or has no surface."""
     if not problem.size or not any(constraint.deferred for constraint in problem.constraints):
         return None
     others = [constraint for constraint in problem.constraints[1:] if not constraint.deferred]

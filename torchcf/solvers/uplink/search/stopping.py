@@ -5,7 +5,8 @@ at the saddle point, and their difference is the gap. A draw stops for one of th
 
 - Converged: the value has stopped moving, the last trial step predicted no increase, and the gap is small.
 - Stalled: no better design has come for many rounds, and nothing suggests that one will.
-- Failed jump: BS 0 switched to another set of users, and many rounds later that set has not beaten the best design.
+- Failed jump: BS 0 has reconsidered who is served, and no better design has come for as long as a jump to other users
+  needs. This holds however wide the gap is, since the other users may never reach the best design.
 
 `iterate` ends a draw whose value and residual have stayed quiet for `patience` rounds. So a draw that has stalled, or
 whose jump has failed, reports a value that stands still and a residual of 0. A result calls all three "converged".

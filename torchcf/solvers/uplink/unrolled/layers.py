@@ -176,7 +176,7 @@ class Layers:
         return new if carry.best is None else choose(ring.broadcast(new.merit > carry.best.merit), new, carry.best)
 
     def _beams(self, carry: Carry, index: int, ring: Ring) -> tuple[Carry, Beams]:
-        """Summed: Γ and Σμ. BS 0 takes its steps in T. Out: X, from which each BS makes its W."""
+        """Sum Γ and Σμ, let BS 0 take its steps in T, and broadcast X, from which each BS makes its W."""
         links, h = carry.links, carry.channel.h
         gram, total = total_gram(self._noise(carry), links, h, ring), ring.total(carry.limits.prices.sum(1))
         before, carry = carry, self._rescaled(carry, 1 / total)  # Only BS 0 knows that total yet.
@@ -191,7 +191,7 @@ class Layers:
         return carry._replace(signals=at.uplink.signals, value=at.value), Beams(x, w, a, at, scene)
 
     def _rescaled(self, carry: Carry, factor: Tensor) -> Carry:
-        """With the multipliers beside the prices as they are at Σμ = 1."""
+        """The carry with the other constraints' multipliers scaled by `factor`, which brings Σμ to 1."""
         states = [each.rescaled(state, factor) for each, state in self.problem.each(carry.multipliers)]
         states[0] = carry.limits._replace(total=torch.ones_like(factor))
         return carry._replace(multipliers=self.problem.multipliers(states, carry.multipliers.objective))
@@ -264,11 +264,14 @@ class Layers:
 
 
 def in_large_clusters(links: Links, stations: int) -> bool:
+    """Whether the users are so many, under a mask, that no search for their set is made."""
     return links.served is not None and links.users * links.streams > 1 and not selection_pays(links, stations)
 
 
 def _measured(at: Evaluation, growth: Tensor) -> Tensor:
-    """How high the rates are, how much of them more power would raise, and how many users have one."""
+    """Three features (S,3): how high the rates are, how much more power would raise them, and how many users have
+    one.
+    """
     rates, streams = at.uplink.rates, at.uplink.signals.shape[4]
     busy = -torch.expm1(rates * (-math.log(2) / streams))
     mean, limited = rates.mean(1).log1p() - 1.5, growth / (streams * (at.slopes * busy).sum(1) + NEGLIGIBLE**2)

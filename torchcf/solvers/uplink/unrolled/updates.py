@@ -32,7 +32,7 @@ class PowerView(NamedTuple):
 
     round: int  # from 0; the closing layers count from −3
     goal: Tensor  # the T that the conditions for an optimum ask for
-    scene: Tensor  # (S,9): the mean rate, the worth of power and the sizes, each about 0 ± 1
+    scene: Tensor  # (S,9): the mean rate, the price of power and the sizes, each about 0 ± 1
     length: float = 1  # the part of the way to the goal that the untrained step goes
 
 
