@@ -84,7 +84,7 @@ class LeastPowerProblem(DualProblem):
     def as_lagrangian(self, links: Links, at: Evaluation) -> tuple[DualProblem, Dual, Tensor]:
         """The same optimum with no inner solve: the targets get multipliers, and the share of power is a variable."""
         state, budget = at.multipliers.states[0], at.multipliers.budget
-        states = tuple(each.rescaled(state, 1 / state.unit) for each, state in self.each(at.multipliers))
+        states = tuple(each.rescaled(own, 1 / state.unit) for each, own in self.each(at.multipliers))
         dual = self.dual(at._replace(multipliers=at.multipliers._replace(states=states)))
         targets = at.slopes * at.uplink.rates * (state.most_watts * at.net / state.unit).unsqueeze(1)
         share, prices = (
