@@ -26,10 +26,18 @@ SHORT = {"rounds": 3}
 """Enough for every part of a round to run, and too few for rounding errors to grow."""
 
 
-def in_turn(turn, chosen=CASES, turns=8):
-    return pytest.mark.parametrize(
-        "case", [case if index % turns == turn else exhaustive(case) for index, case in enumerate(chosen)], ids=str
-    )
+def in_turn(turn, chosen=CASES, turns=8, short=False):
+    def due(index, case):
+        return index % turns == turn and (short or not is_slow(case))
+
+    cases = [case if due(index, case) else exhaustive(case) for index, case in enumerate(chosen)]
+    return pytest.mark.parametrize("case", cases, ids=str)
+
+
+def is_slow(case):
+    """Whether its optimum takes some seconds to find. Only `make test-all` waits for that."""
+    features = set(case.features)
+    return "floor" in features or ("no limit" not in features and bool({"min-rate", "bits", "pilots"} & features))
 
 
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
@@ -138,7 +146,7 @@ def with_a_zero_antenna(problem):
     )
 
 
-@in_turn(1)
+@in_turn(1, turns=12)
 @pytest.mark.parametrize("add", [with_an_idle_receiver, with_a_zero_antenna])
 def test_what_is_absent_changes_nothing(case, add):
     if add is with_an_idle_receiver and (
@@ -161,7 +169,7 @@ def test_a_surface_of_no_gain_is_no_surface(case):
 
 
 # Rule 4.
-@in_turn(4, turns=5)
+@in_turn(4, turns=5, short=True)
 def test_units_change_nothing(case):
     (problem, plain), gain = short_run(case), 2.0**-20  # A power of two leaves every digit as it is.
     channels, options = problem.channels, {}
@@ -179,7 +187,7 @@ def test_units_change_nothing(case):
     )
 
 
-@in_turn(3)
+@in_turn(3, turns=12)
 def test_the_order_of_the_users_changes_nothing_but_the_path_to_the_optimum(case):
     problem = case.problem().drop(1)
     assert_close(

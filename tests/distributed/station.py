@@ -48,6 +48,7 @@ def cases():
         (load_model("strong-irs", "admm"), plain),
         (load_model("strong-irs", "relay"), plain),
         (RZF(), plain),
+        (RZF(), drawn(2, realizations=2)),
     ]
     return [(*case, {})[:3] for case in listed]
 

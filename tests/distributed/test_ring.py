@@ -29,6 +29,7 @@ def test_four_processes_match_the_batched_solver_and_send_what_they_report(tmp_p
         batched = solver(channels, **given)
         assert sum(result["sent"] for result in results) == batched.symbols.sum()
         for result in results:
+            assert_close(result["hardening_rates"], batched.hardening_rates)
             for name in ("w", "phi", "objective", "sum_rate", "rates", "rounds", "converged", "residual", "symbols"):
                 assert_close(
                     result[name],

@@ -35,7 +35,8 @@ def test_brief_training_raises_the_validation_rate(tmp_path, method):
     assert rates[-1] > rates[0] + 0.05
     assert len(logged["train/sum_rate"]) == len(logged["train/residual"]) == 12
     assert len(logged["by_layer/sum_rate"]) == len(logged["by_layer/residual"]) == 2
-    assert len(logged) <= 12 and logged[min(logged)] == rates  # The first card is the learning curve.
+    assert len([tag for tag in logged if not tag.endswith("/rho")]) <= 12
+    assert logged[min(logged)] == rates  # The first card is the learning curve.
     assert not list(tmp_path.glob("events.*"))  # TensorBoard would call that run ".".
 
     # Curves that belong on one chart share a tag, each in a run of its own.

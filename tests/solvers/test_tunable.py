@@ -282,7 +282,7 @@ def test_compare_tunes_the_network_beside_its_untuned_start(tmp_path):
         compare(passive(), ["no-irs"])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_tutorial_gains_by_moving_and_keeps_the_power_behind_its_analog_precoder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(ROOT / "examples/12_tunable.py"))
