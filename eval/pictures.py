@@ -6,6 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import torchcf
+from torchcf.model.layout import sites_of
 from torchcf.tensors import generator
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -24,7 +25,7 @@ def presets() -> Figure:
     for axes, name in zip(figure.subplots(1, 3), ("paper", "cell-free", "jiang"), strict=True):
         scenario = torchcf.Scenario.preset(name)
         for kind, label, marker, stream in kinds:
-            sites = scenario._place(kind, None, 1, generator(0, *stream)).reshape(-1, 3)
+            sites = sites_of(scenario, kind, None, 1, generator(0, *stream)).reshape(-1, 3)
             axes.plot(sites[:, 0], sites[:, 1], marker, markersize=4, label=label if name == "paper" else None)
         axes.set(title=name, xlabel="x (m)", ylabel="y (m)")
         axes.set_aspect(1, adjustable="datalim")

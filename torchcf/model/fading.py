@@ -1,7 +1,7 @@
 """The small-scale fading of a scenario: from where things stand to channels, and to their statistics."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchcf.model.blocks import identity
 from torchcf.model.geometry import local_scattering
+from torchcf.model.layout import Hop, Layout
 from torchcf.model.pilots.observation import Statistics
 from torchcf.tensors import gaussian, generator
 
@@ -17,24 +18,6 @@ if TYPE_CHECKING:
 
 _WHITE_SHARE = 1e-10
 """The share of white fading beside correlated fading. It lets a correlation matrix of low rank have a Cholesky root."""
-
-
-class Hop(NamedTuple):
-    """The links between some arrays and the surfaces."""
-
-    amplitude: Tensor  # the root of the mean gain, (S,arrays,surfaces)
-    sight: Tensor  # the line of sight, (S,arrays,surfaces,N,antennas)
-
-
-class Layout(NamedTuple):
-    """What stays while the channels fade. Each entry of S is one drop."""
-
-    stations: Tensor  # their sites, (S,B,3)
-    surfaces: Tensor
-    amplitude: Tensor  # the root of each direct link's mean gain, (S,B,K)
-    direction: Tensor  # from each BS to each user, (S,B,K,3)
-    bs_irs: Hop
-    irs_ue: Hop
 
 
 class Fading:

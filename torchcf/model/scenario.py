@@ -17,15 +17,15 @@ from torchcf.limits import check_device
 from torchcf.model.arguments import as_tensor
 from torchcf.model.channels import Channels, Sizes, joined
 from torchcf.model.estimates import with_estimate
-from torchcf.model.fading import Fading, Hop, Layout
-from torchcf.model.geometry import Area, Sites, in_box, in_disc, on_square, points, steering, wrapped
+from torchcf.model.fading import Fading
+from torchcf.model.geometry import Area, Sites
+from torchcf.model.layout import Layout, layout_of, sites_of, with_receivers_at
 from torchcf.model.pilots.cache import pilots_of
 from torchcf.model.pilots.estimators import Known
 from torchcf.model.pilots.observation import Statistics, clusters_of_pilots
 from torchcf.model.pilots.pilots import Pilots
 from torchcf.model.pilots.settings import PilotSettings, as_mapping
 from torchcf.model.presets import PRESETS
-from torchcf.model.receivers import with_receivers
 from torchcf.settings import (
     Count,
     Finite,
@@ -40,7 +40,7 @@ from torchcf.settings import (
     from_mapping,
     ratio,
 )
-from torchcf.tensors import generator, on_the_cpu, repeated, tree_map, unheard_of_seed
+from torchcf.tensors import generator, on_the_cpu, tree_map, unheard_of_seed
 
 Taps = Annotated[tuple[tuple[NonNegative, Finite], ...], Field(min_length=1)]
 
@@ -325,7 +325,9 @@ class Scenario:
             if sites is None or not fitted:
                 continue
             sites = as_tensor(name, sites)
-            sites = self._place(name.removesuffix("_sites"), sites, len(sites) if sites.ndim == 3 else 1, generator(0))
+            sites = sites_of(
+                self, name.removesuffix("_sites"), sites, len(sites) if sites.ndim == 3 else 1, generator(0)
+            )
             mend = "fit `Pilots` yourself, and give them as pilots="
             if (sites != sites[0]).any():
                 doubt = "so the prior is that of the scenario's own sites, and may understate its error"
@@ -359,7 +361,7 @@ class Scenario:
             raise InputError(f"the scenario has (B, Nt, Nr, M) = {own}, but the channels have {found}")
         if (self.station_area and not self.station_sites) or (self.surfaces and not self.surface_sites):
             self._check_drawn(channels, seed)
-        return self._with_receivers(channels, sites, checked("seed", seed or 0, Natural))
+        return with_receivers_at(self, channels, sites, checked("seed", seed or 0, Natural))
 
     def _check_drawn(self, channels: Channels, seed: int | None) -> None:
         """Refuse channels whose BSs and surfaces do not stand where this seed puts them."""
@@ -379,31 +381,6 @@ class Scenario:
                 "receivers before you slice or change the draws, or give the scenario receiver_sites"
             )
 
-    @on_the_cpu
-    def _with_receivers(
-        self, channels: Channels, sites: Any, seed: int, stations: Any = None, surfaces: Any = None
-    ) -> Channels:
-        sites = as_tensor("sites", sites) if isinstance(sites, Tensor) else checked("sites", sites, Sites)
-        if isinstance(sites, Tensor) and (sites.ndim != 2 or sites.shape[1] not in (2, 3)):
-            raise InputError(f"sites has shape {tuple(sites.shape)}, but must be (n,2) or (n,3)")
-        clear, draws, unused = self.replace(shadowing_db=0, blockage=0), channels.drops, generator(0)
-        receivers = points(sites).expand(draws, -1, -1)
-        stations = self._place("station", stations, draws, generator(seed))
-        gain, way = clear._path(stations, receivers, self.direct_gain_db, self.direct_exponent, unused)
-        sent = steering(way, self.antennas, self.antenna_rows, self.spacing)
-        direct = (
-            gain[..., None, None]
-            * steering(-way, self.user_antennas, 1, self.spacing).conj()[..., None]
-            * sent[..., None, :]
-        )
-
-        surfaces = self._place("surface", surfaces, draws, generator(seed, 1))
-        gain, way = clear._path(
-            receivers, surfaces, self.irs_ue_gain_db + self.reflection_db, self.irs_ue_exponent, unused
-        )
-        irs_ue = (gain[..., None, None] * self._sight(way, self.user_antennas, 1)).flatten(-3, -2).mT
-        return with_receivers(channels, repeated(direct, len(channels)), repeated(irs_ue, len(channels)))
-
     def _parts(self, draws: int, seed: int, pilots: Pilots | None, *sites: Any) -> Iterator[Channels]:
         """The draws on the CPU in double precision: all at once or, with realizations, one drop at a time."""
         for layout, own_seed, terms in self._layouts(draws, seed, *sites):
@@ -417,7 +394,9 @@ class Scenario:
             else:
                 channels = self._sounded(channels, pilots, statistics, own_seed)
             if self.receiver_sites:
-                channels = self._with_receivers(channels, self.receiver_sites, seed, layout.stations, layout.surfaces)
+                channels = with_receivers_at(
+                    self, channels, self.receiver_sites, seed, layout.stations, layout.surfaces
+                )
             yield channels
 
     def _sounded(self, channels: Channels, pilots: Pilots, statistics: Statistics | None, seed: int) -> Channels:
@@ -437,36 +416,17 @@ class Scenario:
 
     def _truth(self, draws: int, seed: int, statistics: bool = False) -> tuple[Channels, Statistics | None]:
         """Independent draws with no estimate, to fit pilots to, and their `statistics` if those are wanted."""
-        return self._faded(self._layout(draws, seed), 1, seed, self._terms(draws, seed), statistics)
+        return self._faded(layout_of(self, draws, seed), 1, seed, self._terms(draws, seed), statistics)
 
     def _layouts(self, draws: int, seed: int, *sites: Any) -> Iterator[tuple[Layout, int, dict[str, Any]]]:
         """For each part of the draws: its layout, the seed of its fading, and its other arguments of `Channels`."""
-        layout, terms = self._layout(draws, seed, *sites), self._terms(draws, seed)
+        layout, terms = layout_of(self, draws, seed, *sites), self._terms(draws, seed)
         if self.realizations == 1:
             yield layout, seed, terms
             return
         for drop in range(draws):
             own = terms | ({"side": terms["side"][drop]} if self.side == "random" else {})
             yield tree_map(itemgetter(slice(drop, drop + 1)), layout), unheard_of_seed(seed, _DROP_STREAM, drop), own
-
-    @on_the_cpu
-    def _layout(
-        self, draws: int, seed: int, station_sites: Any = None, user_sites: Any = None, surface_sites: Any = None
-    ) -> Layout:
-        stations = self._place("station", station_sites, draws, generator(seed))
-        users = self._place("user", user_sites, draws, generator(seed, 0))
-        surfaces = self._place("surface", surface_sites, draws, generator(seed, 1))
-        direct = self._path(stations, users, self.direct_gain_db, self.direct_exponent, generator(seed, 6))
-
-        gain, way = self._path(stations, surfaces, self.bs_irs_gain_db, self.bs_irs_exponent, generator(seed, 7))
-        first_hop = Hop(gain, self._sight(way, self.antennas, self.antenna_rows))
-
-        gain_db = self.irs_ue_gain_db + self.reflection_db
-        gain, way = self._path(users, surfaces, gain_db, self.irs_ue_exponent, generator(seed, 8))
-        sight = self._sight(way, self.user_antennas, 1)
-        if self.irs_ue_per_station:
-            gain, sight = gain[:, None], sight[:, None].expand(-1, self.stations, *sight.shape[1:])
-        return Layout(stations, surfaces, *direct, first_hop, Hop(gain, sight))
 
     @on_the_cpu
     def _faded(
@@ -499,38 +459,6 @@ class Scenario:
             return terms | {"power": self.power}
         shares = spread.new_tensor(self.power).reshape(-1, 1) / self.antennas
         return terms | {"antenna_power": shares.expand(self.stations, self.antennas)}
-
-    def _place(self, kind: str, given: Any, draws: int, source: torch.Generator) -> Tensor:
-        """The sites (S,count,3) of a kind: those given, those of its fields, or its default ones."""
-        name, shape = f"{kind}_sites", (draws, getattr(self, f"{kind}s"))
-        sites = getattr(self, name) if given is None else as_tensor(name, given)
-        if sites is None and (area := getattr(self, f"{kind}_area")):
-            return in_box(area, *shape, source)
-        if sites is None and kind == "station":
-            sites = on_square(self.stations, 2 * self.distance)
-        shapes = [(*front, size) for front in (shape[1:], shape) for size in (2, 3)]
-        if isinstance(sites, Tensor) and (sites.is_complex() or sites.shape not in shapes):
-            raise InputError(f"{name} must have the shape ({shape[1]},2) or ({shape[1]},3), with any draws in front")
-        if sites is not None:
-            return points(sites).expand(*shape, 3)
-        return in_disc(self.distance, self.distance / 2 if self.radius is None else self.radius, *shape, source)
-
-    def _path(
-        self, starts: Tensor, ends: Tensor, gain_db: float, exponent: float, source: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """The mean amplitude (S,I,J) and direction (S,I,J,3) from each start to each end."""
-        way = ends.unsqueeze(-3) - starts.unsqueeze(-2)
-        way = wrapped(way, self._areas) if self.wrap_around else way
-        length = way.square().sum(-1).clamp_min(self.min_distance**2).sqrt()
-        shadow = 10 ** (self.shadowing_db * torch.randn(length.shape, generator=source, dtype=length.dtype) / 20)
-        clear = torch.rand(length.shape, generator=source, dtype=length.dtype) >= self.blockage
-        gain = 10 ** (gain_db / 20) * length ** (-exponent / 2) * shadow * clear
-        return gain, torch.nn.functional.normalize(way, dim=-1)
-
-    def _sight(self, way: Tensor, count: int, rows: int) -> Tensor:
-        """The line of sight (…,N,count) to a surface from an array of `count` antennas."""
-        arrival = steering(-way, self.elements, self.element_rows, self.spacing)
-        return arrival[..., None] * steering(way, count, rows, self.spacing)[..., None, :].conj()
 
 
 def _merged(fields: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
