@@ -1,6 +1,7 @@
 """Parsed flags as the library's arguments."""
 
 from argparse import Namespace
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -47,9 +48,11 @@ def reading(options: Namespace) -> dict[str, Any]:
     return {name: value for name, value in layout.items() if value} | given(options, "formula", *GIVEN)
 
 
-def check_no_reading(options: Namespace, mend: str) -> None:
-    if reading(options).keys() - DROP_KEYS:
-        raise InputError(f"--formula, --key, --axes, --streams, --power and --noise describe a channel file: {mend}")
+def check_no_reading(options: Namespace, mend: str, taken: Collection[str] = ()) -> None:
+    """Refuse the flags that describe a channel file, but for those that the command has `taken` for a scenario."""
+    if reading(options).keys() - set(taken):
+        flags = "--formula, --key, --axes, --streams, --realizations, --prelog, --power and --noise"
+        raise InputError(f"{flags} describe a channel file: {mend}")
 
 
 def load(options: Namespace, designs: bool = False, **changes: Any) -> Loaded:

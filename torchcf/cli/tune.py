@@ -5,7 +5,7 @@ from argparse import Namespace
 import torch
 from tqdm import tqdm
 
-from torchcf.cli.options import check_no_reading, drawn, given, read, solver_options
+from torchcf.cli.options import DROP_KEYS, check_no_reading, drawn, given, read, solver_options
 from torchcf.errors import InputError
 from torchcf.files.config import write_config
 from torchcf.files.paths import writable, writable_folder
@@ -20,7 +20,7 @@ def run(options: Namespace) -> None:
     if options.files and options.scenario:
         raise InputError("give a channel file or --scenario, not both")
     if not options.files:
-        check_no_reading(options, "name one")
+        check_no_reading(options, "name one", DROP_KEYS)
     channels = read(options).channels if options.files else drawn(options)
     # Every second drop is held out. A single drop has only its realizations to hold out.
     odd = torch.arange(len(channels)) // (channels.realizations if channels.drops > 1 else 1) % 2 == 1
