@@ -10,7 +10,8 @@ docs/architecture.md says which file holds each. All files use these symbols and
 - Γ = H diag(μ)^-1 H^H is the `gram` matrix, and E = (I + T^H Γ T)^-1 holds the `errors` of the MMSE receiver.
 - X (S,F,R,Q) holds the `beams`, from which each BS makes its own precoder W_b = H_b^H X / μ_b.
 - U is the objective as a function of the rates r, and its `slopes` are ∂U/∂r_k.
-- x is the point that the search moves: the free numbers of the surface, whose coefficients are φ, and T up to scale.
-- The budget is the power that the uplink may spend, and the `power_price` is ∂U/∂budget.
+- x is the point that the search moves. It holds T up to scale, and the free numbers of the surface: the real
+  parameters, such as angles, that give its coefficients φ.
+- The budget is the power that the uplink may spend, and the `power_price` is ∂U/∂budget. It is not one of the μ.
 - A load is a power divided by its limit. A design is a feasible W with its φ, and its merit ranks it among others.
 """

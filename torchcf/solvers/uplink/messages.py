@@ -70,7 +70,8 @@ def second_pass(
     BS 0 sends the beams X and each constraint's message. The BSs sum the gradient, what the users receive, each
     constraint's report, and Γ at the new multipliers. `exponent` and `predicted` are as in `StepContext`.
     """
-    # At BS 0: the beams, and the constraints' messages.
+    # At BS 0: the beams, and the constraints' messages. For the sum-rate, `steepest` is just X, and `steep_w` and
+    # `priced` are just W. Only a fair objective makes its design from other beams than those of its gradient.
     channel, states = at.channel, at.multipliers.states
     steepest, a, power_price = problem.beams(links, at)
     user_noise = problem.user_noise(channel, at.multipliers) if problem.overriding["user_noise"] else None

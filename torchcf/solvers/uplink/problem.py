@@ -36,8 +36,8 @@ design ranks above any infeasible one.
 _VIOLATION_COST = 3
 """Relative penalty on a violation within the slack. Without it a design could beat the optimum by using the slack."""
 _UPLINK_STEP = 0.02
-"""The length of the first steps in T, where 0.25 would be Newton's step. It is short so that no user is switched off
-before the surface has settled.
+"""The length of the first steps in T, in the units of `metric`, in which Newton's step is about 0.25. It is short so
+that no user is switched off before the surface has settled.
 """
 _MAX_RELATIVE_STEP, _MAX_ABSOLUTE_STEP = 0.5, 0.02
 """In one step a stream's amplitude moves by at most the first share of itself, plus the second number.
@@ -105,7 +105,7 @@ class DualProblem:
         columns = dual.prices.split([constraint.columns for constraint in self.constraints], 1)
         pairs = zip(self.constraints, columns, strict=True)
         states = [each.first(links, channel, dual._replace(prices=own), ring) for each, own in pairs]
-        return self.multipliers(states, dual.emphasis)
+        return self.multipliers(states, objective_multipliers=dual.emphasis)
 
     def dual(self, at: Evaluation) -> Dual:
         """The point and its multipliers in the form that a result stores, for a warm start."""
@@ -248,7 +248,10 @@ class DualProblem:
         return merit > _INFEASIBLE_PENALTY * SLACK
 
     def bound(self, at: Evaluation, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        """The dual's value, and an increase that was `predicted` for it, in the units of `merit`."""
+        """The dual's value, and an increase that was `predicted` for it, in the units of `merit`.
+
+        The value bounds only the designs of the present point x, so a design of an earlier round may lie above it.
+        """
         watts = self.power.watts(at.multipliers.states[0], at)
         return self.objective.scored(at.value, watts), self.objective.scored(predicted, watts)
 

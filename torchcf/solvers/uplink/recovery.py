@@ -31,6 +31,7 @@ def repaired(
 
     BS 0 scores the two from the sums that it has, and broadcasts one number, from which each BS scales its own W.
     """
+    # The highest load of each form. The second has every BS at its limit already, so its peak is 1.
     peak = torch.constant_pad_nd(candidate.peak.unsqueeze(0), (0, 0, 0, 1), 1)
     noise = channel.amplified and channel.amplified.noise
     outcome = Outcome(

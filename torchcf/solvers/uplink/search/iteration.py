@@ -8,10 +8,14 @@ symbols. A round, which is `Iteration.step`, does this:
 2. First pass of the ring. BS 0 sends the trial's φ, and the BSs sum Γ = Σ_b H_b H_b^H / μ_b. From Γ, BS 0 has the rates
    and U. It accepts the step if U has risen enough, and otherwise stays where it was.
 3. Select. If the draw has settled, BS 0 looks for a better set of users to serve. A move to such a set is a jump.
-4. Second pass. BS 0 sends the beams X. Each BS makes its precoder W_b = H_b^H X / μ_b and updates its price by
-   μ_b ← μ_b ‖W_b‖, so that a BS over its limit becomes dearer. The BSs sum the gradient in φ, and the new Γ.
+4. Second pass, which runs after a rejected step too. BS 0 sends the beams X. Each BS makes its precoder
+   W_b = H_b^H X / μ_b and updates its price by μ_b ← μ_b ‖W_b‖, so that a BS over its limit becomes dearer. The prices
+   are divided by their old sum, and kept above a floor. The BSs sum the gradient in φ, and the new Γ.
 5. Recover. BS 0 has W scaled into the power limits, scores it, and keeps it if it is the best design so far.
-6. Learn. L-BFGS takes the new gradient, and updates its estimate of the curvature.
+6. Learn. L-BFGS takes the new gradient. An accepted step along which U bends updates its estimate of the curvature.
+
+The `min-rate` objective and rate targets have multipliers of their own. They are called slow, because they move only
+once in a `period` of several rounds. The plain sum-rate has none.
 
 `iterate` repeats rounds until the `StoppingRule` ends a draw. The result is the best design of step 5.
 """
@@ -38,8 +42,8 @@ _METRIC_EVERY = 4
 each of the first so many rounds too, and changes slowly after them.
 """
 _DAMPING = 0.375
-"""What a stalling draw takes off the exponent ½ of the price step, under a strict tolerance. The prices then take a
-quarter of their step, which stops them and T from circling the saddle point.
+"""What is taken off the exponent ½ of the price step after `STALL_ROUNDS` with no better design, under a strict
+tolerance. The prices then take a quarter of their step, which stops them and T from circling the saddle point.
 """
 _CIRCLING_ROUNDS, _STEP_SHRINK = 15, 0.2
 """After every so many rounds without a better design, the longest step allowed shrinks by this factor.
@@ -85,12 +89,12 @@ class Iteration:
         channel = send_surface(problem, links, x, ring)
         at = sum_gram(problem, links, x, channel, problem.first_multipliers(links, channel, dual, ring), ring)
         zeros = torch.zeros_like(at.value)
-        silent = channel.h.new_zeros(*channel.h.shape[:2], channel.h.shape[3], links.users * links.streams)
+        zero_w = channel.h.new_zeros(*channel.h.shape[:2], channel.h.shape[3], links.users * links.streams)
         state = State(
             links,
             movable,
             at,
-            BestDesign(zeros - torch.inf, silent, channel.phi, problem.dual(at), zeros),
+            BestDesign(zeros - torch.inf, zero_w, channel.phi, problem.dual(at), zeros),
             zeros,
             zeros,
         )
@@ -122,12 +126,12 @@ class Iteration:
             state = state._replace(evaluation=self.problem.shifted(state.links, state.evaluation))
 
         # 4 and 5: the second pass gives the step of the prices, a design, and the new gradient.
-        keeps_metric = index > _METRIC_EVERY and index % _METRIC_EVERY
+        keeps_metric = index > _METRIC_EVERY and index % _METRIC_EVERY != 0
         state, point = self.next_point(state, ring, search.point.metric if keeps_metric else None)
 
         # 6: L-BFGS learns from the step, unless the slow multipliers have changed the function. A jump restarts it.
         search = search.moved_to(point) if ends_period else search.after(move, predicted, trial.value, accepted, point)
-        if jumped is not None and known(jumped) is not False:
+        if jumped is not None and known(jumped) is not False:  # It is skipped if no draw has jumped.
             search = choose(jumped, search.restarted(), search)
         return state._replace(search=search, predicted=predicted)
 
@@ -147,13 +151,17 @@ class Iteration:
         urgent = index == self.selector.deadline
         # A jump may lead nowhere, so it waits until the present users have given their best design.
         jumps = gains & (self.stopping.best_is_final(state, self.selector.tolerance) | urgent)
+        # The selection counts as done, unless a gainful jump was put off, or the deadline forced it too early.
         selected_at = (
             state.selected_at if urgent else torch.where(due & (jumps | ~gains), state.best.value, state.selected_at)
         )
         return state._replace(evaluation=choose(jumps, chosen, state.evaluation), selected_at=selected_at), jumps
 
     def move_multipliers(self, state: State, ring: Ring) -> tuple[State, Tensor]:
-        """Run the second pass, and keep its design if it is the best. Also return the gradient in φ by way of H."""
+        """Run the second pass, and keep its design if it is the best.
+
+        Also return the gradient in φ without the constraints' terms, from which the metric is made.
+        """
         problem, links, at = self.problem, state.links, state.evaluation
         exponent: Tensor | float = 0.5
         if self.stopping.strict:
@@ -185,7 +193,11 @@ class Iteration:
         return choose(ring.broadcast(value > best.value), new, older)
 
     def progress(self, state: State) -> tuple[Tensor, Tensor]:
-        """The value and the residual (S) that `iterate` watches. A draw that awaits a selection cannot stop."""
+        """The value and the residual (S) that `iterate` watches.
+
+        This residual is not that of a consensus. It is the root of the remaining gain, which `iterate` compares with
+        the root of the tolerance. A draw that awaits a selection has 1 added to it, and so cannot stop.
+        """
         value, share = self.stopping.remaining_gain(state)
         return value, share.sqrt() + awaits_selection(state) if self.selector else share.sqrt()
 

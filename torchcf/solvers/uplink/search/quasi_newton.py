@@ -63,8 +63,9 @@ class QuasiNewton(UplinkSolver):
 
     Args:
         rounds: the most that may run. A round is one trial step. With `bits`, half go to continuous phases.
-        tolerance: a draw stops when its objective has moved by less than this, relatively, in two rounds running.
-            0 runs every round.
+        tolerance: a draw stops when its objective has moved by less than this, relatively, in two rounds running,
+            and its best design is close to it. A draw that has long found no better design stops too, and also
+            counts as `converged`. 0 runs every round.
         starts: how many starts run, as one batch; the best is kept. All but the first are random. Where a surface
             must serve a floor too, a cold run takes at least four, and the second begins turned towards the floors.
         seed: of the random starts. Every draw gets the same ones.

@@ -14,10 +14,14 @@ rounds before the limit selects at once.
 
 _EVERY = 4
 """Rounds between two checks of whether a draw has settled. They coincide with the updates of the metric."""
-_SETTLED, _STALE = 1e-6, 10
+_SETTLED, _IDLE_ROUNDS = 1e-6, 10
 """A draw has settled when a trial step predicts less than this relative increase, or when so many rounds have
-brought no better design. Before that, the surface may still be learning to serve the streams that a selection would
-drop.
+brought no better design and U promises none. Before that, the surface may still be learning to serve the streams that
+a selection would drop. A settled draw runs on: it is the `StoppingRule` that says when one has stalled.
+"""
+_CLEAR_GAIN = 10 * MARGIN
+"""The relative gain after which a draw selects again. It is well above the gain for which a selection jumps, so that
+the last digits of an ascent do not ask for a new one.
 """
 
 
@@ -25,7 +29,8 @@ class Selector:
     """The schedule of selections: a draw selects once it has settled, or when its `rounds` are about to run out.
 
     Attributes:
-        deadline: the round in which every draw selects, whether or not it has settled; −1 if there is none.
+        deadline: the round in which every draw selects, whether or not it has settled; −1 if there is none. In a run
+            too short to settle and then recover from a jump, it is 0 or −1.
         may_read: whether the host may read a tensor's value, to skip a selection that no draw needs.
     """
 
@@ -43,8 +48,8 @@ class Selector:
             return None
         value, best = state.evaluation.value, state.best
         bound, _ = problem.bound(state.evaluation, state.predicted)
-        stuck = (best.age >= _STALE) & (bound < best.value * (1 + MARGIN))
-        settled = stuck | (state.predicted.abs() <= self.settled * value)
+        idle = (best.age >= _IDLE_ROUNDS) & (bound < best.value * (1 + MARGIN))
+        settled = idle | (state.predicted.abs() <= self.settled * value)
         due = (settled | (index == self.deadline)) & awaits_selection(state)
         return None if self.may_read and not due.any() else due
 
@@ -59,4 +64,4 @@ def selector_for(
 
 def awaits_selection(state: State) -> Tensor:
     """The draws (S) whose best design has clearly improved since BS 0 last selected their streams."""
-    return state.best.value > state.selected_at * (1 + 10 * MARGIN)
+    return state.best.value > state.selected_at * (1 + _CLEAR_GAIN)

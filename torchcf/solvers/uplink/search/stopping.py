@@ -5,11 +5,12 @@ at the saddle point, and their difference is the gap. A draw stops for one of th
 
 - Converged: the value has stopped moving, the last trial step predicted no increase, and the gap is small.
 - Stalled: no better design has come for many rounds, and nothing suggests that one will.
-- Failed jump: BS 0 has reconsidered who is served, and no better design has come for as long as a jump to other users
-  needs. This holds however wide the gap is, since the other users may never reach the best design.
+- No gain since the selection: BS 0 has reconsidered who is served, whether or not it jumped to other users, and no
+  better design has come for as long as a jump needs. This holds however wide the gap is, since the other users may
+  never reach the best design.
 
-`iterate` ends a draw whose value and residual have stayed quiet for `patience` rounds. So a draw that has stalled, or
-whose jump has failed, reports a value that stands still and a residual of 0. A result calls all three "converged".
+`iterate` ends a draw whose value and residual have stayed quiet for `patience` rounds. So a draw that gives up, for
+the second or third reason, reports a value that stands still and a residual of 0. A result calls all three "converged".
 """
 
 import math
@@ -29,10 +30,10 @@ for ever, so convergence alone would not end every draw."""
 _QUIET_ROUNDS = 2
 """Quiet rounds in a row that end a draw. One alone may be a chance pause of the prices."""
 _GAP_IN_TOLERANCES = 100
-"""The gap that a converged draw may keep. It exceeds the tolerance because the gap is of first order in the error of
-the prices, while the value is of second order."""
+"""The gap that a converged draw may keep, as a multiple of the tolerance. A small error in the prices opens a gap in
+proportion to itself, but moves the value only by its square, so the gap closes later than the value settles."""
 _SMALL_GAP = 1e-4
-"""The relative gap above which a draw has not stalled, because a slow ascent may still be under way."""
+"""The relative gap above which a feasible draw has not stalled: a slow ascent may still be under way."""
 _DEFAULT_DECADES, _STALL_ROUNDS_A_DECADE = 8, 6
 """The default tolerance is 1e-8. Each decade below it adds so many rounds to `STALL_ROUNDS`, and divides the small gap
 by ten, so that a stricter tolerance does give a more exact result."""
@@ -74,7 +75,7 @@ class StoppingRule:
         share = (gap / _GAP_IN_TOLERANCES).maximum(predicted.abs()) / size
         if known(best.age < min(self.stall_rounds, ROUNDS_AFTER_A_JUMP)):  # It is too early for any draw to give up.
             return value, share
-        gives_up = self.stalled(state, gap, size) | self.failed_jump(state)
+        gives_up = self.stalled(state, gap, size) | self.no_gain_since_selection(state)
         return torch.where(gives_up, best.value, value), share * ~gives_up
 
     def stalled(self, state: State, gap: Tensor, size: Tensor) -> Tensor:
@@ -82,12 +83,13 @@ class StoppingRule:
         best = state.best
         wide_gap = (gap > _SMALL_GAP * size) | ((gap > self.strict_gap * size) & (best.age < self.longest_wait))
         waits = wide_gap & self.problem.may_improve(best.value)
+        # Targets, caps and floors first aim a margin inside their limits. Better designs come as that margin shrinks.
         for place, constraint in self.problem.overriding["provisional"]:
             keeps_a_margin = constraint.provisional(state.evaluation.multipliers.states[place])
             waits = waits if keeps_a_margin is None else waits | keeps_a_margin
         return (best.age >= self.stall_rounds) & ~waits
 
-    def failed_jump(self, state: State) -> Tensor | bool:
+    def no_gain_since_selection(self, state: State) -> Tensor | bool:
         """The draws (S) that have long found no better design, and no clear gain since BS 0 last chose their users."""
         if not self.selects:
             return False
