@@ -80,10 +80,13 @@ def test_compare_has_its_intervals_over_drops_and_labels_the_power_limits():
 def test_the_plot_against_symbols_has_the_cost_of_relaying(cli):
     Path("small.yaml").write_text(json.dumps(dataclasses.asdict(SMALL)))
     curves = "--method team --method mmse --method textbook --method uplink --metric ergodic --plot mean --plot symbols"
-    cli(f"compare --scenario small.yaml --realizations 25 --draws 2 {curves} --jobs 1 --out o")
+    curves += " --method textbook,precoder=mr,label=MR"
+    printed = cli(f"compare --scenario small.yaml --realizations 25 --draws 2 {curves} --jobs 1 --out o").out
+    assert "Ergodic sum-rate (bit/s/Hz):" in printed
     rows = list(csv.DictReader(Path("o/compare-symbols.csv").read_text("utf-8").splitlines()))
     costs = {row["curve"].split()[0]: float(row["x"]) for row in rows}
     assert costs["mmse"] == costs["textbook"] == 5 * 3 * 36 > costs["team"]
+    assert {row["curve"].split()[0] for row in rows if "(no backhaul)" in row["curve"]} == {"MR"}
     cli("draw --scenario small.yaml --realizations 25 --draws 2 --out c.npz")
     mean = next(csv.DictReader(Path("o/compare.csv").read_text("utf-8").splitlines()))["mean"]
     assert f"ergodic rates: mean sum {float(mean):.4f}" in cli("solve c.npz --method team --out r.npz").out

@@ -57,7 +57,7 @@ def run(options: Namespace) -> None:
             note for outcomes in results.points.values() for outcome in outcomes for note in outcome.get("notes", ())
         )
         print(*dict.fromkeys(notes), *_lines(results), sep="\n")
-        print(f"Wrote compare.pdf, .png, .csv and .tex of the {study.metric_name} to {out}")
+        print(f"Wrote compare.pdf, .png, .csv and .tex to {out}")
 
 
 def _lines(results: Results) -> list[str]:
@@ -81,7 +81,8 @@ def _lines(results: Results) -> list[str]:
             ]
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    heading = [] if unit else [f"{results.metric_label}:"]  # A mean with a unit says what it is.
+    return heading + ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _value(text: str) -> Any:

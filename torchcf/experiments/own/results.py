@@ -33,6 +33,8 @@ _KEYS = {
 _LEFT_OUT = " (infeasible draws left out)"
 _UNFAIR = " (not drawn where it breaks a constraint)"
 _MEAN_POWER = " (mean power)"
+_MEAN_POWER_TITLE = "Power limits hold in the mean over a drop"
+_NO_BACKHAUL = " (no backhaul)"
 _USER_RATES = {"ergodic": "Ergodic rate", "hardening": "Hardening bound"}
 _KEY_LETTERS = 8
 """That fit the table's column of the varied key."""
@@ -91,7 +93,9 @@ class Results(NamedTuple):
             panel = self._progress(plot, title)
         curves, in_the_mean = {}, [label for label, outcomes in self.points.items() if outcomes[-1]["mean_power"]]
         if all_alike := len(in_the_mean) == len(self.points):
-            panel = panel._replace(title=f"{panel.title}; mean power limits" if panel.title else "Mean power limits")
+            panel = panel._replace(
+                title=f"{panel.title}; power limits in the mean" if panel.title else _MEAN_POWER_TITLE
+            )
         for label, (x, samples) in panel.curves.items():
             broken = np.array([bool(outcome["broken"].item()) for outcome in self.points[label]])
             hidden = broken if plot == "mean" else broken[-1:]
@@ -100,6 +104,7 @@ class Results(NamedTuple):
             name = (
                 label
                 + _MEAN_POWER * (label in in_the_mean and not all_alike)
+                + _NO_BACKHAUL * (plot == "symbols" and self._sends_nothing(label))
                 + _UNFAIR * bool(hidden.any())
                 + note * missing
             )
@@ -113,8 +118,8 @@ class Results(NamedTuple):
         rows, study = self.table(), self.study
         write_csv(folder / "compare.csv", [list(rows[0]), *(list(row.values()) for row in rows)])
         named, power = [study.key] if study.key else [], study.measured.minimised
-        head = ["Method", *named, study.y_label or self._metric_label]
-        head.append(f"Less {study.baseline or rows[0]['method']}{' (mW)' * power}")
+        head = ["Method", *named, study.y_label or self.metric_label]
+        head.append(f"Minus {study.baseline or rows[0]['method']}{' (mW)' * power}")
         head += ["95 %-likely rate"] * self._of_drops
         body, marks = [], {r"\dagger": "breaks a constraint", r"\ast": "without its infeasible draws"}
         marks[r"\circ"] = "with power limits in the mean over a drop"
@@ -131,6 +136,8 @@ class Results(NamedTuple):
         cells = [latex(text, _KEY_LETTERS if text in named or text.startswith("95") else 14) for text in head]
         unit = "drop" if self._of_drops else "draw"
         about = f"Means of {rows[0]['draws']} {unit}s with 95 % confidence intervals. Differences are paired by {unit}."
+        if rows[0]["draws"] == 1:
+            about = f"One {unit}, which gives no confidence intervals."
         write_text(folder / "compare.tex", latex_table(cells, body, notes, about))
 
     @property
@@ -139,9 +146,13 @@ class Results(NamedTuple):
         return self.study.metric in DROP_METRICS or any("hardening" in x for own in self.points.values() for x in own)
 
     @property
-    def _metric_label(self) -> str:
+    def metric_label(self) -> str:
         label = _METRICS[self.study.metric_name]
         return label.replace("rate", "bound") if self.study.of_bounds else label
+
+    def _sends_nothing(self, label: str) -> bool:
+        last = self.points[label][-1]
+        return "symbols" in last and not last["symbols"].any()
 
     def _values(self, outcome: Outcome) -> Any:
         """The metric of each drop. The rates of a drop count only if all its draws meet their targets."""
@@ -172,7 +183,7 @@ class Results(NamedTuple):
         label = _KEYS.get(study.key, study.key.replace("_", " ").replace(".", " ").capitalize()) + unit
         doubling = numeric and len(x) > 3 and x.min() > 0 and x.max() >= 16 * x.min() and "dB" not in unit
         log, names = "x" * bool(doubling), () if numeric else texts
-        return Panel("", label, self._metric_label, curves, log, names, in_dbm=study.measured.minimised)
+        return Panel("", label, self.metric_label, curves, log, names, in_dbm=study.measured.minimised)
 
     def _progress(self, plot: str, title: str) -> Panel:
         """The rate against what it costs. A curve that has no such cost is a level line."""
