@@ -13,8 +13,6 @@ from sphinx_gallery.scrapers import figure_rst
 
 import torchcf
 from torchcf.solvers.base import Solver
-from torchcf.solvers.fractional.base import Fractional
-from torchcf.solvers.fractional.unrolled import Unrolled
 from torchcf.version import VERSION
 
 project, release, copyright = "torchcf", VERSION, "the torchcf contributors"
@@ -34,6 +32,12 @@ default_role, smartquotes = "code", False
 autodoc_typehints, autodoc_member_order, autodoc_preserve_defaults = "none", "bysource", True
 autodoc_inherit_docstrings, napoleon_use_ivar, add_module_names = False, True, False
 suppress_warnings = ["config.cache"]  # The gallery's settings hold a function, which Sphinx cannot keep for next time.
+
+
+def bases_with_options(name: str) -> list[str]:
+    """The base classes that describe the options which a solver inherits."""
+    bases = (base for base in getattr(torchcf, name).__mro__[1:] if issubclass(base, Solver))
+    return [f"{base.__module__}.{base.__name__}" for base in bases if "Args:" in (base.__doc__ or "")]
 
 
 def kinds_of(base: type) -> list[str]:
@@ -60,8 +64,7 @@ autosummary_context = {
         "Recipe": "from_file",
     },
     "solvers": kinds_of(Solver),
-    "fractional": kinds_of(Fractional),
-    "unrolled": kinds_of(Unrolled),
+    "bases": {name: bases_with_options(name) for name in kinds_of(Solver)},
     "manual_pages": dict.fromkeys(kinds_of(Solver), "solvers") | {"Scenario": "scenarios", "Recipe": "training"},
     "tutorials": {name: tutorials_with(name) for name in torchcf.__all__},
 }

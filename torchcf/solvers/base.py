@@ -52,7 +52,8 @@ class Solver(nn.Module):
         bits: the resolution of the phases; None is continuous.
         surface: a `Surface`, or its config such as {"kind": "star"}. Any but the passive one needs `QuasiNewton`
             or `UnrolledUplink`.
-        objective: a name or config, such as "min-rate", an `Objective`, or a function of the rates (S,K). Likewise.
+        objective: a name or config, such as "min-rate", an `Objective`, or a function of the rates (S,K). Any but the
+            sum-rate needs one of those two, or `Team`.
     """
 
     name: ClassVar[str]
