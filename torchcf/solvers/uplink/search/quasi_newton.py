@@ -37,11 +37,11 @@ _PERIODIC_ROUNDS_FACTOR = 3
 """Factor on the round limit before a gradient, when multipliers are updated only every few rounds. Two nearly
 redundant constraints need that long to converge.
 """
-_STARTS_WITH_A_FLOOR = 4
+_STARTS_WITH_A_FLOOR = 6
 """The least number of starts when a surface must serve a floor on received power as well as the users.
 
-There is a local optimum for each way to share the surface. One start ends 1 % below eight in the mean, and up to 18 %
-on a draw. A start for each side and two random ones end 0.04 % below.
+There is a local optimum for each way to share the surface. Of 720 draws with two surfaces, one start ends over 1 %
+below eight starts in 128. With a second that is turned to the floors it is 43, with four starts 12, and with six 1.
 """
 _TIE = 1e-12
 """Starts whose values differ by less than this share are equal. The first is kept, so that rounding does not choose."""
@@ -67,7 +67,7 @@ class QuasiNewton(UplinkSolver):
             and its best design is close to it. A draw that has long found no better design stops too, and also
             counts as `converged`. 0 runs every round.
         starts: how many starts run, as one batch; the best is kept. All but the first are random. Where a surface
-            must serve a floor too, a cold run takes at least four, and the second begins turned towards the floors.
+            must serve a floor too, a cold run takes at least six, and the second begins turned towards the floors.
         seed: of the random starts. Every draw gets the same ones.
         min_rates: the least rate of each user in bit/s/Hz, one number or K. A draw that cannot meet them has `feasible`
             false, and the closest design that was found.
