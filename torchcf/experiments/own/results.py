@@ -159,7 +159,7 @@ class Results(NamedTuple):
         if self.study.metric not in DROP_METRICS:
             return _counted(outcome)
         feasible = by_drop(outcome["feasible"], _realizations(outcome)) == 1
-        return np.where(feasible, (outcome["weights"] * outcome[self.study.metric_name]).sum(1), np.nan)
+        return np.where(feasible, self._rate(outcome), np.nan)
 
     def _user_rates(self, outcome: Outcome) -> Any:
         """The rates of all users under the metric, without those of receivers who want no data."""

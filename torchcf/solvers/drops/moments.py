@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcf.model.blocks import identity
 from torchcf.model.links import Links
 from torchcf.tensors import NEGLIGIBLE, abs2, to_double
 
@@ -34,7 +35,7 @@ class Drop(NamedTuple):
 
     def whitener(self, powers: Tensor, prices: Tensor) -> Tensor:
         """N^-½ (B,Nt,Nt) for the uplink's noise N_b = μ_b I + Σ_k λ_k C_bk, with powers λ (K) or (B,K)."""
-        white = torch.eye(self.errors.shape[-1], dtype=self.errors.dtype, device=self.errors.device)
+        white = identity(self.errors)
         noise = prices[:, None, None] * white + (powers[..., None, None] * self.errors).sum(1)
         return torch.linalg.solve_triangular(torch.linalg.cholesky(noise), white, upper=False)
 
