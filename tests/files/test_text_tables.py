@@ -121,6 +121,38 @@ def test_a_series_of_files_is_warned_of_once():
     assert read("H*.csv")[1].count("Set aside") == 1
 
 
-def test_the_index_of_a_filtered_table_is_doubted():
-    pd.DataFrame(gaussian(3, 2).real.numpy(), index=[3, 5, 7]).rename_axis("user").add_prefix("a").to_csv("H.csv")
+FRAME = pd.DataFrame(COMPLEX.real)
+LEVELS = pd.MultiIndex.from_tuples([(0, 0), (0, 1), (1, 0), (1, 1)])
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda: FRAME.set_axis([3, 5, 7]).rename_axis("user").add_prefix("a").to_csv("H.csv"),
+        lambda: FRAME.set_axis([3, 5, 7]).to_csv("H.csv", header=False),
+        lambda: FRAME.set_axis([0.0, 1.0, 2.0]).to_csv("H.csv", header=False),
+        lambda: FRAME.set_axis(LEVELS[:3]).to_csv("H.csv", header=False),
+        lambda: FRAME[:2].set_axis(LEVELS[:2]).to_csv("H.csv", header=False),
+        lambda: FRAME.set_axis(LEVELS, axis=1).to_csv("H.csv", index=False),
+        lambda: FRAME[[0, 2, 3]].to_csv("H.csv", index=False),
+        lambda: pd.DataFrame(MASK, index=[3, 5, 7]).to_csv("H.csv", header=False),
+        lambda: np.savetxt("H.csv", np.c_[1:4, COMPLEX.real]),
+        lambda: np.savetxt("H.csv", COMPLEX.real[:, :2], header="3 2", comments=""),
+    ],
+)
+def test_whole_numbers_in_front_of_the_data_are_doubted(write):
+    write()
     assert "may be an index" in read()[1]
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("rest", [COMPLEX, COMPLEX.real])
+def test_a_blocked_antenna_and_steering_vectors_are_not_doubted(first, rest):
+    np.savetxt("H.csv", np.c_[[first] * 3, rest], fmt="%g")
+    assert not read()[1]
+
+
+def test_real_and_imaginary_parts_are_paired_by_name_in_any_comment():
+    h = COMPLEX[:, :2]
+    np.savetxt("H.csv", np.c_[h.real, h.imag[:, ::-1]], header="h0_re h1_re h1_im h0_im\nmeasured in room 4")
+    np.testing.assert_array_equal(read()[0], h)

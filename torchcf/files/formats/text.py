@@ -4,6 +4,7 @@ One rule holds throughout. A row or a column is set aside only if it is a label,
 could be data is kept, and is refused with its line if it is not a number.
 """
 
+import itertools
 import json
 import re
 import warnings
@@ -42,7 +43,7 @@ def read_text(path: Path, memory_limit: float) -> Variables:
     table.remove_label_columns()
     table.check_numbers()
     table.remove_numbering()
-    table.doubt_an_index()
+    table.doubt_whole_numbers()
     matrix = table.matrix()
     if table.aside:
         named = table.aside[:_MOST_NAMED] + [f"{len(table.aside) - _MOST_NAMED} more"] * (
@@ -50,7 +51,7 @@ def read_text(path: Path, memory_limit: float) -> Variables:
         )
         kind = f"{'complex' if np.iscomplexobj(matrix) else 'real'} {len(matrix)}×{matrix.shape[1]} matrix"
         warnings.warn(f"{path} is read as a {kind}. Set aside: {', '.join(named)}", stacklevel=2)
-    for doubt in table.doubts:
+    for doubt in dict.fromkeys(table.doubts):
         warnings.warn(f"in {path}, {doubt}", stacklevel=2)
     return {"": held(matrix)}
 
@@ -103,9 +104,10 @@ class _Table:
             has_index |= numbered or shifted or (len(row.cells) == width and not corner)
             self.names = row.cells if len(row.cells) == width else self.names
         above = [line for number, line in self.comments.items() if number < self.rows[0].line]
-        if above and not self.names:  # NumPy's savetxt writes the header as a comment.
-            splits = (re.split(pattern, above[-1].lstrip("#% \t")) for pattern in (r"[,;\t|]", r"[,;|\s]+"))
-            self.names = next((names for names in splits if len(names) == width), [])
+        if not self.names:  # NumPy's savetxt writes the header as comments.
+            splits = [re.split(x, line.lstrip("#% \t")) for line in above[::-1] for x in (r"[,;\t|]", r"[,;|\s]+")]
+            fitting = [names for names in splits if len(names) == width]
+            self.names = max(fitting, key=lambda names: any(map(_IMAGINARY.search, names)), default=[])
         if has_index:
             self._remove_first_column()
 
@@ -141,8 +143,7 @@ class _Table:
     def remove_numbering(self) -> None:
         """A first row or column that counts 0, 1, 2… or 1, 2, 3… is a label if the other cells are of another kind."""
         for what, remove in (("row", self._remove_first_row), ("column", self._remove_first_column)):
-            cells = [row.cells for row in self.rows]
-            first, *others = cells if what == "row" else map(list, zip(*cells, strict=True))
+            first, *others = self._lines(what, "cells")
             if not others or not _counts(first) or (what == "row" and self.names):
                 continue
             rest = {cell for line in others for cell in line}
@@ -150,20 +151,19 @@ class _Table:
             if (len(first) > 1 and not all(map(_INTEGER.fullmatch, rest))) or (len(first) > 2 and rest <= {"0", "1"}):
                 remove()
             elif first[0] == "0":
-                self.doubts.append(
-                    f"the first {what} ({', '.join(first):.30}) is read as data, but may be pandas' numbering. "
-                    "If it is, save the table with header=False and index=False"
-                )
+                self._doubt(what, first)
 
-    def doubt_an_index(self) -> None:
-        """Warn of a first column of distinct integers beside other numbers, as the index of a filtered table is."""
-        first, rest = [row.cells[0] for row in self.rows], [cell for row in self.rows for cell in row.cells[1:]]
-        distinct = len(set(first)) == len(first) > 1 and all(map(_INTEGER.fullmatch, first))
-        if distinct and self.names and rest and not any(map(_INTEGER.fullmatch, rest)):
-            self.doubts.append(
-                f"the first column ({', '.join(first):.30}) is read as data, but may be an index. "
-                "If it is, save the table with index=False"
-            )
+    def doubt_whole_numbers(self) -> None:
+        """Whole numbers in front of fractions, or in front of a mask, may be labels: an index, or a line of sizes."""
+        for what in ("row", "column"):
+            lines = zip(self._lines(what, "cells"), self._lines(what, "numbers"), strict=True)
+            # Zeros are a blocked link, and ones the first entries of steering vectors. A label may still follow them.
+            varied = list(itertools.dropwhile(lambda line: set(line[1]) in ({0}, {1}), lines))
+            if len(varied) < 2 or any(cell.rstrip(")").endswith(("i", "j")) for cell in varied[0][0]):
+                continue
+            first, rest = set(varied[0][1]), {x for _, numbers in varied[1:] for x in numbers}
+            if _whole(first) and (not _whole(rest) or (rest <= {0, 1} and not first <= {0, 1})):
+                self._doubt(what, varied[0][0])
 
     def matrix(self) -> NDArray[Any]:
         """The numbers, with columns of real and of imaginary parts joined."""
@@ -179,10 +179,25 @@ class _Table:
             return matrix
         real, imaginary = ([i for i, name in enumerate(self.names) if x.search(name)] for x in (_REAL, _IMAGINARY))
         if real and len(real) == len(imaginary) == len(self.names) / 2 and not set(real) & set(imaginary):
+            partners = {_IMAGINARY.sub("", self.names[i]): i for i in imaginary}
+            stems = [_REAL.sub("", self.names[i]) for i in real]
+            if sorted(stems) == sorted(partners):  # The names say which belong together. Otherwise their order does.
+                imaginary = [partners[stem] for stem in stems]
             return matrix.real[:, real] + 1j * matrix.real[:, imaginary]
         if real and imaginary:
             self.doubts.append("not all columns are named as pairs of real and imaginary parts, so none are joined")
         return matrix.real
+
+    def _lines(self, what: str, field: str) -> list[list[Any]]:
+        """The "cells" or the "numbers" of each "row" or each "column"."""
+        rows = [getattr(row, field) for row in self.rows]
+        return rows if what == "row" else list(map(list, zip(*rows, strict=True)))
+
+    def _doubt(self, what: str, cells: list[str]) -> None:
+        self.doubts.append(
+            f"the {what} ({', '.join(cells):.30}) is read as data, but may be an index, sizes or pandas' numbering. "
+            "If it is, save the table without it, as with header=False and index=False"
+        )
 
     def _remove_first_row(self) -> None:
         row = self.rows.pop(0)
@@ -191,6 +206,10 @@ class _Table:
     def _remove_first_column(self) -> None:
         self.aside.append(f"the first column ({', '.join(row.cells[0] for row in self.rows)!r:.30})")
         self.rows, self.names = [row.columns(1, None) for row in self.rows], self.names[1:]
+
+
+def _whole(numbers: set[complex]) -> bool:
+    return all(not x.imag and float(x.real).is_integer() for x in numbers)
 
 
 def _counts(cells: list[str]) -> bool:
