@@ -156,3 +156,14 @@ def test_sionnas_parts_may_come_as_a_list():
 def test_only_a_near_name_is_suggested(typed, offered):
     message = str(unknown("key", typed, ["reflection_db", "robust", "Hd"]))
     assert re.findall(r"did you mean '(\w+)'", message) == [offered] * bool(offered)
+
+
+@pytest.mark.parametrize(("name", "users"), [("h", 3), ("h", 4), ("ue.h", 3)])
+def test_a_cell_for_each_user_is_not_transposed_in_silence(name, users):
+    h = gaussian(0, 4, users)
+    columns = np.hsplit(h, users)
+    scipy.io.savemat("c.mat", {"h": cell(*columns)} if name == "h" else {"ue": cell(*({"h": x} for x in columns))})
+    with pytest.warns(UserWarning, match="one user's vector: if so, add --axes direct=K,Nt"):
+        load_channels("c.mat", formula=f"{name}'", **LEVELS)
+    for how in ({"formula": f"{name}'", "axes": {"direct": "K,Nt"}}, {"formula": f"conj({name})"}):
+        np.testing.assert_allclose(rows(load_channels("c.mat", **how, **LEVELS))[0], h.conj().T)

@@ -12,7 +12,7 @@ import torch
 from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError, unknown
 from torchcf.files.advice.assumptions import note_on_reading
-from torchcf.files.advice.other_readings import warn_of_other_readings
+from torchcf.files.advice.other_readings import warn_of_cells_of_users, warn_of_other_readings
 from torchcf.files.advice.unused import warn_of_unused
 from torchcf.files.arrays import ArrayFile, Paths, write_arrays
 from torchcf.files.keys import CHANNELS, COVARIANCE, ERROR, GIVEN, PARAMETERS, VECTOR_AXES
@@ -189,7 +189,9 @@ def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how:
 
     # 3. Read the arrays in the order that `Channels` takes, and warn of what else may have been meant.
     arrays = arranged_links(file, found, reading | {name: reading[link] for name, link in twins.items()}, formula, wide)
-    if not formula and "direct" not in axes:
+    if formula:
+        warn_of_cells_of_users(file, found, reading, axes)
+    elif "direct" not in axes:
         warn_of_other_readings(file, found, options, reading, arrays, known)
     warn_of_unused(file, found, reading, network_sizes(reading), formula is not None)
 

@@ -1,7 +1,7 @@
 """Warnings for a file that fits the documented axes, but looks as if it had others."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,15 @@ def warn_of_other_readings(
         if readings(file, keys, by_surface, {}):
             hops = "bs_irs=B,R,M,Nt --axes irs_ue=R,K,M"
             _warn(keys["bs_irs"], reading["bs_irs"].order, "the direct link has no draws, so S may be surfaces", [hops])
+
+
+def warn_of_cells_of_users(file: ArrayFile, keys: Mapping[str, str], reading: Reading, given: Container[str]) -> None:
+    """Warn if a formula makes the entries of each cell's vector the users. Most often a cell is one user's channel."""
+    for name in (name for name in ("direct", "irs_ue") if name in reading and name not in given):
+        cells, order = file.variables[keys[name]].cells, reading[name].order
+        if cells and order[-1] == "K" and sum(n > 1 for n in cells[0].shape) == 1:
+            turned = ",".join([*order[:-2], "K", order[-2]])
+            _warn(keys[name], order, "each of its cells may be one user's vector", [f"{name}={turned}"])
 
 
 def _ray_traced(file: ArrayFile, key: str) -> list[str]:
