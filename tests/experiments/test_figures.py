@@ -43,8 +43,9 @@ def test_pdfs_have_no_type_3_fonts_whatever_the_users_settings(tmp_path):
 
 
 @pytest.mark.parametrize("vary", [{}, {"power": ["1W", "0.0012345678W"]}])
-def test_the_table_is_plain_latex_that_fits_a_column(tmp_path, vary):
-    compare("paper", dict.fromkeys(LABELS, "zf"), vary=vary, draws=2, out=tmp_path)
+@pytest.mark.parametrize("realizations", [1, 2])
+def test_the_table_is_plain_latex_that_fits_a_column(tmp_path, vary, realizations):
+    compare("paper", dict.fromkeys(LABELS, "zf"), vary=vary, draws=2, realizations=realizations, out=tmp_path)
     assert r"Known $\theta$" in (tmp_path / "compare.tex").read_text("ascii")
     if not shutil.which("pdflatex"):
         pytest.skip("needs pdflatex")

@@ -67,12 +67,16 @@ def _latex_character(character: str) -> str:
     return f"{{[}}U+{ord(character):04X}{{]}}"
 
 
-def latex_table(head: Sequence[str], body: Sequence[Sequence[str]], notes: Sequence[str], about: str) -> str:
-    """A booktabs table as wide as a column at most. The last two columns hold numbers, and the others wrap."""
-    widths = ([0.42] if len(head) == 3 else [0.26, 0.15]) + [0.26, 0.26]
+def latex_table(
+    head: Sequence[str], body: Sequence[Sequence[str]], widths: Sequence[float], texts: int, notes: Sequence[str]
+) -> str:
+    """A booktabs table whose first `texts` columns wrap, and whose others hold numbers.
+
+    The `widths` are shares of a column of the page.
+    """
 
     def line(cells: Sequence[str], wrapped: int) -> str:
-        sides = ["raggedright"] * (len(head) - 2) + ["raggedleft"] * 2
+        sides = ["raggedright"] * texts + ["raggedleft"] * (len(head) - texts)
         boxes = [
             rf"\parbox[t]{{{width}\columnwidth}}{{\{side}\hspace{{0pt}}{cell}\strut}}" if index < wrapped else cell
             for index, (cell, width, side) in enumerate(zip(cells, widths, sides, strict=True))
@@ -80,13 +84,12 @@ def latex_table(head: Sequence[str], body: Sequence[Sequence[str]], notes: Seque
         return " & ".join(boxes) + r" \\"
 
     lines = [
-        f"% {about} It needs \\usepackage{{booktabs}}.",
         r"{\footnotesize\setlength{\tabcolsep}{2pt}%",
-        rf"\begin{{tabular}}{{@{{}}{'l' * (len(head) - 2)}rr@{{}}}}",
+        rf"\begin{{tabular}}{{@{{}}{'l' * texts}{'r' * (len(head) - texts)}@{{}}}}",
         r"\toprule",
         line(head, len(head)),
         r"\midrule",
-        *(line(cells, len(head) - 2) for cells in body),
+        *(line(cells, texts) for cells in body),
         r"\bottomrule",
         *(rf"\multicolumn{{{len(head)}}}{{@{{}}l}}{{{note}}} \\" for note in notes),
         r"\end{tabular}}",

@@ -36,8 +36,15 @@ _MEAN_POWER = " (mean power)"
 _MEAN_POWER_TITLE = "Power limits hold in the mean over a drop"
 _NO_BACKHAUL = " (no backhaul)"
 _USER_RATES = {"ergodic": "Ergodic rate", "hardening": "Hardening bound"}
-_KEY_LETTERS = 8
-"""That fit the table's column of the varied key."""
+_WIDTHS = {
+    (False, False): (0.42, 0.26, 0.26),
+    (True, False): (0.26, 0.15, 0.26, 0.26),
+    (False, True): (0.26, 0.26, 0.26, 0.15),
+    (True, True): (0.17, 0.13, 0.25, 0.25, 0.12),
+}
+"""The table's columns as shares of a page's column, by whether it has a varied key and the 95 %-likely rate."""
+_LETTERS = 54
+"""About as many fit across the column of a two-column paper, in the table's small type."""
 _QUANTILES = np.linspace(0, 1, 201)
 
 
@@ -120,7 +127,8 @@ class Results(NamedTuple):
         named, power = [study.key] if study.key else [], study.measured.minimised
         head = ["Method", *named, study.y_label or self.metric_label]
         head.append(f"Minus {study.baseline or rows[0]['method']}{' (mW)' * power}")
-        head += ["95 %-likely rate"] * self._of_drops
+        head += ["95\xa0%-likely rate"] * self._of_drops
+        widths = _WIDTHS[bool(named), self._of_drops]
         body, marks = [], {r"\dagger": "breaks a constraint", r"\ast": "without its infeasible draws"}
         marks[r"\circ"] = "with power limits in the mean over a drop"
         for row in rows:
@@ -128,17 +136,18 @@ class Results(NamedTuple):
             difference = (x and x * (1e3 if power else 1) for x in (row["difference"], row["difference_high"]))
             flags = row["broken"], row["infeasible"], row.get("power_limit") == "mean"
             own = [mark for mark, flag in zip(marks, flags, strict=True) if flag]
-            keys = [latex(row[key], _KEY_LETTERS) for key in named]
-            label = latex(row["method"], 14 if named or self._of_drops else 22) + "".join(f"$^{mark}$" for mark in own)
+            keys = [latex(row[key], int(_LETTERS * widths[1])) for key in named]
+            label = latex(row["method"], int(_LETTERS * widths[0])) + "".join(f"$^{mark}$" for mark in own)
             likely = [_plus_minus(row["likely_rate"], np.nan)] if self._of_drops else []
             body.append([label, *keys, _plus_minus(*mean), _plus_minus(*difference), *likely])
         notes = [f"$^{mark}$ {text}" for mark, text in marks.items() if any(f"$^{mark}$" in line[0] for line in body)]
-        cells = [latex(text, _KEY_LETTERS if text in named or text.startswith("95") else 14) for text in head]
+        cells = [latex(text, int(_LETTERS * width)) for text, width in zip(head, widths, strict=True)]
         unit = "drop" if self._of_drops else "draw"
         about = f"Means of {rows[0]['draws']} {unit}s with 95 % confidence intervals. Differences are paired by {unit}."
         if rows[0]["draws"] == 1:
             about = f"One {unit}, which gives no confidence intervals."
-        write_text(folder / "compare.tex", latex_table(cells, body, notes, about))
+        table = latex_table(cells, body, widths, 1 + len(named), notes)
+        write_text(folder / "compare.tex", f"% {about} It needs \\usepackage{{booktabs}}.\n{table}")
 
     @property
     def _of_drops(self) -> bool:
