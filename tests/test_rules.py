@@ -19,6 +19,7 @@ from tests.pairs import exhaustive
 from tests.support import gaussian
 from torchcf import Channels, GradientWarning, InputError, Scenario, effective_channel
 from torchcf.model.channels import LEVELS, named_links
+from torchcf.solvers.registry import SOLVERS
 
 CASES = [case for method in REFUSED for case in cases(method)]
 pytestmark = pytest.mark.filterwarnings("ignore:team is scored on")
@@ -51,6 +52,12 @@ def short_run(case):
 
 def rounding(case):
     return {"rtol": 2e-3, "atol": 2e-3} if "single" in case.features else {"rtol": 1e-6, "atol": 1e-7}
+
+
+def same_result(case):
+    """A search stops near its optimum, wherever its path has led. A few fixed steps differ only by rounding."""
+    searches = getattr(SOLVERS[case.method.split()[-1]], "tolerance", 0) and not case.method.startswith("general")
+    return {"rtol": 0.01, "atol": 1e-3} if searches else rounding(case)
 
 
 def remade(channels, change, **arguments):
@@ -149,14 +156,10 @@ def with_a_zero_antenna(problem):
 @in_turn(1, turns=12)
 @pytest.mark.parametrize("add", [with_an_idle_receiver, with_a_zero_antenna])
 def test_what_is_absent_changes_nothing(case, add):
-    if add is with_an_idle_receiver and (
-        case.method == "general uplink" or (case.method == "uplink" and "wide" in case.features)
-    ):
-        pytest.skip("the number of receivers moves its few layers, as docs/solvers.md says")
     problem = case.problem().drop(1)
     plain, added = case.solve(problem), case.solve(add(problem))
     assert torch.equal(plain.feasible, added.feasible)
-    assert_close(added.objective, plain.objective, rtol=0.01, atol=1e-3)
+    assert_close(added.objective, plain.objective, **same_result(case))
 
 
 @in_turn(2, [case for case in CASES if not {"active", "no irs", "tunable"} & set(case.features)])
@@ -190,9 +193,8 @@ def test_units_change_nothing(case):
 @in_turn(3, turns=12)
 def test_the_order_of_the_users_changes_nothing_but_the_path_to_the_optimum(case):
     problem = case.problem().drop(1)
-    assert_close(
-        case.solve(with_users(problem, [2, 0, 1])).objective, case.solve(problem).objective, rtol=0.01, atol=1e-3
-    )
+    plain, reordered = (case.solve(x, nudge="strength") for x in (problem, with_users(problem, [2, 0, 1])))
+    assert_close(reordered.objective, plain.objective, **same_result(case))
 
 
 # Rule 5.

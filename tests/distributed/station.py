@@ -11,6 +11,10 @@ def cases():
     plain, odd = drawn(3, weights=(1, 0.5, 2, 1.3)), uneven(stations=4, own_v=True, masked=True)
     broad = wide(stations=4, masked=True, antenna_limits=True, streams=1)
     earlier, theta = QuasiNewton(rounds=3)(plain), gaussian(3, 48).sgn()
+    filled = odd.replace(
+        direct=odd.direct.clone(), bs_irs=odd.bs_irs.clone(), weights=[[1, 1, 1], [1, 0, 1], [0, 1, 1]]
+    )
+    filled.direct[:, 2, :, 1] = filled.bs_irs[:, 2, :, 1] = 0  # BS 2 has one antenna.
     listed = [
         (QuasiNewton(rounds=12), plain),
         (QuasiNewton(rounds=16, tolerance=1e-2, starts=2), odd),
@@ -29,6 +33,8 @@ def cases():
         (QuasiNewton(rounds=8), doubted(odd, covariances=True)),
         (QuasiNewton(rounds=6, objective="least-power", min_rates=0.3), doubted(broad)),
         (UnrolledUplink(hidden=0), doubted(odd)),
+        (load_model("general", "uplink", skip_absent=True, nudge="strength"), filled),
+        (load_model("general", "relay", skip_absent=True), filled),
         (QuasiNewton(rounds=4), odd.replace(estimate=cascaded_form(odd))),
         (RZF(), cascaded_form(odd)),
         (QuasiNewton(rounds=4, max_received=[None, None, 1]), odd),

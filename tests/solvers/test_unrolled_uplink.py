@@ -88,7 +88,8 @@ def test_what_is_not_smooth_is_refused_by_name(options, name):
 @pytest.mark.slow
 def test_a_user_of_weight_0_leaves_every_gradient_right(changes, seed):
     channels = drawn(2, seed, **{"users": 6, "antennas": 2, "elements": 4, "weights": (1, 0, 1, 1, 1, 1)} | changes)
-    model, t = load_model("general", "uplink").requires_grad_(), torch.zeros((), dtype=torch.float64)
+    model = load_model("general", "uplink", skip_absent=True).requires_grad_()
+    t = torch.zeros((), dtype=torch.float64)
 
     def rate(t):
         return model(channels.replace(direct=channels.direct * (1 + t))).sum_rate.sum()

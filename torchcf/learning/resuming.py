@@ -52,10 +52,11 @@ def _behaves_as_stored(learner: Learner, out: Path) -> bool:
     if math.isnan(learner.identity.probe):  # A run of an earlier release.
         return True
     model = learner.model
-    weights, rounds = copy.deepcopy(model.state_dict()), {"rounds": model.rounds} if hasattr(model, "rounds") else {}
+    weights = copy.deepcopy(model.state_dict())
+    options = {name: getattr(model, name) for name in ("rounds", "skip_absent") if hasattr(model, name)}
     try:
         learner.best.load_into(model, out)
         return math.isclose(learner.probe(), learner.identity.probe, rel_tol=_SAME)
     finally:
         model.load_state_dict(weights)
-        vars(model).update(rounds)
+        vars(model).update(options)

@@ -41,19 +41,21 @@ class Snapshot(NamedTuple):
     @classmethod
     def of(cls, model: Any, notes: Mapping[str, Any]) -> "Snapshot":
         """Of a solver that its settings make again, the layers that run; of any other module, its `state_dict`."""
-        state, rounds = model.state_dict(), {"rounds": model._depth()} if isinstance(model, Learnable) else {}
+        state = model.state_dict()
+        learnable = isinstance(model, Learnable)
+        running = {"rounds": model._depth(), "skip_absent": model.skip_absent} if learnable else {}
         if others := [name for name, x in state.items() if not isinstance(x, Tensor) or x.layout != torch.strided]:
             raise InputError(f"{others[0]} in the model's state_dict is no dense tensor, and would need pickle")
         if isinstance(model, Learnable) and isinstance(model, Solver):
             stored = model._stored().state_dict()
             stored = {name: x[: model._depth()] if name.endswith(model.by_round) else x for name, x in stored.items()}
             with suppress(InputError, TypeError):
-                snapshot = cls._of(model.settings | rounds, stored, notes)
+                snapshot = cls._of(model.settings | running, stored, notes)
                 if _alike(snapshot._built(Path()), model):
                     return snapshot
         if type(model) is Pilots and all(map(runs_our_code, model.modules())):
             return cls._of({"method": _PILOTS} | model.settings, state, notes)
-        return cls._of({"method": _OWN, "class": type(model).__name__} | rounds, state, notes)
+        return cls._of({"method": _OWN, "class": type(model).__name__} | running, state, notes)
 
     @classmethod
     def _of(cls, settings: dict[str, Any], state: Mapping[str, Tensor], notes: Mapping[str, Any]) -> "Snapshot":
@@ -124,23 +126,27 @@ class Snapshot(NamedTuple):
         return pilots.requires_grad_(False).eval()
 
     def load_into(self, model: Any, path: Path) -> Any:
-        """`model`, with these weights. One of our solvers may have more layers than they fill."""
+        """`model`, with these weights, and with the `rounds` and `skip_absent` that go with them.
+
+        One of our solvers may have more layers than the weights fill.
+        """
         settings = self.settings(path)
-        target = model._stored() if settings["method"] != _OWN and isinstance(model, Learnable) else model
+        ours = settings["method"] != _OWN and isinstance(model, Learnable)
+        target = model._stored() if ours else model
         lent = {name: x for name, x in target.state_dict().items() if name.rpartition(".")[2].startswith(LENT)}
         state = lent | self.tensors  # Files of release 0.3 lack the parameters of a surface.
-        for name, x in (
-            target.state_dict().items() if settings["method"] != _OWN and isinstance(model, Learnable) else ()
-        ):
-            if name.endswith(model.by_round) and name in state:
-                state[name] = torch.cat([state[name].to(x), x[len(state[name]) :]])
         try:
+            for name, x in target.state_dict().items() if ours else ():
+                if name.endswith(model.by_round) and name in state:
+                    state[name] = torch.cat([state[name].to(x), x[len(state[name]) :]])
             target.load_state_dict(state)
         except RuntimeError as error:
             raise InputError(f"the weights in {path} do not fit {type(model).__name__}: {error!s:.400}") from None
         _check_finite(model, str(path))
         if "rounds" in settings:
             model.rounds = settings["rounds"]
+        if isinstance(model, Learnable):
+            model.skip_absent = settings.get("skip_absent", Learnable.unless_stored["skip_absent"])
         return model
 
     @classmethod
@@ -190,7 +196,8 @@ def load_model(source: PathLike, method: str | None = None, *, into: nn.Module |
     Args:
         source: a shipped model ("general", "paper" or "strong-irs"), a .safetensors file, or a checkpoint of `train`.
         method: "uplink", "admm" or "relay". A shipped model needs it; a file is checked against it.
-        into: your own module, or a solver with a step of yours, to put the weights of a file into.
+        into: your own module, or a solver with a step of yours, to put the weights of a file into. A solver takes
+            the file's `rounds` and `skip_absent` too.
         options: solver options to change, such as `bits`. `rounds` can only lower the number of layers.
 
     Returns:

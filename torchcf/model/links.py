@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchcf.model.absent import Absent
 from torchcf.model.channels import Channels
 from torchcf.model.wirings import Diagonal, Wiring, wiring_of
 from torchcf.tensors import eigh, repeated, to_double, tree_map
@@ -39,6 +40,7 @@ class Links(NamedTuple):
     clusters: Tensor | None = None  # where they are small: each user's BSs, and others to fill the row, (S,K,n)
     wiring: Wiring = Diagonal()
     tuning: Any = None  # the `Tuning` of a network whose channel is a user's function
+    absent: Absent = Absent()  # what a method is to leave out when it counts the users and the antennas
 
     @classmethod
     def of(cls, channels: Channels, stations: int | None = None, scaled: bool = True) -> "Links":
@@ -82,6 +84,15 @@ class Links(NamedTuple):
     def antennas(self) -> int:
         """Nt, of one BS."""
         return self.direct.shape[3] // self.stations
+
+    @property
+    def wanted_streams(self) -> int:
+        """Q, less the streams of receivers that want no data."""
+        return (self.users - self.absent.receivers) * self.streams
+
+    def network_antennas(self, stations: int) -> int:
+        """N of a whole network of so many `stations`, less its zero-filled antennas."""
+        return stations * self.antennas - self.absent.antennas
 
     @property
     def elements(self) -> int:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcf.errors import InputError
+from torchcf.model.absent import Absent
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.tensors import product, tree_map
@@ -24,6 +25,7 @@ class Problem(NamedTuple):
     served: Tensor | None  # 0 or 1, (S,B,1,K)
     irs_ue_per_station: bool
     cascaded: Tensor | None = None  # diag(v_k^H) G_b, (S,B,K,M,Nt), in place of the two hops
+    absent: Absent = Absent()  # of the whole network
 
     @classmethod
     def of(cls, links: Links) -> "Problem":
@@ -48,6 +50,7 @@ class Problem(NamedTuple):
             cascaded=tree_map(
                 lambda x: x.unflatten(4, (links.stations, -1)).transpose(2, 4).flatten(0, 1), links.cascaded
             ),
+            absent=links.absent,
         )
 
     @property

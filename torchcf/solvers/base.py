@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torchcf.errors import InputError
 from torchcf.limits import check_device, check_memory
+from torchcf.model.absent import Absent
 from torchcf.model.channels import Channels
 from torchcf.model.drops import ergodic_rates, hardening_bounds, hardening_rates
 from torchcf.model.links import Links, precoder_shape, scaled_error, stream_count, to_physical
@@ -178,8 +179,8 @@ class Solver(nn.Module):
         if not self.takes_wide and (found := [trait for trait, present in traits.items() if present]):
             raise InputError(f"{self.name} takes no {' and no '.join(found)}: use quasi-newton")
 
-    def _unmasked(self, channels: Channels, ring: Ring) -> Tensor | None:
-        """The draws (S) that have a mask, but that this method solves as if they had none."""
+    def _absent(self, channels: Channels, ring: Ring) -> Tensor | None:
+        """The `count_absent` of each draw, if this method chooses its steps by the size of the network."""
         return None
 
     def _footprint(self, channels: Channels) -> int:
@@ -274,21 +275,28 @@ def _in_chunks(
     trace: bool,
     checkpoint: bool,
 ) -> Solution:
-    if (unmasked := solver._unmasked(channels, ring)) is not None and unmasked.any():
-        if not unmasked.all():  # The two kinds are solved apart, so that a draw gives the same in any batch.
-            kinds, how = (unmasked.nonzero()[:, 0], (~unmasked).nonzero()[:, 0]), (chunk, progress, trace, checkpoint)
-            apart = [_in_chunks(ring, solver, channels[draws], take(given, draws), *how) for draws in kinds]
-            return take(join(apart), torch.cat(kinds).argsort())
-        channels = copy.copy(channels)
-        channels.served = None
     parts, size = [], solver._chunk(channels, chunk)
     ring.check_same("sizes, precision or chunk", (channels.direct.shape, channels.direct.dtype, size))
     for first in range(0, len(channels), size):
         draws = itemgetter(slice(first, first + size))
-        parts.append(solve_chunk(solver, draws(channels), tree_map(draws, given), Run(ring, None, checkpoint), trace))
+        parts.append(_by_size(solver, draws(channels), tree_map(draws, given), Run(ring, None, checkpoint), trace))
         if progress:
             progress(len(parts[-1].w))
     return join(parts)
+
+
+def _by_size(solver: Solver, channels: Channels, given: Given, run: Run, trace: bool) -> Solution:
+    """Draws that differ in what is absent from them are solved apart, so that each gives the same in any batch."""
+    counts = None if channels.direct.is_meta else solver._absent(channels, run.ring)
+    if counts is None:
+        return solve_chunk(solver, channels, given, run, trace)
+    if (counts == counts[0]).all():
+        return solve_chunk(solver, channels, given, run._replace(absent=Absent(*map(int, counts[0]))), trace)
+    groups, parts = [(counts == kind).all(1).nonzero()[:, 0] for kind in counts.unique(dim=0)], []
+    for draws in groups:
+        absent = Absent(*map(int, counts[draws[0]]))
+        parts.append(solve_chunk(solver, channels[draws], take(given, draws), run._replace(absent=absent), trace))
+    return take(join(parts), torch.cat(groups).argsort())
 
 
 def solve_chunk(solver: Solver, channels: Channels, given: Given, run: Run, trace: bool) -> Solution:
@@ -404,10 +412,10 @@ def _designed(solver: Solver, seen: Links, given: Given, run: Run) -> Design:
         return design._replace(w=w, theta=theta, optimum=design.optimum and (design.optimum[0], theta))
 
     warm = given.warm and given.warm._replace(w=seen.within_limits(given.warm.w))
-    links = seen
+    links = seen._replace(absent=run.absent, served=None if run.absent.mask else seen.served)
     if given.phi is not None and solver.surface.amplifies:  # Its noise and its limit stay in the problem.
         run = run._replace(held=given.phi)
     elif given.phi is not None:
-        links = seen.frozen(given.phi)
+        links = links.frozen(given.phi)
     problem = links if solver.takes_wide else Problem.of(links)
     return whole(solver._design(problem, run._replace(warm=warm).seeing(whole)))

@@ -1,8 +1,14 @@
 """What training and the model files need to know of an unrolled solver."""
 
+import warnings
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
+
+_COUNTS_THE_ABSENT = (
+    "this model counts receivers of weight 0 and zero-filled antennas in the size of the network, which can move its "
+    "rate by over 10 %: set skip_absent=True in load_model or in a config file, to leave them out"
+)
 
 
 class Learnable:
@@ -17,13 +23,21 @@ class Learnable:
 
     fixed: ClassVar[tuple[str, ...]]
     by_round: ClassVar[tuple[str, ...]] = ("network.rounds",)
-    unless_stored: ClassVar[dict[str, Any]] = {}
+    unless_stored: ClassVar[dict[str, Any]] = {"skip_absent": False}
     layers: int
     rounds: int
+    skip_absent: bool
 
     def _depth(self) -> int:
         """How many layers run."""
         return min(self.rounds, self.layers)
+
+    def _keeps_the_absent(self, counts: Tensor) -> bool:
+        """Whether something is absent, by these `count_absent`, and this model is to count it. It warns if so."""
+        if self.skip_absent or not counts[:, :2].any():
+            return False
+        warnings.warn(_COUNTS_THE_ABSENT, stacklevel=2)
+        return True
 
     def _stored(self) -> nn.Module:
         """The module whose `state_dict` a model file holds."""

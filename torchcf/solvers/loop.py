@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchcf.model.absent import Absent
 from torchcf.solvers.given import Warm
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
@@ -22,6 +23,7 @@ class Run(NamedTuple):
     warm: Warm | None = None
     held: Tensor | None = None  # given coefficients that cannot be folded into the direct link
     drop: Any = None  # for a method that solves whole drops: the drop's channels, and what a warm start has for it
+    absent: Absent = Absent()
 
     def seeing(self, change: Callable[[Design], Design]) -> "Run":
         """The same run, with each design changed before it is recorded."""

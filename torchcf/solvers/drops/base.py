@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcf.errors import InputError
+from torchcf.model.absent import Absent, count_absent
 from torchcf.model.audit import MEAN_POWER
 from torchcf.model.channels import LEVELS, Channels
 from torchcf.model.links import Links
@@ -80,7 +81,9 @@ class DropSolver(Solver):
         parts, earlier = [], self._earlier(channels, warm)
         for index, drop in enumerate(channels._each_drop()):
             own = tree_map(itemgetter(slice(index * size, (index + 1) * size)), given)
-            run = Run(Ring(channels.sizes.stations), drop=(drop, earlier[index]))
+            ring = Ring(channels.sizes.stations)
+            receivers, antennas, _ = count_absent(drop, drop.weights > 0, self.irs, ring.pooled).amin(0)
+            run = Run(ring, drop=(drop, earlier[index]), absent=Absent(int(receivers), int(antennas)))
             parts.append(self._scored(with_drop_rates(solve_chunk(self, drop, own, run, trace), drop, self), drop))
             if progress:
                 progress(size)

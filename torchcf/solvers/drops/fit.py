@@ -180,7 +180,8 @@ class Fitting:
         drop, even = self._drop(state), self._spread((self.drop.weights > 0).double())
         errors = self.sharing.errors(drop.whitened(drop.whitener(even, state.prices.prices[0]), even))
         gains = (torch.linalg.inv(errors) - identity(errors)) * (even > 0).sum()
-        on = best_streams((gains if len(gains) == 1 else gains[self.sharing.group_of])[None], self.weights)[0]
+        gains = gains if len(gains) == 1 else gains[self.sharing.group_of]
+        on = best_streams(gains[None], self.weights, self.links.wanted_streams)[0]
         if torch.equal(on, state.powers > _SWITCHED_OFF * state.powers.mean()):
             return state._replace(chosen=True)
         return state._replace(powers=self._spread(on.double()), chosen=True)

@@ -63,11 +63,11 @@ class Policy(nn.Module):
             features = _features(view, place)
             if self.general:
                 features = torch.cat([features, self.inputs(_scene_features(view))], 2)
-            y = y + self._correction(features, view.round)
+            y = y + self._correction(features, view)
         y = self.outputs(_BOUND * (y / _BOUND).tanh())
 
         noise, softening, relaxation, boost = y[..., :_PER_USER].unbind(2)
-        scalars, sizes = y[..., self.per_user :].mean(1).split([_SCALARS, self.most_steps], 1)
+        scalars, sizes = _mean(y[..., self.per_user :], view)[:, 0].split([_SCALARS, self.most_steps], 1)
         mm_momentum, w_momentum, theta_momentum, rho, previous, mean, size = scalars.split(1, 1)
         softening = torch.where(softening < 0, -softening, softening)  # abs has no slope at the start, 0.
         if self.general:  # SINRs span ten decades over the scenes, so it also learns how softening falls with them.
@@ -89,10 +89,10 @@ class Policy(nn.Module):
             follow_mean=mean,
         )
 
-    def _correction(self, features: Tensor, index: int) -> Tensor:
+    def _correction(self, features: Tensor, view: View) -> Tensor:
         sense, rounds, mix, act = (self.network[name].to(features) for name in ("sense", "rounds", "mix", "act"))
-        own = (features @ sense + rounds[index]).tanh()
-        both = torch.cat([own, own.mean(1, keepdim=True).expand_as(own)], 2)
+        own = (features @ sense + rounds[view.round]).tanh()
+        both = torch.cat([own, _mean(own, view).expand_as(own)], 2)
         return (both @ mix).tanh() @ act / len(act) ** 0.5
 
 
@@ -100,10 +100,21 @@ def _recount(policy: Policy, _: object) -> None:
     policy.recount()
 
 
+def _mean(values: Tensor, view: View) -> Tensor:
+    """The mean (S,1,…) of values (S,K,…) over the users."""
+    return view.links.absent.mean_over_users(values, view.links.weights).unsqueeze(1)
+
+
+def _sizes(view: View) -> tuple[int, float]:
+    """The number of users, and the mean number of antennas at a BS."""
+    (receivers, antennas), absent = view.links.direct.shape[1:], view.links.absent
+    return receivers - absent.receivers, antennas - absent.antennas / view.stations
+
+
 def _features(view: View, place: float) -> Tensor:
     """(S,K,·): ratios and logarithms of what the station holds and of the message, scaled to lie about 0 ± 1."""
     links, weights = view.links, view.links.weights
-    users, antennas = links.direct.shape[1:]
+    users, antennas = _sizes(view)
     wanted, unwanted, reflected = signal(view.a), interference(view.a), signal(view.reflected)
     powers, moved = abs2(view.w).sum(1), abs2(view.theta - view.last_theta).sum(1, keepdim=True)
     columns = [
@@ -112,7 +123,7 @@ def _features(view: View, place: float) -> Tensor:
         2 * abs2(reflected) / (abs2(reflected) + abs2(wanted - reflected) + 1) - 1,
         2 * (users * powers).log1p() - 1,
         abs2(links.direct).sum(2).log1p() / 2 - 1,
-        weights / (weights.mean(1, keepdim=True) + NEGLIGIBLE) - 1,
+        weights / (_mean(weights, view) + NEGLIGIBLE) - 1,
         powers.sum(1, keepdim=True) - 1,
         (moved / max(links.elements, 1) + 1e-4).log() / 3 + 1,
     ]
@@ -123,15 +134,16 @@ def _features(view: View, place: float) -> Tensor:
 def _scene_features(view: View) -> Tensor:
     """(S,K,·): what tells unlike scenes apart."""
     links, weights = view.links, view.links.weights
-    users, antennas = links.direct.shape[1:]
+    users, antennas = _sizes(view)
     h = links.channel(view.theta)
     gain, own = abs2(h).sum(2), abs2((h * view.w.mT).sum(2))
-    wanted, caused = abs2(signal(view.a)), interference(view.a.mT)
+    heard_by_users = view.a * (weights > 0).unsqueeze(2) if links.absent.receivers else view.a
+    wanted, caused = abs2(signal(view.a)), interference(heard_by_users.mT)
     strength = wanted.log1p()
     columns = [
         gain.log1p() / 4 - 1,
         4 * own / (own + wanted + NEGLIGIBLE) - 1,
-        (strength - strength.mean(1, keepdim=True)) / 2,
+        (strength - _mean(strength, view)) / 2,
         caused.log1p() / 2,
         abs2(links.direct).sum(2) / (gain + abs2(links.direct).sum(2) + NEGLIGIBLE) * 4 - 1,
         torch.zeros_like(gain) if links.served is None else links.served[:, 0] - 1,

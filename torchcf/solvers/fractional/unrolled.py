@@ -6,6 +6,8 @@ from typing import ClassVar
 
 from torch import Tensor, nn
 
+from torchcf.model.absent import count_absent
+from torchcf.model.channels import Channels
 from torchcf.model.problem import Problem
 from torchcf.settings import Count, Natural, NonNegative
 from torchcf.solvers.fractional.admm import ADMM
@@ -15,6 +17,7 @@ from torchcf.solvers.fractional.refit import Refit
 from torchcf.solvers.fractional.relay import Relay
 from torchcf.solvers.learnable import Learnable
 from torchcf.solvers.loop import Run
+from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
 from torchcf.steps.station import Constants, View
 
@@ -33,6 +36,8 @@ class Unrolled(Fractional, Learnable):
         hidden: the width of the network that adapts the constants to each draw; 0 learns fixed constants.
         seed: of the network's first weights.
         general: the network reads more of the scene, and steers `admm` also where there are no phases to find.
+        skip_absent: receivers of weight 0 and zero-filled antennas change nothing. It is false in the shipped models
+            and in files from before version 0.5, so that they keep their numbers.
     """
 
     fixed: ClassVar[tuple[str, ...]] = ("mm_steps", "hidden", "general")
@@ -43,6 +48,7 @@ class Unrolled(Fractional, Learnable):
     hidden: Natural = 32
     seed: Natural = 0
     general: bool = False
+    skip_absent: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,6 +64,14 @@ class Unrolled(Fractional, Learnable):
     def _recount(self) -> list[int]:
         self.policy.recount()
         return self.policy.steps
+
+    def _absent(self, channels: Channels, ring: Ring) -> Tensor | None:
+        """Only the network reads the sizes. A mask stays, since these steps need it to keep a warm W within it."""
+        if not self.hidden:
+            return None
+        counts = count_absent(channels, channels.weights > 0, self.irs, ring.pooled)
+        counts[:, 2] = 0
+        return None if self._keeps_the_absent(counts) else counts
 
     def _constants(self, view: View) -> Constants:
         return self.policy(view)

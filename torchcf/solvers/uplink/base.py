@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcf.errors import InputError
+from torchcf.model.absent import count_absent
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.model.objectives import EnergyEfficiency, LeastPower
@@ -59,11 +60,12 @@ class UplinkSolver(Solver):
                 "the error of bs_irs and irs_ue: take the estimate as true, with robust=False or --no-robust"
             )
 
-    def _unmasked(self, channels: Channels, ring: Ring) -> Tensor | None:
-        """The draws (S) whose mask serves every user from every BS, which is the same as no mask."""
-        if channels.served is None or channels.served.is_meta:
-            return None
-        return ring.pooled((~channels.served).sum((1, 2))) == 0
+    def _absent(self, channels: Channels, ring: Ring) -> Tensor:
+        """A receiver with a rate target is a user, whatever its weight."""
+        weights = channels.weights.expand(len(channels), -1)
+        targets = self._targets.rates(weights)
+        users = weights > 0 if targets is None else (weights > 0) | (targets > 0)
+        return count_absent(channels, users, self.irs, ring.pooled)
 
     def _footprint(self, channels: Channels) -> int:
         return footprint(channels, coupled=not self.decentralized)

@@ -91,7 +91,7 @@ class LeastPowerProblem(DualProblem):
             ((at.net - (budget - state.limits.total)) / state.limits.total).unsqueeze(1),
             dual.prices / state.unit.unsqueeze(1),
         )
-        dual = dual._replace(uplink=as_parts(at.uplink.signals), prices=prices, targets=targets, share=share)
+        dual = dual._replace(uplink=as_parts(links, at.uplink.signals), prices=prices, targets=targets, share=share)
         others = [*self.constraints[1:], RateTargets()]
         problem = DualProblem(links, self.surface, self.objective, PowerCost(links, self.objective), others)
         return problem, dual, targets.sum(1) + NEGLIGIBLE**2

@@ -215,7 +215,7 @@ class DualProblem:
 
     def with_uplink(self, links: Links, at: Evaluation, signals: Tensor) -> Evaluation:
         """Evaluate the same surface and prices with another T, which is given up to scale."""
-        x = torch.cat([at.x[:, : self.size], as_parts(signals)], 1)
+        x = torch.cat([at.x[:, : self.size], as_parts(links, signals)], 1)
         return self.evaluate(links, x, at.channel, at.gram, at.multipliers)
 
     def as_lagrangian(self, links: Links, at: Evaluation) -> tuple["DualProblem", Dual, Tensor]:
@@ -314,7 +314,8 @@ def as_uplink(links: Links, parts: Tensor) -> Tensor:
     return torch.complex(*parts.view(shape).unbind(5))
 
 
-def as_parts(signals: Tensor) -> Tensor:
-    """The real and imaginary parts of T, scaled so that a stream's amplitude is 1 in the mean square."""
-    power = abs2(signals).sum(3).mean((1, 2, 3)) + NEGLIGIBLE**2
+def as_parts(links: Links, signals: Tensor) -> Tensor:
+    """The real and imaginary parts of T, scaled so that a wanted stream's amplitude is 1 in the mean square."""
+    wanted_share = links.wanted_streams / (links.users * links.streams)
+    power = abs2(signals).sum(3).mean((1, 2, 3)) / wanted_share + NEGLIGIBLE**2
     return torch.stack([signals.real, signals.imag], 5).flatten(1) * power.rsqrt()[:, None]

@@ -47,8 +47,8 @@ def selection_pays(links: Links, stations: int) -> bool:
 
     Under a mask the search costs K⁵ operations. Among many users it then pays only if they compete for the antennas.
     """
-    streams = links.users * links.streams
-    compete = 2 * streams >= stations * links.antennas
+    streams = links.wanted_streams
+    compete = 2 * streams >= links.network_antennas(stations)
     return streams > 1 and (not in_clusters(links, stations) or streams <= _MANY or compete)
 
 
@@ -99,7 +99,7 @@ def best_set(links: Links, at: Evaluation) -> Tensor:
     gains = gains.flatten(0, 1)
     weights = links.weights[:, None, :, None].expand(-1, subcarriers, -1, streams).reshape(len(gains), -1)
     with torch.no_grad():
-        on = best_streams(gains, weights)
+        on = best_streams(gains, weights, links.wanted_streams)
     snr = _own(gains.diagonal(0, 2, 3).real).abs()
     amplitudes = torch.where(on, 1, (_FAINT / (1 + snr)).sqrt() * (weights > 0))  # The root of 0 has no gradient.
     return directions * amplitudes.view(draws, subcarriers, -1, 1, streams)
@@ -111,18 +111,17 @@ def _orthonormal(signals: Tensor) -> Tensor:
     return directions * unit(directions.diagonal(0, 3, 4)).conj().unsqueeze(3)  # Rounding would choose their phases.
 
 
-def best_streams(gains: Tensor, weights: Tensor) -> Tensor:
+def best_streams(gains: Tensor, weights: Tensor, count: int) -> Tensor:
     """The streams (n,Q) to switch on, for n problems with the `gains` T^H Γ T and the streams' `weights`.
 
     The search switches the one stream on or off that gives the highest rate, until that stops gaining. It runs twice,
-    from all streams and from none, and the better end is kept.
+    from all streams and from none, and the better end is kept. `count` is the number of streams that users want.
     """
-    count = weights.shape[1]
     on = torch.cat([weights > 0, weights < 0])
     gains, weights = torch.cat([gains, gains]), torch.cat([weights, weights])
     table = _swept(gains, on, on.sum(1, keepdim=True))
     value = -(weights * on * _own(table.diagonal(0, 2, 3).real).abs().log()).sum(1, keepdim=True)
-    tie_break = 1 - _TIE * torch.arange(count, device=on.device, dtype=weights.dtype)
+    tie_break = 1 - _TIE * torch.arange(on.shape[1], device=on.device, dtype=weights.dtype)
     best, failures, allowed = on, torch.zeros_like(value), weights > 0
     detour = _DETOURS[count > _FEW]
     for _ in range(count + detour):

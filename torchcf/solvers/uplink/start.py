@@ -28,6 +28,8 @@ _NUDGE = 0.2
 """The width of the small move that takes a start off a symmetry, where the gradient could be 0. The search makes up
 for a move of this size within a few rounds.
 """
+_EQUALLY_STRONG = 1e-5
+"""Users whose gains differ by less than this share rank by their index, so that rounding does not choose."""
 _SINGLE_MARGIN = 3e-5
 """The share by which SINR targets are raised in single precision, so that rounding H and W does not break them."""
 _FAINTEST = 0.01
@@ -51,22 +53,38 @@ def cold_point(problem: DualProblem, links: Links, ring: Ring) -> Dual:
     return favouring_weights(links, point, ring) if problem.linear and links.targets is None else point
 
 
-def plain_point(problem: DualProblem, links: Links) -> tuple[Dual, EffectiveChannel]:
-    """A start that needs no message: φ = 1 and λ ∝ ω, each a little off its symmetry, and μ_b ∝ ‖H_b‖."""
+def plain_point(problem: DualProblem, links: Links, ring: Ring, by_strength: bool) -> tuple[Dual, EffectiveChannel]:
+    """The start of the unrolled uplink: φ = 1 and λ ∝ ω, each a little off its symmetry, and μ_b ∝ ‖H_b‖.
+
+    A user's nudge goes `by_strength`, which costs one sum of K numbers, or else by its index among the users.
+    """
     zeros = links.weights.new_zeros(len(links.weights), links.elements)
     free = first_free(problem, links, phasor(zeros + _NUDGE * irregular(zeros)))
     channel = problem.channel(links, problem.surface.coefficients(free).to(links.direct.dtype))
     draws, subcarriers, rows, _ = channel.h.shape
     signals = torch.eye(rows // links.users, links.streams, dtype=channel.h.dtype, device=channel.h.device)
     signals = signals.expand(draws, subcarriers, links.users, -1, -1)
-    signals = signals + _NUDGE * irregular(signals.real)
+    users = links.users - links.absent.receivers
+    nudges = irregular(signals.real[:, :, :users])
+    if by_strength or users < links.users:
+        priorities = _strengths(links, channel.h, ring) if by_strength else links.weights.sign()
+        ranks = priorities.argsort(dim=1, descending=True, stable=True).argsort(1)
+        nudges = nudges[:, ranks.clamp_max(users - 1)].transpose(0, 1)
+    signals = signals + _NUDGE * nudges
     amplitudes = links.weights.where(links.weights > 0, 1).sqrt() * (links.weights > 0)
     return _with_multipliers(problem, links, channel.h, free, signals * amplitudes[:, None, :, None, None]), channel
 
 
+def _strengths(links: Links, h: Tensor, ring: Ring) -> Tensor:
+    """Each user's weight times its channel gain, (S,K)."""
+    gains = abs2(links.wanted(h.detach().mT)).unflatten(3, (links.users, -1)).sum((1, 2, 4))
+    tie_break = 1 - _EQUALLY_STRONG * torch.arange(links.users, dtype=gains.dtype, device=gains.device)
+    return ring.total(gains) * links.weights.detach() * tie_break
+
+
 def _with_multipliers(problem: DualProblem, links: Links, h: Tensor, free: Tensor, signals: Tensor) -> Dual:
     """The point made of a surface's free numbers and T, with every constraint's cold multipliers."""
-    dual = Dual(free.flatten(1), as_parts(signals), links.weights[:, :0], torch.zeros_like(links.weights))
+    dual = Dual(free.flatten(1), as_parts(links, signals), links.weights[:, :0], torch.zeros_like(links.weights))
     for constraint in problem.constraints:
         dual = constraint.cold(links, h, dual)
     return dual
@@ -96,13 +114,11 @@ def favouring_weights(links: Links, point: Dual, ring: Ring) -> Dual:
     SNR a weight matters far more than a channel gain. One more factor ω in the amplitude gains about 1 % in the mean
     over scenarios, though some lose. A higher power of ω does no better.
     """
-    antennas = ring.size * links.antennas
-    if links.users * links.streams <= antennas:
+    if links.wanted_streams <= links.network_antennas(ring.size):
         return point
-    competing = (links.weights > 0).sum(1, keepdim=True) * links.streams > antennas
     share = links.weights / links.weights.amax(1, keepdim=True).clamp_min(NEGLIGIBLE**2)
-    favour = torch.where(competing, share.clamp_min(_FAINTEST), 1)
-    return point._replace(uplink=as_parts(as_uplink(links, point.uplink) * favour[:, None, :, None, None]))
+    favour = share.clamp_min(_FAINTEST)
+    return point._replace(uplink=as_parts(links, as_uplink(links, point.uplink) * favour[:, None, :, None, None]))
 
 
 def towards_floors(problem: DualProblem, links: Links, ring: Ring) -> Dual:
@@ -156,7 +172,7 @@ def warm_point(problem: DualProblem, links: Links, warm: Warm, ring: Ring) -> Du
     faint = abs2(signals).sum(3, keepdim=True) < _FAINTEST**2
     signals = torch.where(faint, _FAINTEST * torch.eye(*signals.shape[3:], device=signals.device), signals)
     signals = signals * (_serving(links).weights > 0)[:, None, :, None, None]
-    return dual._replace(surface=free.flatten(1), uplink=as_parts(signals))
+    return dual._replace(surface=free.flatten(1), uplink=as_parts(links, signals))
 
 
 def prepared_links(problem: DualProblem, links: Links, ring: Ring) -> Links:

@@ -88,7 +88,15 @@ class Prices(NamedTuple):
 
 def first_prices(links: Links, h: Tensor) -> Tensor:
     """The prices of a cold start, μ_b = ‖H_b‖. For one user they are optimal."""
+    if links.absent.receivers:
+        h = (h.unflatten(2, (links.users, -1)) * _asks_for_anything(links)[:, None, :, None, None]).flatten(2, 3)
     return (links.loads(h.mT) + NEGLIGIBLE**2).sqrt()
+
+
+def _asks_for_anything(links: Links) -> Tensor:
+    """True (S,K) for each receiver that has a weight, a rate target, a cap or a floor."""
+    demands = [links.weights, links.targets, links.floors, None if links.caps is None else links.caps.isfinite()]
+    return torch.stack([demand > 0 for demand in demands if demand is not None]).any(0)
 
 
 def floor_under(first: Tensor) -> Tensor:

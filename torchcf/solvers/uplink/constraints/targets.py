@@ -89,9 +89,8 @@ class RateTargets(Constraint[TargetState]):
         if state.plain_penalty is not None:
             return at
         size = (at.slopes * at.uplink.rates).sum(1, keepdim=True)
-        return evaluate(
-            links, at, state._replace(plain_penalty=(size * (_PENALTY / links.users) + NEGLIGIBLE).expand_as(at.slopes))
-        )
+        penalty = size * (_PENALTY / (links.users - links.absent.receivers)) + NEGLIGIBLE
+        return evaluate(links, at, state._replace(plain_penalty=penalty.expand_as(at.slopes)))
 
     def shifted(self, state: TargetState, links: Links, at: Evaluation) -> TargetState:
         updated, last = state.updated(links, at.uplink.rates), state.last_move

@@ -40,7 +40,7 @@ class Selector:
         self.deadline = -1 if rounds is None else (rounds - ROUNDS_AFTER_A_JUMP) // _EVERY * _EVERY
         if rounds is not None and self.deadline < ROUNDS_AFTER_A_JUMP:
             # A short run selects at once, and only if the streams outnumber the antennas.
-            self.deadline = 0 if links.users * links.streams > stations * links.antennas else -1
+            self.deadline = 0 if links.wanted_streams > links.network_antennas(stations) else -1
 
     def due(self, problem: DualProblem, state: State, index: int) -> Tensor | None:
         """The draws (S) that select in this round, or None if none does."""

@@ -87,7 +87,7 @@ class Layers:
     def __init__(self, problem: DualProblem, links: Links, steps: Steps, bits: int | None, ring: Ring) -> None:
         self.problem, self.steps, self.bits, self.sent_before = problem, steps, bits, ring.sent
         self.stations = ring.size
-        streams, antennas = links.users * links.streams, ring.size * links.antennas
+        streams, antennas = links.wanted_streams, links.network_antennas(ring.size)
         masked = links.served is not None
         # Among many users in clusters, the prices are what is slow, and no user is dropped by a full step in T.
         self.clustered = in_large_clusters(links, ring.size)
@@ -100,17 +100,17 @@ class Layers:
         # Where φ and its gradient are small beside Γ and X, the closing layers move the surface too. But where many BSs
         # share few users, each move throws their prices off, and those layers are needed to settle them.
         sparse = self.clustered or (in_clusters(links, ring.size) and ring.size >= 2 * streams)
-        rows = links.direct.shape[2]
-        matrices = links.direct.shape[1] * rows * (rows * (links.users if masked else 1) + streams)
+        users = streams // links.streams
+        rows = users * links.direct.shape[2] // links.users
+        matrices = links.direct.shape[1] * rows * (rows * (users if masked else 1) + streams)
         self.keeps_moving = not bits and 4 * problem.size <= matrices and not sparse
         sizes = math.log(streams / antennas) + 1, math.log1p(links.elements / streams) - 2, math.log(ring.size) - 1
         features = *(math.tanh(x / 2) * 2 for x in sizes), 2.0 * (links.irs_ue.ndim == 5) - 0.5, math.log(streams) - 1.5
         ones = torch.ones_like(links.weights[:, 0], dtype=torch.float64)
-        served = (
-            ones
-            if links.served is None
-            else ring.broadcast(ring.total(links.served.double().mean(2).sum(1))) / ring.size
-        )
+        served = ones  # The share of the links between BSs and users that the mask allows.
+        if links.served is not None:
+            shares = links.absent.mean_over_users(links.served.double().mT, links.weights)
+            served = ring.broadcast(ring.total(shares.sum(1))) / ring.size
         self.sizes = torch.stack([*(x * ones for x in features), 4 * (1 - served).sqrt() - 0.5], 1)
 
     def begin(self, links: Links, dual: Dual, channel: EffectiveChannel) -> Carry:
@@ -163,7 +163,7 @@ class Layers:
         _, w, phi = self._better(carry, share_precoder(problem, links, carry.channel, beams.w, ring, beams.a), ring)
         w = aligned(links, w.to(phi.dtype), phi, ring)
 
-        point = torch.cat([carry.free, as_parts(carry.signals)], 1)
+        point = torch.cat([carry.free, as_parts(links, carry.signals)], 1)
         dual = tree_map(Tensor.detach, problem.dual(beams.at._replace(x=point, multipliers=carry.multipliers)))
         design = Design.of(w, phi.conj_physical())
         design = design._replace(symbols=design.symbols + (ring.sent - self.sent_before), dual=dual)
@@ -223,7 +223,7 @@ class Layers:
         length = min(_RAMP * (1 + index), 1) if index >= 0 and not self.clustered else 1
         for _ in range(self.power_steps if index >= 0 or index == -CLOSING or self.clustered else 1):
             goal, growth = at.uplink.fixed_point(at.slopes, noise)
-            scene = torch.cat([_measured(at, growth), carry.sizes], 1) if scene is None else scene
+            scene = torch.cat([_measured(links, at, growth), carry.sizes], 1) if scene is None else scene
             signals = stepped(self.steps.power, at.uplink.signals, PowerView(index, goal, scene, length))
             at = evaluated(signals if index >= 0 or is_ours(self.steps.power) else at_full_power(signals))
         if index in self.selecting:
@@ -265,14 +265,15 @@ class Layers:
 
 def in_large_clusters(links: Links, stations: int) -> bool:
     """Whether the users are so many, under a mask, that no search for their set is made."""
-    return links.served is not None and links.users * links.streams > 1 and not selection_pays(links, stations)
+    return links.served is not None and links.wanted_streams > 1 and not selection_pays(links, stations)
 
 
-def _measured(at: Evaluation, growth: Tensor) -> Tensor:
+def _measured(links: Links, at: Evaluation, growth: Tensor) -> Tensor:
     """Three features (S,3): how high the rates are, how much more power would raise them, and how many users have
     one.
     """
     rates, streams = at.uplink.rates, at.uplink.signals.shape[4]
     busy = -torch.expm1(rates * (-math.log(2) / streams))
-    mean, limited = rates.mean(1).log1p() - 1.5, growth / (streams * (at.slopes * busy).sum(1) + NEGLIGIBLE**2)
-    return torch.stack([mean, (limited + 1e-3).log() / 2 + 0.5, 4 * busy.mean(1) - 3], 1)
+    limited = growth / (streams * (at.slopes * busy).sum(1) + NEGLIGIBLE**2)
+    mean_rate, share_busy = (links.absent.mean_over_users(x, links.weights) for x in (rates, busy))
+    return torch.stack([mean_rate.log1p() - 1.5, (limited + 1e-3).log() / 2 + 0.5, 4 * share_busy - 3], 1)

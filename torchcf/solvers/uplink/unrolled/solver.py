@@ -2,14 +2,18 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
+
+from torch import Tensor
 
 from torchcf.errors import InputError
+from torchcf.model.absent import count_absent
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.settings import Count, Natural, NonNegative, Registered
 from torchcf.solvers.learnable import Learnable
 from torchcf.solvers.loop import Run, iterate
+from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
 from torchcf.solvers.uplink import start
 from torchcf.solvers.uplink.base import UplinkSolver
@@ -41,6 +45,10 @@ class UnrolledUplink(UplinkSolver, Learnable):
         price_step: likewise, of `PriceStep`.
         large_clusters: false takes the untrained steps under a mask with over 16 streams and antennas to spare. The
             shipped models have seen no such network, and would lose 1 % there. It warns when it does so.
+        skip_absent: receivers of weight 0 and zero-filled antennas change nothing. It is false in the shipped models
+            and in files from before version 0.5, so that they keep their numbers.
+        nudge: a cold start moves each user a little off any symmetry, by its "index" or by its rank in "strength".
+            With the second, the order of the users changes nothing, for K more symbols a hop.
 
     Raises:
         InputError: if an option is unknown, is out of range, or does not go with another.
@@ -53,7 +61,7 @@ class UnrolledUplink(UplinkSolver, Learnable):
 
     name: ClassVar[str] = "uplink"
     fixed: ClassVar[tuple[str, ...]] = ("hidden",)
-    unless_stored: ClassVar[dict[str, Any]] = {"large_clusters": False}
+    unless_stored: ClassVar[dict[str, Any]] = Learnable.unless_stored | {"large_clusters": False}
 
     rounds: Count = 6
     tolerance: NonNegative = 0.0
@@ -63,6 +71,8 @@ class UnrolledUplink(UplinkSolver, Learnable):
     power_step: Any = Registered(None)
     price_step: Any = Registered(None)
     large_clusters: bool = True
+    skip_absent: bool = True
+    nudge: Literal["index", "strength"] = "index"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,6 +97,13 @@ class UnrolledUplink(UplinkSolver, Learnable):
         if stations and self.tolerance:
             raise InputError("on a ring of processes, uplink runs all its layers: leave tolerance at 0")
 
+    def _absent(self, channels: Channels, ring: Ring) -> Tensor:
+        counts = super()._absent(channels, ring)
+        if self._keeps_the_absent(counts):
+            counts = count_absent(channels, channels.weights >= 0, self.irs, ring.pooled)
+            counts[:, 1] = 0
+        return counts
+
     def _depth(self) -> int:
         """With no weights for each layer, any number of them can run."""
         return super()._depth() if self.hidden else self.rounds
@@ -101,7 +118,7 @@ class UnrolledUplink(UplinkSolver, Learnable):
         layers = Layers(problem, links, steps, self.bits, ring)
         links = start.prepared_links(problem, links, ring)
         if run.warm is None:
-            point, channel = start.plain_point(problem, links)
+            point, channel = start.plain_point(problem, links, ring, self.nudge == "strength")
         else:
             point = start.warm_point(problem, links, run.warm, ring)
             channel = send_surface(problem, links, point.surface, ring)

@@ -1,0 +1,129 @@
+"""Rules 3 and 4 on networks whose sizes lie where a method would change its steps. They hold there to rounding."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.features import Problem
+from tests.pairs import pairs
+from tests.support import assert_sound, drawn, gaussian, uneven
+from tests.test_rules import with_a_zero_antenna, with_users
+from torchcf import InputError, SurfaceStep, UnrolledUplink, load_model, load_solution, save_model, save_solution, solve
+from torchcf.solvers.registry import make_solver
+
+SMALL = {"stations": 2, "antennas": 2, "elements": 4, "power": "20 dBm"}
+SCENES = {
+    "antennas to spare": {"elements": 4},
+    "as many users as antennas": SMALL | {"weights": (1, 2, 3, 1)},
+    "more users than antennas": SMALL | {"users": 6},
+    "small clusters": SMALL | {"stations": 8, "users": 4, "serving": 3},
+    "large clusters": {"preset": "cell-free", "stations": 20, "users": 16, "serving": 5},
+}
+SOLVERS = {
+    "quasi-newton": lambda: make_solver("quasi-newton", rounds=8),
+    "uplink": lambda: make_solver("uplink"),
+    **{
+        f"general {name}": lambda name=name: load_model("general", name, skip_absent=True)
+        for name in ("uplink", "admm", "relay")
+    },
+}
+
+
+def with_idle_receivers(channels):
+    users = list(range(channels.sizes.users))
+    return with_users(Problem(channels, {}), [1, *users, 2, 0], weights=[0, *[1] * len(users), 0, 0]).channels
+
+
+def with_zero_antennas(channels):
+    return with_a_zero_antenna(with_a_zero_antenna(Problem(channels, {}))).channels
+
+
+def in_another_order(channels):
+    return with_users(Problem(channels, {}), [0, *range(channels.sizes.users - 1, 0, -1)]).channels
+
+
+@pairs(method=SOLVERS, scene=SCENES, change=[with_idle_receivers, with_zero_antennas, in_another_order])
+def test_the_steps_go_by_the_users_and_the_antennas_that_there_are(method, scene, change):
+    solver, channels = SOLVERS[method](), drawn(3, seed=2, **SCENES[scene])
+    if change is in_another_order and method.endswith("uplink"):
+        solver.nudge = "strength"
+    # With more columns, the W step of the paper's family solves a singular system, which amplifies the rounding.
+    rounding = 1e-4 if change is with_zero_antennas and method.endswith(("admm", "relay")) else 1e-6
+    assert_close(solver(change(channels)).sum_rate, solver(channels).sum_rate, rtol=rounding, atol=0)
+
+
+@pytest.mark.slow
+def test_so_they_do_on_a_network_of_real_size():
+    channels = drawn(1, preset="cell-free")
+    changed = with_zero_antennas(with_idle_receivers(in_another_order(channels)))
+    solver = make_solver("uplink", nudge="strength")
+    assert_close(solver(changed).sum_rate, solver(channels).sum_rate, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("method", SOLVERS)
+def test_draws_with_different_numbers_of_users_give_the_same_as_alone(method, tmp_path):
+    weights = torch.tensor([[1, 1, 1, 1], [0, 1, 0, 1], [1, 1, 0, 1], [1, 0, 0, 1], [0, 0, 0, 0]])
+    solver, channels = SOLVERS[method](), drawn(5, **SMALL).replace(weights=weights)
+    together = solver(channels, trace=True)
+    assert_close(together.w, torch.cat([solver(channels[draw]).w for draw in range(5)]), rtol=1e-6, atol=1e-9)
+    assert_close(together.trace.sum_rate[:, -1], together.sum_rate)
+    save_solution(tmp_path / "result.npz", together)
+    assert solver(channels, warm=load_solution(tmp_path / "result.npz")).sum_rate[:4].min() > 0
+
+
+@pytest.mark.parametrize("method", ["quasi-newton", "uplink"])
+def test_a_mask_that_only_leaves_out_an_idle_receiver_is_no_mask_but_is_kept(method):
+    plain = uneven()
+    added = with_idle_receivers(plain)
+    masked = added.replace(served=(added.weights > 0).expand(3, -1))
+    assert_close(solve(masked, method).sum_rate, solve(plain, method).sum_rate, rtol=1e-6, atol=0)
+    assert_sound(masked, solve(masked, method, warm=solve(added.replace(weights=1), method)))
+
+
+def test_a_mask_holds_for_a_receiver_that_has_a_target_and_no_weight():
+    channels = uneven().replace(weights=[1, 1, 0], served=[[1, 1, 0], [1, 1, 1], [1, 1, 1]])
+    solution = solve(channels, min_rates=[0, 0, 1])
+    assert solution.feasible.all() and not solution.w[:, 0, 2].any()
+
+
+@pytest.mark.parametrize("nudge", ["index", "strength"])
+def test_uplink_tells_identical_users_apart(nudge):
+    """If the two shared the power equally, they would have under 2 bit/s/Hz together."""
+    twins = uneven(users=2).replace(bs_irs=None, irs_ue=None, noise=1e-3, weights=1)
+    twins = twins.replace(direct=gaussian(3, 3, 1, 2).expand(-1, -1, 2, -1))
+    assert (solve(twins, "uplink", nudge=nudge).sum_rate > 0.7 * solve(twins).sum_rate).all()
+
+
+RELEASED = {
+    "uplink": [30.8103310607, 36.772898747],
+    "admm": [30.8561570834, 33.6190073864],
+    "relay": [30.9251885357, 34.0324176861],
+}
+"""Sum-rates of version 0.4.0 beside a receiver of weight 0, from the start `mrt`, since `rzf` was wrong there."""
+
+
+@pytest.mark.parametrize("method", RELEASED)
+def test_a_shipped_model_keeps_its_released_numbers_and_says_what_it_counts(method):
+    channels = drawn(2, seed=7, users=5, weights=(1, 0, 1, 2, 1), **SMALL)
+    model = load_model("general", method, **{} if method == "uplink" else {"start": "mrt"})
+    with pytest.warns(UserWarning, match="counts receivers of weight 0.*skip_absent=True"):
+        assert model(channels).sum_rate.tolist() == pytest.approx(RELEASED[method], rel=1e-8)
+    with pytest.warns(UserWarning, match="zero-filled antennas"):
+        model(with_zero_antennas(channels.replace(weights=1)))
+
+
+class OwnStep(SurfaceStep):
+    pass
+
+
+@pairs(skip_absent=[True, False], step=[None, OwnStep()])
+def test_weights_are_loaded_with_the_setting_that_they_were_saved_with(tmp_path, skip_absent, step):
+    save_model(path := tmp_path / "m.safetensors", UnrolledUplink(skip_absent=skip_absent, surface_step=step))
+    into = UnrolledUplink(skip_absent=not skip_absent, surface_step=step)
+    assert load_model(path, into=into).skip_absent is skip_absent
+    assert not load_model("general", "uplink", into=UnrolledUplink(hidden=48)).skip_absent
+
+
+def test_weights_of_another_width_are_refused_by_name():
+    with pytest.raises(InputError, match="do not fit UnrolledUplink"):
+        load_model("general", "uplink", into=UnrolledUplink(hidden=8))
