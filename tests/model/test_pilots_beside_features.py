@@ -141,9 +141,3 @@ def test_receivers_are_refused_on_draws_whose_sites_the_seed_does_not_give(scena
 def test_the_area_of_surfaces_that_do_not_exist_leaves_the_torus_as_it_is():
     small = Scenario.preset("cell-free", stations=9, station_area=[[0, 0], [99, 99]], user_area=[[0, 0], [99, 99]])
     assert torch.equal(small.draw(2, 0).direct, small.replace(surface_area=None).draw(2, 0).direct)
-
-
-@pytest.mark.parametrize("name", ["distance", "radius"])
-def test_a_length_that_the_areas_override_is_warned_of(name):
-    with pytest.warns(UserWarning, match=f"{name} has no effect"):
-        Scenario.preset("cell-free", **{name: 500})

@@ -33,6 +33,7 @@ from torchcf.model.scores import score_design
 from torchcf.model.surfaces import Surface
 from torchcf.model.targets import Targets
 from torchcf.model.tunable import Tunable
+from torchcf.no_effect import one_of_many
 from torchcf.solvers.base import OVERFLOW, Solver
 from torchcf.solvers.given import random_phases
 from torchcf.solvers.ring import relayed_symbols
@@ -64,9 +65,9 @@ class Source(NamedTuple):
         dtype = DTYPES[self.precision]
         if self.scenario is not None:
             pilots = self.pilots(cache)
-            return self._changed(
-                self.scenario.draw(self.draws or 1, self.seed, dtype=dtype, device=device, pilots=pilots)
-            )
+            with one_of_many():
+                drawn = self.scenario.draw(self.draws or 1, self.seed, dtype=dtype, device=device, pilots=pilots)
+            return self._changed(drawn)
         how = json.loads(self.read)
         channels = load_channels(self.files, dtype=dtype, device=device, memory_limit=self.memory_limit, **how)
         return self._changed(channels[: self.draws and self.draws * channels.realizations])
@@ -180,7 +181,7 @@ def solved(solver: Solver, channels: Channels, job: Job, network: Tunable | None
     """
     network = None if network is None else network._under(channels)
     random = json.loads(job.options).get("theta") == "random"
-    with _one_thread(), torch.no_grad():
+    with _one_thread(), one_of_many(), torch.no_grad():
         theta, warm = random_phases(channels, job.source.seed, solver.bits, solver.surface) if random else None, None
         if job.drift is not None:
             earlier = with_estimate(channels, 1 - job.drift**2, job.source.seed).estimate

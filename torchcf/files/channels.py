@@ -13,7 +13,7 @@ from torchcf.defaults import MEMORY_LIMIT
 from torchcf.errors import InputError, unknown
 from torchcf.files.advice.assumptions import note_on_reading
 from torchcf.files.advice.other_readings import warn_of_cells_of_users, warn_of_other_readings
-from torchcf.files.advice.unused import warn_of_unused
+from torchcf.files.advice.unused import warn_of_idle_flags, warn_of_unused
 from torchcf.files.arrays import ArrayFile, Paths, write_arrays
 from torchcf.files.keys import CHANNELS, COVARIANCE, ERROR, GIVEN, PARAMETERS, VECTOR_AXES
 from torchcf.files.paths import PathLike, expanded
@@ -156,6 +156,7 @@ def _read(file: ArrayFile, dtype: torch.dtype | None, device: torch.device, how:
         formula = with_parts_joined(file, parse_formula(how["formula"], file.scalar, file.variables))
     keys, axes = dict(how.get("keys") or {}), dict(how.get("axes") or {})
     found, given = find_variables(file, keys, axes, formula), [n for n in GIVEN if how.get(n) is not None]
+    warn_of_idle_flags(keys, axes, found, given)
     parameters = read_parameters(file, found, {name: how[name] for name in given})
     level_axes = {name: axes.pop(name, None) for name in LEVELS if name in parameters and name not in given}
     moment_axes, stated = {name: axes.pop(name, None) for name in (ERROR, COVARIANCE)}, Stated.taken_from(axes)

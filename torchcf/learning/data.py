@@ -1,5 +1,7 @@
 """Training, validation and test draws that never overlap. A batch depends on (seed, step, rank) alone."""
 
+from contextlib import nullcontext
+
 import torch
 
 from torchcf.errors import InputError
@@ -10,6 +12,7 @@ from torchcf.limits import check_memory
 from torchcf.model.channels import Channels
 from torchcf.model.estimates import with_estimate
 from torchcf.model.scenario import Scenario
+from torchcf.no_effect import one_of_many
 from torchcf.tensors import DTYPES, generator, unheard_of_seed
 
 _TRAINING, _VALIDATION, _TEST, _SPLIT = range(4)
@@ -60,7 +63,8 @@ class Draws:
         return self.scenario.replace(**picks)
 
     def _draw(self, scenario: Scenario, draws: int, seed: int) -> Channels:
-        channels = scenario.draw(draws, seed, dtype=self.dtype)
+        with one_of_many() if self.recipe.vary or self.recipe.csi_error else nullcontext():
+            channels = scenario.draw(draws, seed, dtype=self.dtype)
         return with_estimate(channels, self.recipe.csi_error, seed, known=scenario.csi_error_known)
 
     def _seed(self, *keys: int) -> int:

@@ -19,6 +19,7 @@ from torchcf.model.channels import Channels, Sizes, joined
 from torchcf.model.estimates import with_estimate
 from torchcf.model.fading import Fading
 from torchcf.model.geometry import Area, Sites
+from torchcf.model.idle_fields import idle_fields
 from torchcf.model.layout import Layout, layout_of, sites_of, with_receivers_at
 from torchcf.model.pilots.cache import pilots_of
 from torchcf.model.pilots.estimators import Known
@@ -26,6 +27,7 @@ from torchcf.model.pilots.observation import Statistics, clusters_of_pilots
 from torchcf.model.pilots.pilots import Pilots
 from torchcf.model.pilots.settings import PilotSettings, as_mapping
 from torchcf.model.presets import PRESETS
+from torchcf.no_effect import warn_of_no_effect
 from torchcf.settings import (
     Count,
     Finite,
@@ -194,7 +196,6 @@ class Scenario:
             raise InputError(f"streams is {self.streams}, more than user_antennas or than all BSs' antennas")
         if self.wrap_around and not self._areas:
             raise InputError("wrap_around takes the size of its torus from the areas: give station_area or user_area")
-        self._warn_of_overridden_lengths()
         if self.pilots is None:
             for name in ["serving: pilots"] * (self.serving == "pilots") + ["coherence"] * bool(self.coherence):
                 raise InputError(f"{name} follows from the pilots, and there are none: give pilots, or change it")
@@ -207,16 +208,6 @@ class Scenario:
             Pilots(**dataclasses.asdict(self.pilots))._prepare(
                 Sizes(1, self.stations, self.users, self.antennas, self.surfaces * self.elements)
             )
-
-    def _warn_of_overridden_lengths(self) -> None:
-        """`distance` and `radius` place only what has neither an area nor sites."""
-        kinds = ["station", "user", *["surface"] * bool(self.surfaces)]
-        left = {kind for kind in kinds if not (getattr(self, f"{kind}_area") or getattr(self, f"{kind}_sites"))}
-        for name, placed in {"distance": left, "radius": left - {"station"}}.items():
-            if self._areas and not placed and getattr(self, name) != getattr(Scenario, name):
-                warnings.warn(
-                    f"{name} has no effect, since areas or sites place everything: change those", stacklevel=5
-                )
 
     @property
     def _wide(self) -> bool:
@@ -311,6 +302,7 @@ class Scenario:
         """
         draws, seed = checked("draws", draws, Count), checked("seed", seed, Natural)
         check_device(torch.device(device))
+        warn_of_no_effect(idle_fields(self))
         if pilots is None and self.pilots is not None:
             pilots = self._pilots_at(station_sites=station_sites, user_sites=user_sites, surface_sites=surface_sites)
         parts = self._parts(draws, seed, pilots, station_sites, user_sites, surface_sites)

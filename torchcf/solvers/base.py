@@ -24,6 +24,7 @@ from torchcf.model.scores import Scores, score
 from torchcf.model.surfaces import Passive, find_surface
 from torchcf.model.targets import NO_TARGETS, Targets
 from torchcf.model.tunable import Tunable
+from torchcf.no_effect import Reasons, among_those_set, warn_of_no_effect
 from torchcf.settings import Bits, Count, Registered, check_fields, check_tensors, checked, plain
 from torchcf.solvers.derivatives import first_order, forward_mode_error, noticed, refused, with_gradient_of
 from torchcf.solvers.given import Given, earlier_result, kept_coefficients, random_phases, with_tuning
@@ -179,6 +180,13 @@ class Solver(nn.Module):
         if not self.takes_wide and (found := [trait for trait, present in traits.items() if present]):
             raise InputError(f"{self.name} takes no {' and no '.join(found)}: use quasi-newton")
 
+    def _idle(self, channels: Channels, given: Given) -> Reasons:
+        """The options that have no effect on this input, whether or not they were set."""
+        reasons = {} if channels.estimate_error is not None else {"robust": "the channels state no estimate_error"}
+        if not channels.sizes.elements:
+            return reasons | dict.fromkeys(("irs", "bits"), "the channels have no IRS")
+        return reasons if self.irs else reasons | {"bits": "irs is false"}
+
     def _absent(self, channels: Channels, ring: Ring) -> Tensor | None:
         """The `count_absent` of each draw, if this method chooses its steps by the size of the network."""
         return None
@@ -229,6 +237,11 @@ def checked_input(
     return Given(phi, earlier_result(channels, warm, bool(elements) and phi is None, stream_count(channels, stations)))
 
 
+def idle_options(solver: Solver, channels: Channels, given: Given) -> Reasons:
+    """The options that were set, and that have no effect on this input."""
+    return among_those_set(solver, solver._idle(channels, given))
+
+
 def cascaded_size(channels: Channels) -> int:
     """The numbers of one draw's cascaded channels, true and estimated."""
     return sum(x.cascaded[0].numel() for x in (channels, channels.estimate) if x is not None and x.cascaded is not None)
@@ -251,6 +264,7 @@ def solve_on(
     checkpoint: bool = False,
 ) -> Solution:
     """Solve each draw by itself, and score whole drops. `channels` are those of the BSs that this process holds."""
+    warn_of_no_effect(idle_options(solver, channels, given))
     solution = _in_chunks(ring, solver, channels._apart(), given, chunk, progress, trace, checkpoint)
     return with_drop_rates(solution, channels, solver, ring.pooled)
 

@@ -4,19 +4,18 @@ import dataclasses
 import json
 import os
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib.figure
-import numpy as np
 
 from torchcf.distributed.group import launched
 from torchcf.errors import InputError
 from torchcf.experiments.jobs import Job, Outcome, Source
 from torchcf.experiments.own.curves import UNTUNED, tuning
+from torchcf.experiments.own.idle import warn_if_unmoved, warn_of_idle_keys
 from torchcf.experiments.own.results import Results
 from torchcf.experiments.own.runs import FileRun, Run, SolverRun
 from torchcf.experiments.own.study import Comparison
@@ -27,11 +26,13 @@ from torchcf.files.config import CONFIGS
 from torchcf.files.paths import PathLike, writable_folder
 from torchcf.limits import check_memory, find_device
 from torchcf.model.channels import Channels
+from torchcf.model.idle_fields import idle_fields
 from torchcf.model.pilots.fitting import Draws, check_fit
 from torchcf.model.pilots.pilots import Pilots
 from torchcf.model.targets import Targets
 from torchcf.model.tunable import Tunable
-from torchcf.solvers.base import check_solve_size, checked_input
+from torchcf.no_effect import Reasons
+from torchcf.solvers.base import check_solve_size, checked_input, idle_options
 
 
 class Compared(NamedTuple):
@@ -110,7 +111,9 @@ def run_comparison(
     config = out / "config.yaml"
     if config.is_file() and not config.read_bytes().startswith(f"# {RUN_CONFIG}compare".encode()):
         raise InputError(f"{config} would be overwritten, and is not that of a comparison: choose another --out")
-    tasks = [task for index in range(len(study.values)) for task in _tasks(study, index, device)]
+    idle: dict[str, list[Reasons]] = {entry.label: [] for entry in study.methods}
+    tasks = [task for index in range(len(study.values)) for task in _tasks(study, index, device, idle)]
+    warn_of_idle_keys(study, idle)
     for source in dict.fromkeys(task.job.source for task in tasks):  # Once, and not in each worker.
         source.pilots(out / "cache", progress)
     mine = [index for index, task in enumerate(tasks) if task.here and launched()[0] == 0]
@@ -129,7 +132,7 @@ def run_comparison(
         (results.timed if task.timed else results.points).setdefault(task.label, []).append(
             outcomes[index] if task.here else shared[task.job]
         )
-    _warn_if_unmoved(results)
+    warn_if_unmoved(results)
     if write:
         write_run_config(out, "compare", study.stored(out), device)
         results.write_tables(out)
@@ -141,17 +144,11 @@ def run_comparison(
     return results
 
 
-def _warn_if_unmoved(results: Results) -> None:
-    """Say so if a varied field of the channels has changed no rate of any curve."""
-    study = results.study
-    if not study.varies_channels or len({repr(value) for value in study.values}) < 2:
-        return
-    if all(np.array_equal(own[0]["ergodic"], other["ergodic"]) for own in results.points.values() for other in own[1:]):
-        warnings.warn(f"{study.key} has no effect here: every curve has the same rates at all its values", stacklevel=4)
+def _tasks(study: Comparison, index: int, device: str, idle: Mapping[str, list[Reasons]]) -> Iterator[_Task]:
+    """The work at one value of the varied key, once it is seen that none of it will be refused.
 
-
-def _tasks(study: Comparison, index: int, device: str) -> Iterator[_Task]:
-    """The work at one value of the varied key, once it is seen that none of it will be refused."""
+    What has no effect on a curve there is added to its list in `idle`.
+    """
     value, last = study.values[index], index == len(study.values) - 1
     varied = {study.key: value} if study.key and not study.varies_channels else {}
     examples = {study.source(value): _example(study.source(value), device, study.memory_limit)}
@@ -165,7 +162,7 @@ def _tasks(study: Comparison, index: int, device: str) -> Iterator[_Task]:
             Targets.among(json.loads(job.scoring)).check(example.weights)
             if (study.metric == "hardening" or study.of_bounds) and example.realizations == 1:
                 raise InputError("the hardening bound takes means over a drop, so it needs realizations above 1")
-            task = _task(entry.label, run, job)
+            task, reasons = _task(entry.label, run, job), idle_fields(source.scenario) if source.scenario else {}
             if task.here or not task.job.by_drop or example.realizations == 1:  # It holds all draws at once.
                 _check_whole(source, study.memory_limit)
             else:
@@ -176,7 +173,8 @@ def _tasks(study: Comparison, index: int, device: str) -> Iterator[_Task]:
                 check_solve_size(solver := run.solver(), example, study.memory_limit, draws)
                 if run.network is not None:
                     solver._check_tunable(run.theta)
-                checked_input(solver, example, theta=run.theta)
+                reasons |= idle_options(solver, example, checked_input(solver, example, theta=run.theta))
+        idle[entry.label].append(reasons)
         yield _task(entry.label, run, job)
         if last and "time" in study.plots and isinstance(run, SolverRun):
             for limited in _with_rising_limits(run):

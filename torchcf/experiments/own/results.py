@@ -59,8 +59,8 @@ class Results(NamedTuple):
         base = self.points[study.baseline or next(iter(self.points))]
         for label, outcomes in self.points.items():
             for value, own, other in zip(study.values, outcomes, base, strict=True):
-                fair, values = not own["broken"].item() and not other["broken"].item(), self._values(own)
-                difference = _interval("difference", "difference_", values - self._values(other))
+                fair, values = not own["broken"].item() and not other["broken"].item(), self.values(own)
+                difference = _interval("difference", "difference_", values - self.values(other))
                 row = (
                     {"method": label}
                     | ({study.key: _shown(value)} if study.key else {})
@@ -163,7 +163,7 @@ class Results(NamedTuple):
         last = self.points[label][-1]
         return "symbols" in last and not last["symbols"].any()
 
-    def _values(self, outcome: Outcome) -> Any:
+    def values(self, outcome: Outcome) -> Any:
         """The metric of each drop. The rates of a drop count only if all its draws meet their targets."""
         if self.study.metric not in DROP_METRICS:
             return _counted(outcome)
@@ -186,7 +186,7 @@ class Results(NamedTuple):
         # Values that are not numbers are not joined by lines, so the curves stand side by side.
         shifts = np.zeros(len(self.points)) if numeric else np.linspace(-0.4, 0.4, len(self.points) + 2)[1:-1]
         curves = {
-            label: Curve(x + shift, np.stack(list(map(self._values, outcomes))))
+            label: Curve(x + shift, np.stack(list(map(self.values, outcomes))))
             for (label, outcomes), shift in zip(self.points.items(), shifts, strict=True)
         }
         label = _KEYS.get(study.key, study.key.replace("_", " ").replace(".", " ").capitalize()) + unit

@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from difflib import get_close_matches
 
@@ -11,10 +11,12 @@ import numpy as np
 
 from torchcf.errors import InputError
 from torchcf.files.arrays import ArrayFile
+from torchcf.files.keys import KEYS
 from torchcf.files.reading.layout import Order, Reading, orders, readings
 from torchcf.files.reading.uncertainty import error_layouts, spelled
 from torchcf.files.reading.variables import unused_matrices
 from torchcf.model.channels import LINKS
+from torchcf.no_effect import warn_of_no_effect
 
 _OTHER_NAMES = {"omega": "weights", "mask": "served"}
 _BY_NAME = ("served", "weights", "side", "streams", "antenna_power")
@@ -41,6 +43,21 @@ def warn_of_unused(
             mend = f"if it is meant as {near[0]}, add --key {near[0]}={key}"
         if mend:
             warnings.warn(f"{key!r} in {file.path} is not used: {mend}", stacklevel=4)
+
+
+def warn_of_idle_flags(
+    keys: Mapping[str, str], axes: Mapping[str, object], found: Mapping[str, str], given: Collection[str]
+) -> None:
+    """Warn of a key or of axes for an array that is not read."""
+    named = {"--key": [name for name, key in keys.items() if key.lower() != "none"], "--axes": list(axes)}
+    warn_of_no_effect(
+        {
+            f"{flag} {name}": f"{name} is given in its place" if name in given else f"no {name} is read"
+            for flag, names in named.items()
+            for name in names
+            if name in KEYS and (name in given or not found.keys() & {name, f"{name}_estimate"})
+        }
+    )
 
 
 class _Offers:

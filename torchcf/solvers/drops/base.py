@@ -14,8 +14,9 @@ from torchcf.model.audit import MEAN_POWER
 from torchcf.model.channels import LEVELS, Channels
 from torchcf.model.links import Links
 from torchcf.model.tunable import Tunable
+from torchcf.no_effect import warn_of_no_effect
 from torchcf.settings import Count, checked
-from torchcf.solvers.base import Solver, cascaded_size, checked_input, solve_chunk, with_drop_rates
+from torchcf.solvers.base import Solver, cascaded_size, checked_input, idle_options, solve_chunk, with_drop_rates
 from torchcf.solvers.derivatives import refused
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
@@ -78,6 +79,7 @@ class DropSolver(Solver):
             raise InputError(f"{self.name} has no gradient, so it has nothing to checkpoint: leave that out")
         if checked("chunk", chunk or size, Count) % size:
             raise InputError(f"a chunk of {chunk} draws would split a drop of {size} realizations: leave it out")
+        warn_of_no_effect(idle_options(self, channels, given))
         parts, earlier = [], self._earlier(channels, warm)
         for index, drop in enumerate(channels._each_drop()):
             own = tree_map(itemgetter(slice(index * size, (index + 1) * size)), given)

@@ -14,9 +14,10 @@ from torchcf.model.graph import Graph, Topology
 from torchcf.model.problem import Problem
 from torchcf.model.rates import signal, sum_rate
 from torchcf.model.surrogate import best_fit, fit_at
+from torchcf.no_effect import Reasons
 from torchcf.settings import Natural, Positive, Registered
 from torchcf.solvers.fractional.base import Fractional, Opening
-from torchcf.solvers.given import Warm
+from torchcf.solvers.given import Given, Warm
 from torchcf.solvers.ring import Network, Ring
 from torchcf.solvers.solution import Design
 from torchcf.steps.cascade import curvature, own_cascade
@@ -94,6 +95,7 @@ class ADMM(Fractional):
     name: ClassVar[str] = "admm"
     decentralized: ClassVar[bool] = True
     tensor_options: ClassVar[tuple[str, ...]] = ("rho",)
+    phase_options: ClassVar[tuple[str, ...]] = (*Fractional.phase_options, "rho", "rho_scale", "graph", "dual")
 
     mm_steps: Natural = 10
     rho: Rho = Registered("auto")
@@ -214,6 +216,10 @@ class ADMM(Fractional):
             mean = mean + 1e-3 * own  # Copies on a grid often tie; rounding error must not decide.
         design = Design.of(state.precoders(), self._project(unit(mean)), _residual(state.message), state.symbols)
         return design._replace(rho=2 * torch.cat([station.half_rho for station in state.stations], 1).mean(1))
+
+    def _idle(self, channels: Channels, given: Given) -> Reasons:
+        fixed = {} if isinstance(self.rho, str) else {"rho_scale": "it scales automatic rho, and rho is given"}
+        return fixed | super()._idle(channels, given)
 
     def _check(self, channels: Channels, stations: int | None = None) -> None:
         super()._check(channels)

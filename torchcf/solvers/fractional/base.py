@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from torchcf.errors import InputError
+from torchcf.model.channels import Channels
 from torchcf.model.problem import Problem
 from torchcf.model.surfaces.base import quantize
+from torchcf.no_effect import Reasons
 from torchcf.settings import Count, Natural, NonNegative, Registered
 from torchcf.solvers.base import Solver
 from torchcf.solvers.fractional.refit import Refit
-from torchcf.solvers.given import Warm
+from torchcf.solvers.given import Given, Warm
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Network, Ring, raise_gain
 from torchcf.solvers.solution import Design
@@ -55,6 +57,7 @@ class Fractional(Solver):
 
     first_order_only: ClassVar[bool] = True
     patience: ClassVar[int] = 2
+    phase_options: ClassVar[tuple[str, ...]] = ("mm_steps", "curvature", "quantization")
 
     rounds: Count = 100
     tolerance: NonNegative = 1e-6
@@ -81,6 +84,14 @@ class Fractional(Solver):
 
     def extract(self, state: Any, ring: Ring) -> Design:
         raise NotImplementedError
+
+    def _idle(self, channels: Channels, given: Given) -> Reasons:
+        reasons = super()._idle(channels, given)
+        if self.bits is None:
+            reasons["quantization"] = "bits is not set"
+        if not (self.irs and channels.sizes.elements) or given.phi is not None:
+            reasons |= dict.fromkeys(self.phase_options, "there are no phases to find")
+        return reasons | ({"start": "the run goes on from an earlier result"} if given.warm else {})
 
     def _constants(self, view: View) -> Constants:
         return Constants(mm_sizes=[None] * self.mm_steps)

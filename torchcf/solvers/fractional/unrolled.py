@@ -9,12 +9,14 @@ from torch import Tensor, nn
 from torchcf.model.absent import count_absent
 from torchcf.model.channels import Channels
 from torchcf.model.problem import Problem
+from torchcf.no_effect import Reasons
 from torchcf.settings import Count, Natural, NonNegative
 from torchcf.solvers.fractional.admm import ADMM
 from torchcf.solvers.fractional.base import Fractional, Start
 from torchcf.solvers.fractional.policy import Policy
 from torchcf.solvers.fractional.refit import Refit
 from torchcf.solvers.fractional.relay import Relay
+from torchcf.solvers.given import Given
 from torchcf.solvers.learnable import Learnable
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
@@ -72,6 +74,10 @@ class Unrolled(Fractional, Learnable):
         counts = count_absent(channels, channels.weights > 0, self.irs, ring.pooled)
         counts[:, 2] = 0
         return None if self._keeps_the_absent(counts) else counts
+
+    def _idle(self, channels: Channels, given: Given) -> Reasons:
+        """The start and the count of MM steps come with a model's weights, so they are not the user's choice."""
+        return {name: x for name, x in super()._idle(channels, given).items() if name not in ("start", "mm_steps")}
 
     def _constants(self, view: View) -> Constants:
         return self.policy(view)

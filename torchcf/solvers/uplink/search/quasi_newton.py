@@ -14,9 +14,11 @@ from torchcf.model.links import Links
 from torchcf.model.objectives import LeastPower, Objective, SumRate
 from torchcf.model.surfaces import Passive
 from torchcf.model.targets import Rates, Ratios, Targets
+from torchcf.no_effect import Reasons
 from torchcf.numerics.lbfgs import MEMORY
 from torchcf.settings import Count, Natural, NonNegative, Registered
 from torchcf.solvers.derivatives import refused, with_gradient_of
+from torchcf.solvers.given import Given
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design, Dual, Solution
@@ -129,6 +131,18 @@ class QuasiNewton(UplinkSolver):
                 f"a Tunable has variables and no IRS, so it does not go with {' or '.join(options)}: write the surface "
                 "into its function, or solve network.at(variables) to hold them fixed"
             )
+
+    def _idle(self, channels: Channels, given: Given) -> Reasons:
+        reasons, finds_phases = (
+            super()._idle(channels, given),
+            self.irs and channels.sizes.elements and given.phi is None,
+        )
+        if self.min_received is None:
+            if self.starts == 1 and given.phi is None:  # The seed also sets random phases.
+                reasons["seed"] = "only the starts after the first are random, and starts is 1"
+        elif finds_phases and not given.warm and self.starts <= _STARTS_WITH_A_FLOOR:
+            reasons["starts"] = f"a floor beside a surface takes {_STARTS_WITH_A_FLOOR} starts at least"
+        return reasons
 
     def _footprint(self, channels: Channels) -> int:
         free = self.surface.count(channels) if self.irs else 0

@@ -10,7 +10,9 @@ from torchcf.errors import InputError
 from torchcf.model.absent import count_absent
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
+from torchcf.no_effect import Reasons
 from torchcf.settings import Count, Natural, NonNegative, Registered
+from torchcf.solvers.given import Given
 from torchcf.solvers.learnable import Learnable
 from torchcf.solvers.loop import Run, iterate
 from torchcf.solvers.ring import Ring
@@ -103,6 +105,12 @@ class UnrolledUplink(UplinkSolver, Learnable):
             counts = count_absent(channels, channels.weights >= 0, self.irs, ring.pooled)
             counts[:, 1] = 0
         return counts
+
+    def _idle(self, channels: Channels, given: Given) -> Reasons:
+        reasons = super()._idle(channels, given)
+        if given.phi is None and not list(self.parameters()):  # The seed also sets random phases.
+            reasons["seed"] = "hidden is 0, so there are no weights to draw"
+        return reasons | ({"nudge": "the run goes on from an earlier result"} if given.warm else {})
 
     def _depth(self) -> int:
         """With no weights for each layer, any number of them can run."""
