@@ -43,7 +43,7 @@ def run(options: Namespace) -> None:
     if not values.get("channels") and (
         set(reading(options)) - {"keys", "axes", *DROP_KEYS} or {*dict(options.key + options.axes)} - {*NAMES}
     ):
-        check_no_reading(options, "name one, or use --vary or a scenario file for the power and the noise")
+        check_no_reading(options, "name one, or use --vary or a scenario file for the power and the noise", DROP_KEYS)
     layout = {key: x for key, x in reading(options).items() if key not in DROP_KEYS}
     study = Comparison.of(values | ({"read": values.get("read", {}) | layout} if layout else {}))
     if study.channels:

@@ -50,9 +50,8 @@ def reading(options: Namespace) -> dict[str, Any]:
 
 def check_no_reading(options: Namespace, mend: str, taken: Collection[str] = ()) -> None:
     """Refuse the flags that describe a channel file, but for those that the command has `taken` for a scenario."""
-    if reading(options).keys() - set(taken):
-        flags = "--formula, --key, --axes, --streams, --realizations, --prelog, --power and --noise"
-        raise InputError(f"{flags} describe a channel file: {mend}")
+    if flags := [f"--{'key' if name == 'keys' else name}" for name in reading(options) if name not in taken]:
+        raise InputError(f"only a channel file takes {' and '.join(flags)}: {mend}")
 
 
 def load(options: Namespace, designs: bool = False, **changes: Any) -> Loaded:

@@ -63,7 +63,7 @@ def run(options: Namespace) -> int:
     if mean_power and channels.realizations == 1:
         lines.append("warning: the power limit is a mean over a drop, but each draw is its own: add --realizations")
     if coefficients.phi is None and channels.sizes.elements:
-        lines.append("The result has no theta or phi, so it is scored without the IRS.")
+        lines.append("The result has no theta or phi, so it is scored without the IRS. --key phi=NAME names another.")
     lines += [f"hint: {hint}" for hint in hints(design, w, coefficients, surface)]
     print(*lines, *remarks(loaded), sep="\n")
     return 1 if broken else 0

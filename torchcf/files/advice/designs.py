@@ -43,7 +43,7 @@ def _conjugate_hint(design: DesignFile, w: Tensor, coefficients: Coefficients, s
     if source == "formula":
         return f"conj({key}) gives {other:.4f}. See that the formula has {key} as your own code does"
     flag, meaning = ("phi", "the reflection coefficients") if source == "theta" else ("theta", "their conjugates")
-    return f"conj({key}) gives {other:.4f}. If {key} holds {meaning}, add --key {flag}={key}"
+    return f"conj({key}) gives {other:.4f}. If {key} holds {meaning}, add --key {flag}={key.replace(' and ', ',')}"
 
 
 def _channel_hint(design: DesignFile, w: Tensor, phi: Tensor | None, surface: Surface) -> str:
