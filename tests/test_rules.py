@@ -148,8 +148,11 @@ def with_an_idle_receiver(problem):
 def with_a_zero_antenna(problem):
     channels, error = problem.channels, problem.channels.estimate_error
     error = pad(error, (0, 1, 0, 1)) if error is not None and error.ndim == 5 else error
+    others = {"estimate_error": error}
+    if channels.antenna_power is not None and channels.antenna_power.ndim:
+        others["antenna_power"] = pad(channels.antenna_power, (0, 1), value=1)
     return problem._replace(
-        channels=remade(channels, lambda name, x: x if name == "irs_ue" else pad(x, (0, 1)), estimate_error=error)
+        channels=remade(channels, lambda name, x: x if name == "irs_ue" else pad(x, (0, 1)), **others)
     )
 
 

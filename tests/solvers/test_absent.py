@@ -52,6 +52,24 @@ def test_the_steps_go_by_the_users_and_the_antennas_that_there_are(method, scene
     assert_close(solver(change(channels)).sum_rate, solver(channels).sum_rate, rtol=rounding, atol=0)
 
 
+ACTIVE = {"kind": "active", "power": "0 dBm", "noise": "-84 dBm"}
+
+
+@pytest.mark.parametrize(
+    ("scene", "options"),
+    [
+        ({"antenna_limits": True}, {"method": "mmse"}),
+        ({"antenna_limits": True}, {"method": "uplink"}),
+        ({}, {"surface": ACTIVE, "theta": "random"}),
+        ({"realizations": 20, "csi_error": 0.3, "csi_error_known": True}, {"method": "textbook"}),
+    ],
+)
+def test_zero_filled_antennas_have_no_share_of_a_power_or_an_error(scene, options):
+    channels = drawn(2, **SMALL | scene)
+    plain, filled = (solve(x, **options).sum_rate for x in (channels, with_zero_antennas(channels)))
+    assert_close(filled, plain, rtol=1e-6, atol=0)
+
+
 @pytest.mark.slow
 def test_so_they_do_on_a_network_of_real_size():
     channels = drawn(1, preset="cell-free")

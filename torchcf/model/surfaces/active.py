@@ -66,8 +66,10 @@ class Active(Surface):
 
     def _first_coefficients(self, links: Links, phi: Tensor) -> Tensor:
         """One gain for all elements: that at which unsteered BSs, and twice the noise, would just fill the limit."""
-        antennas = 1 if links.antenna_limits else links.antennas
-        lit = abs2(links.bs_irs).sum((2, 3)).mean(1) / antennas
+        lit = abs2(links.bs_irs).sum((2, 3)).mean(1)
+        if not links.antenna_limits:  # A BS shares its power among its antennas, of which zero-filled ones are none.
+            sending = (links.bs_irs != 0).any((1, 2)).unflatten(1, (links.stations, -1))
+            lit = lit / (sending.sum((1, 2)).to(lit) / sending.any(2).sum(1).clamp_min(1)).clamp_min(1)
         return phi * (lit / self.power + 2 * self.own_load(links, phi)).rsqrt()[:, None]
 
     def _projected(self, links: Links, w: Tensor, phi: Tensor) -> Tensor:

@@ -97,7 +97,8 @@ def _uplink(drop: Drop, heard: Tensor) -> tuple[Tensor, Tensor]:
 def _mean_gains(drop: Drop, channels: Channels, with_irs: bool) -> Tensor:
     """β (B,K) up to one factor: from the `covariance` if that describes the whole channel, and else from the drop."""
     if channels.covariance is None or (with_irs and channels.sizes.elements):
-        return mean_powers(drop.channels) + drop.errors.diagonal(0, 2, 3).real.sum(2)
+        exists = (drop.channels != 0).any((1, 3)).unsqueeze(1)  # A zero-filled antenna has no error.
+        return mean_powers(drop.channels) + (drop.errors.diagonal(0, 2, 3).real * exists).sum(2)
     gains = to_double(channels.covariance).diagonal(0, -2, -1).real.sum(-1).view(drop.served.shape)
     return (
         gains * channels.power.reshape(-1, len(gains))[0].unsqueeze(1) / channels.noise.reshape(-1, gains.shape[1])[0]

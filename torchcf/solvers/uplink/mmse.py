@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+from torch import Tensor
 
+from torchcf.model.absent import count_absent
 from torchcf.model.channels import Channels
 from torchcf.model.links import Links
 from torchcf.model.surfaces.base import quantize
 from torchcf.solvers.base import Solver
 from torchcf.solvers.loop import Run
-from torchcf.solvers.ring import strongest_directions
+from torchcf.solvers.ring import Ring, strongest_directions
 from torchcf.solvers.solution import Design
 from torchcf.solvers.uplink.base import footprint
 from torchcf.solvers.uplink.constraints.errors import error_noise
@@ -49,11 +51,18 @@ class MMSE(Solver):
 
     robust: bool = True
 
+    def _absent(self, channels: Channels, ring: Ring) -> Tensor | None:
+        """Under antenna limits, a BS's limit is that of the antennas that it has."""
+        if channels.antenna_power is None:
+            return None
+        return count_absent(channels, channels.weights >= 0, self.irs, ring.pooled)
+
     def _design(self, links: Links, run: Run) -> Design:
         links, subcarriers = with_clusters(links), links.direct.shape[1]
         phi = quantize(links.wiring.cold_start(links, run.ring, START_STEPS), self.bits).to(links.direct)
         h, wanted = to_double(links.channel(phi)), (links.weights > 0)[:, None, :, None, None]
-        power = USER_POWER * (links.antennas if links.antenna_limits else 1) / (subcarriers * links.streams)
+        antennas = links.network_antennas(links.stations) / links.stations if links.antenna_limits else 1
+        power = USER_POWER * antennas / (subcarriers * links.streams)
         signals = strongest_directions(links, h, run.ring) * wanted * power**0.5
         error = None if links.error is None else error_noise(links, abs2(signals).sum((3, 4)))
         noise = Noise(torch.ones_like(links.budgets, dtype=torch.float64), error)
