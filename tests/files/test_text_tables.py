@@ -136,6 +136,7 @@ LEVELS = pd.MultiIndex.from_tuples([(0, 0), (0, 1), (1, 0), (1, 1)])
         lambda: FRAME.set_axis(LEVELS, axis=1).to_csv("H.csv", index=False),
         lambda: FRAME[[0, 2, 3]].to_csv("H.csv", index=False),
         lambda: pd.DataFrame(MASK, index=[3, 5, 7]).to_csv("H.csv", header=False),
+        lambda: FRAME[2:].to_csv("H.csv", header=False),
         lambda: np.savetxt("H.csv", np.c_[1:4, COMPLEX.real]),
         lambda: np.savetxt("H.csv", COMPLEX.real[:, :2], header="3 2", comments=""),
     ],
@@ -149,6 +150,12 @@ def test_whole_numbers_in_front_of_the_data_are_doubted(write):
 @pytest.mark.parametrize("rest", [COMPLEX, COMPLEX.real])
 def test_a_blocked_antenna_and_steering_vectors_are_not_doubted(first, rest):
     np.savetxt("H.csv", np.c_[[first] * 3, rest], fmt="%g")
+    assert not read()[1]
+
+
+@pytest.mark.parametrize("form", ["%g", "%.18e"])
+def test_a_vector_of_weights_is_not_doubted(form):
+    np.savetxt("H.csv", [2, 1, 0.5], fmt=form)
     assert not read()[1]
 
 

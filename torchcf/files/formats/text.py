@@ -161,6 +161,9 @@ class _Table:
             varied = list(itertools.dropwhile(lambda line: set(line[1]) in ({0}, {1}), lines))
             if len(varied) < 2 or any(cell.rstrip(")").endswith(("i", "j")) for cell in varied[0][0]):
                 continue
+            spelled = [bool(_INTEGER.fullmatch(cells[0])) for cells, _ in varied]
+            if len(varied[0][0]) == 1 and spelled != [True] + [False] * (len(varied) - 1):
+                continue  # In a vector, such as one of weights, a label must also be written unlike the rest.
             first, rest = set(varied[0][1]), {x for _, numbers in varied[1:] for x in numbers}
             if _whole(first) and (not _whole(rest) or (rest <= {0, 1} and not first <= {0, 1})):
                 self._doubt(what, varied[0][0])
