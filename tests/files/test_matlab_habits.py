@@ -167,3 +167,13 @@ def test_a_cell_for_each_user_is_not_transposed_in_silence(name, users):
         load_channels("c.mat", formula=f"{name}'", **LEVELS)
     for how in ({"formula": f"{name}'", "axes": {"direct": "K,Nt"}}, {"formula": f"conj({name})"}):
         np.testing.assert_allclose(rows(load_channels("c.mat", **how, **LEVELS))[0], h.conj().T)
+    np.testing.assert_allclose(rows(load_channels("c.mat", formula=f"[{name}]'", **LEVELS))[0], h.conj().T)
+
+
+def test_cells_of_one_number_are_not_one_user_in_silence():
+    h = gaussian(0, 1, 3)
+    scipy.io.savemat("c.mat", {"h": cell(*np.hsplit(h, 3))} | LEVELS)
+    with pytest.warns(UserWarning, match="add --axes direct=K"):
+        load_channels("c.mat", formula="conj(h)")
+    for how in ({"formula": "conj(h)", "axes": {"direct": "K"}}, {"formula": "[h]'"}):
+        np.testing.assert_allclose(rows(load_channels("c.mat", **how))[0], h.conj().T)

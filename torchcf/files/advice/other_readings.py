@@ -54,9 +54,13 @@ def warn_of_cells_of_users(file: ArrayFile, keys: Mapping[str, str], reading: Re
     """Warn if a formula makes the entries of each cell's vector the users. Most often a cell is one user's channel."""
     for name in (name for name in ("direct", "irs_ue") if name in reading and name not in given):
         cells, order = file.variables[keys[name]].cells, reading[name].order
-        if cells and order[-1] == "K" and sum(n > 1 for n in cells[0].shape) == 1:
-            turned = ",".join([*order[:-2], "K", order[-2]])
-            _warn(keys[name], order, "each of its cells may be one user's vector", [f"{name}={turned}"])
+        if len(cells) < 2:
+            continue
+        doubt, cell_axes = "each of its cells may be one user's vector", sum(n > 1 for n in cells[0].shape)
+        if cell_axes == 1 and order[-1] == "K":
+            _warn(keys[name], order, doubt, [f"{name}={','.join([*order[:-2], 'K', order[-2]])}"])
+        elif cell_axes == 0 and "K" not in order:
+            _warn(keys[name], order, doubt, [f"{name}=K"])
 
 
 def _ray_traced(file: ArrayFile, key: str) -> list[str]:

@@ -252,7 +252,8 @@ class _Parser:
             index = self.tokens.pop() if self.tokens else ""
             if not index.isdecimal() or not self.take("}") or self.take("."):
                 self.fail(
-                    f"must end {name} with one cell's number, as {name}{{2}}, or leave {{}} out to take all cells"
+                    f"must end {name} with one cell's number, as {name}{{2}}, or take all cells: "
+                    f"{name} has a row for each, and [{name}] joins them as MATLAB's [{name}{{:}}] does"
                 )
             name += f"{{{index}}}"
         return name

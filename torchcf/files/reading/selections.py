@@ -37,10 +37,16 @@ def _operand(file: ArrayFile, name: str) -> Variable:
     return file.variables[key]._replace(read=lambda: file.read(key))
 
 
+def _listed(variable: Variable) -> list[Variable]:
+    """The arrays that a variable stands for in brackets. There `ue.h` lists that field of every struct."""
+    return [part for cell in variable.cells for part in _listed(cell)] or [variable]
+
+
 def _concatenated(file: ArrayFile, text: str) -> Variable:
     """MATLAB's concatenation, except that matrices of one shape are taken to hold a vector for each draw."""
     names = re.findall(r"[^\s,;\[\]]+", text)
-    parts, axis = [_operand(file, name) for name in names], 0 if ";" in text else 1
+    operands, axis = [_operand(file, name) for name in names], 0 if ";" in text else 1
+    parts = [part for operand in operands for part in _listed(operand)]
     arrays, matlab = [part.read() for part in parts], any(part.matlab for part in parts)
     shapes = {x.shape for x in arrays}
     try:
