@@ -109,3 +109,9 @@ def test_beside_team_a_fair_metric_is_that_of_the_hardening_bounds_for_every_cur
     assert [row["mean"] for row in table] == pytest.approx([x.item() for x in least])
     table, _ = compare(SMALL, ["textbook"], draws=1, metric="hardening", vary={"coherence": [4, 8]})
     assert table[1]["mean"] == pytest.approx(1.5 * table[0]["mean"])
+
+
+def test_the_likely_rate_of_a_comparison_is_a_rate_of_drops_under_any_metric():
+    table, _ = compare(SMALL, ["mmse"], draws=3, seed=4)
+    rates = solve(SMALL.draw(3, seed=4, **DOUBLE), "mmse").ergodic_rates.numpy()
+    assert table[0]["likely_rate"] == pytest.approx(np.quantile(rates, 0.05))

@@ -78,7 +78,11 @@ class Results(NamedTuple):
                 }
                 row |= {"not_converged": int((own["converged"] == 0).sum()) if "converged" in own else None}
                 if self._of_drops:
-                    row |= {"realizations": _realizations(own), "likely_rate": likely_rate(self._user_rates(own))}
+                    rates = "hardening" if study.metric == "hardening" or study.of_bounds else "ergodic"
+                    row |= {
+                        "realizations": _realizations(own),
+                        "likely_rate": likely_rate(self._user_rates(own, rates)),
+                    }
                     row |= {"power_limit": "mean" if own["mean_power"] else "each"}
                 rows.append(row | ({"mean_dbm": float(dbm(row["mean"]))} if study.measured.minimised else {}))
         return rows
@@ -90,8 +94,9 @@ class Results(NamedTuple):
         if plot == "mean":
             panel = self._means()
         elif plot == "cdf":
+            rates = study.metric_name if study.metric in DROP_METRICS else "rates"
             curves = {
-                label: Curve(np.quantile(self._user_rates(o[-1]), _QUANTILES), _QUANTILES[:, None])
+                label: Curve(np.quantile(self._user_rates(o[-1], rates), _QUANTILES), _QUANTILES[:, None])
                 for label, o in self.points.items()
             }
             rate = _USER_RATES.get(study.metric_name, "Rate")
@@ -170,9 +175,9 @@ class Results(NamedTuple):
         feasible = by_drop(outcome["feasible"], _realizations(outcome)) == 1
         return np.where(feasible, self._rate(outcome), np.nan)
 
-    def _user_rates(self, outcome: Outcome) -> Any:
-        """The rates of all users under the metric, without those of receivers who want no data."""
-        rates = outcome[self.study.metric_name if self.study.metric in DROP_METRICS else "rates"]
+    def _user_rates(self, outcome: Outcome, kind: str) -> Any:
+        """The "rates" of each draw, or the "ergodic" or "hardening" ones, less those of receivers who want no data."""
+        rates = outcome[kind]
         users = outcome["users"][:: len(outcome["users"]) // len(rates)] > 0
         return rates[users] if users.any() else rates
 
