@@ -1,13 +1,14 @@
 """An option warns that it has no effect exactly when the result is the same without it."""
 
 import dataclasses
+import re
 import warnings
 
 import pytest
 import torch
 
 from tests.support import doubted, drawn
-from torchcf import Scenario, compare, load_channels, save_channels, solve
+from torchcf import Recipe, Scenario, compare, load_channels, save_channels, save_solution, solve
 from torchcf.model.channels import named_links
 from torchcf.solvers.registry import SOLVERS
 
@@ -20,6 +21,7 @@ NETWORK = drawn(2, stations=3, users=3, antennas=2, elements=4, power="20 dBm")
 SITUATIONS = {
     "plain": (NETWORK, {}),
     "no surface": (NETWORK.replace(bs_irs=None, irs_ue=None), {}),
+    "one BS": (NETWORK.station(0), {}),
     "no irs": (NETWORK, {"irs": False}),
     "random phases": (NETWORK, {"theta": "random"}),
     "warm": (NETWORK, {"warm": solve(NETWORK, "zf")}),
@@ -121,6 +123,8 @@ def test_the_fields_of_a_preset_are_not_the_users_choice():
         ({}, ["zf", "zf,scenario.bandwidth=1e6"], {}, {"bandwidth"}),
         ({}, ["zf", "admm,rho=1,rounds=2"], {"vary": {"rho_scale": [1, 2]}}, {"rho_scale"}),
         ({}, ["zf"], {"prelog": 0.5}, {"prelog"}),
+        ({}, ["zf"], {"bits": 3, "vary": {"bits": [1, 2]}}, {"bits"}),
+        ({"users": 2, "surfaces": 0}, ["quasi-newton,rounds=2"], {"vary": {"min_rates": [50, 60]}}, set()),
         ({}, ["zf"], {"prelog": 0.5, "metric": "ergodic"}, set()),
         ({"surfaces": 0, "pilots": {"length": 4}}, ["zf"], {"vary": {"coherence": [20, 50]}}, {"coherence"}),
     ],
@@ -141,3 +145,27 @@ def test_a_key_of_a_comparison_is_idle_if_it_is_so_throughout(fields, methods, k
 def test_a_flag_for_an_array_that_is_not_read(tmp_path, how, idle):
     save_channels(tmp_path / "c.npz", drawn(2, surfaces=0, power=(1, 2, 3, 4)))
     assert heard(lambda: load_channels(tmp_path / "c.npz", **how))[1] == idle
+
+
+@pytest.mark.parametrize(
+    ("command", "idle"),
+    [
+        ("tune c.npz --rounds 1", ""),
+        ("inspect general c.npz --method relay", ""),
+        ("tune c.npz --rounds 1 --draws 4", "--draws"),
+        ("solve c.npz --out x.npz --model general --method uplink --seed 3", "--seed"),
+        ("solve c.npz --out x.npz --method zf --key w=W", "--key w"),
+        ("solve c.npz --out x.npz --rounds 1 --no-irs --surface star", "irs surface"),
+        ("score c.npz r.npz --bits 2", "--bits"),
+        ("estimate c.npz --out x.npz --pilots length=4 --estimator ls --tensorboard logs", "--tensorboard"),
+    ],
+)
+def test_a_flag_of_a_command(cli, command, idle):
+    save_channels("c.npz", channels := drawn(2, surfaces=0))
+    save_solution("r.npz", solve(channels, "zf"))
+    assert " ".join(sorted(re.findall(r"warning: (.*) has no effect", cli(command).err))) == idle
+
+
+@pytest.mark.parametrize("key", [{"read": {"power": 1}}, {"mm_cost": 0.1}])
+def test_a_key_of_a_recipe(key):
+    assert heard(lambda: Recipe(method="uplink", **key))[1] == key.keys()

@@ -11,3 +11,6 @@ METHODS = ("quasi-newton", "relay", "admm", "centralized", "mrt", "zf", "rzf", "
 
 DROP_METHODS = ("textbook", "team")
 """Those that solve a whole drop at once."""
+
+TUNING_DRAWS = 128
+"""Of a scenario, for `tune`. Half are held out."""

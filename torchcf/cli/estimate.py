@@ -21,6 +21,7 @@ from torchcf.model.pilots.fitting import Draws
 from torchcf.model.pilots.observation import check_narrow, stacked
 from torchcf.model.pilots.pilots import Pilots
 from torchcf.model.pilots.settings import PilotSettings, as_mapping
+from torchcf.no_effect import warn_of_no_effect
 from torchcf.settings import Natural, checked
 from torchcf.tensors import abs2
 
@@ -48,8 +49,8 @@ def run(options: Namespace) -> None:
         pilots.fit(
             _training(options, channels), seed=seed, progress=True, logs=logs, memory_limit=memory_limit(options)
         )
-    elif options.train:
-        print("warning: there is nothing to fit, so --train is not used")
+    else:
+        warn_of_no_effect({f"--{name}": "there is nothing to fit" for name in given(options, "train", "tensorboard")})
     if kept:
         save_model(kept, pilots)
     with torch.no_grad():

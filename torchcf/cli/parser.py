@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from torchcf.defaults import DROP_METHODS, MEMORY_LIMIT, METHODS, STATION_TIMEOUT
+from torchcf.defaults import DROP_METHODS, MEMORY_LIMIT, METHODS, STATION_TIMEOUT, TUNING_DRAWS
 from torchcf.errors import InputError
 from torchcf.files.paths import expanded
 from torchcf.version import VERSION
@@ -216,7 +216,8 @@ def _tune(parser: argparse.ArgumentParser) -> None:
     budget.add_argument("--rounds", metavar="N")
     budget.add_argument("--symbols", metavar="N", help="start-up included")
     budget.add_argument("--milliseconds", metavar="T")
-    _scenario(parser, draws=128)
+    _scenario(parser, draws=TUNING_DRAWS)
+    parser.set_defaults(draws=None, seed=None)  # So that it can be told whether they were given beside a file.
     _precision(parser)
     _solver(parser)
     _reading(parser)
@@ -230,8 +231,8 @@ def _scenario(parser: argparse.ArgumentParser, draws: int) -> None:
     parser.add_argument(
         "--scenario", metavar="NAME|FILE", help="paper (default), strong-irs, cell-free, demir, jiang or a config file"
     )
-    parser.add_argument("--draws", metavar="S", default=draws, help="default %(default)s")
-    parser.add_argument("--seed", metavar="N", default=0, help="default %(default)s")
+    parser.add_argument("--draws", metavar="S", default=draws, help=f"default {draws}")
+    parser.add_argument("--seed", metavar="N", default=0, help="default 0")
 
 
 def _precision(parser: argparse.ArgumentParser) -> None:

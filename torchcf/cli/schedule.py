@@ -10,6 +10,7 @@ from torchcf.errors import InputError
 from torchcf.files.config import find_scenario
 from torchcf.learning.store import Snapshot, model_file, shipped_names
 from torchcf.model.channels import Channels
+from torchcf.no_effect import one_of_many
 from torchcf.solvers.base import Solver
 from torchcf.solvers.registry import make_solver
 
@@ -32,7 +33,9 @@ def schedule(source: str, method: str | None, channels: Channels | None) -> list
     channels, origin = (channels, "the given channels") if channels is not None else _own_draws(snapshot)
     shared = {key: x for key, x in model.settings.items() if key in _CLASSICAL_OPTIONS}
     with torch.no_grad():
-        learned, classical = (x(channels, trace=True).trace for x in (model, make_solver(**shared)))
+        learned = model(channels, trace=True).trace
+        with one_of_many():  # Its options are the model's, and not the user's.
+            classical = make_solver(**shared)(channels, trace=True).trace
     assert learned is not None and classical is not None
     solver: Any = model
     columns = {"Round": range(1, solver.rounds + 1), "MM steps": solver._recount()[: solver.rounds]}

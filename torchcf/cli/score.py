@@ -14,6 +14,7 @@ from torchcf.model.objectives import OBJECTIVES, find_objective
 from torchcf.model.scores import score_design
 from torchcf.model.surfaces import find_surface
 from torchcf.model.targets import TARGET_KEYS, Targets
+from torchcf.no_effect import warn_of_no_effect
 from torchcf.settings import Bits, checked
 from torchcf.solvers.drops.team import Team
 from torchcf.solvers.registry import option_names
@@ -40,6 +41,8 @@ def run(options: Namespace) -> int:
     bits, targets = checked("bits", values["bits"], Bits | None), Targets.among(values)
 
     w, coefficients = design.precoders(), design.coefficients(surface)
+    if coefficients.phi is None:
+        warn_of_no_effect({f"--{name}": "the design has no IRS" for name in given(options, "surface", "bits")})
     scores = score_design(channels, w, coefficients.phi, surface, objective, targets)
     ergodic, hardening = ergodic_rates(channels, scores.rates), hardening_rates(channels, w, coefficients.phi, surface)
     if loaded.estimate_only:

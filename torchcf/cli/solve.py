@@ -20,6 +20,7 @@ from torchcf.distributed.station import solve_station
 from torchcf.errors import InputError, StationError
 from torchcf.files.arrays import WRITABLE
 from torchcf.files.channels import Loaded
+from torchcf.files.designs import NAMES
 from torchcf.files.events import write_curves
 from torchcf.files.paths import writable, writable_folder
 from torchcf.files.reading.layout import missing
@@ -28,6 +29,7 @@ from torchcf.learning.store import find_solver
 from torchcf.model.audit import has_mean_power
 from torchcf.model.channels import Channels
 from torchcf.model.targets import Targets
+from torchcf.no_effect import warn_of_no_effect
 from torchcf.settings import Natural, checked
 from torchcf.solvers.base import OVERFLOW, Solver, check_solve_size, checked_input
 from torchcf.solvers.given import random_phases
@@ -86,7 +88,15 @@ def _solver(options: Namespace, stored: dict[str, Any]) -> tuple[Solver, dict[st
     if options.theta == "random" and values.get("method", METHODS[0]) != METHODS[0]:
         values.pop("seed", None)  # It is that of the phases.
     model = {"model": str(values["model"])} if values.get("model") is not None else {}
-    return find_solver(**values), model
+    solver, idle = find_solver(**values), {}
+    # A solver cannot tell where its weights and its given phases come from, so it passes over these.
+    if options.seed is not None and options.theta != "random" and getattr(solver, "starts", 1) == 1:
+        idle = {"--seed": "nothing is drawn at random here"} if model or options.theta else {}
+    if options.theta in (None, "random"):
+        named = [f"--{flag} {name}" for flag in ("key", "axes") for name, _ in getattr(options, flag) if name in NAMES]
+        idle |= dict.fromkeys(named, "no design is read with --theta")
+    warn_of_no_effect(idle)
+    return solver, model
 
 
 def _theta(options: Namespace, solver: Solver, loaded: Loaded) -> Tensor | None:

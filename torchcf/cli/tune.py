@@ -6,10 +6,12 @@ import torch
 from tqdm import tqdm
 
 from torchcf.cli.options import DROP_KEYS, check_no_reading, drawn, given, read, solver_options
+from torchcf.defaults import TUNING_DRAWS
 from torchcf.errors import InputError
 from torchcf.files.config import write_config
 from torchcf.files.paths import writable, writable_folder
 from torchcf.learning.tuning import tune
+from torchcf.no_effect import warn_of_no_effect
 from torchcf.solvers.registry import solve
 from torchcf.statistics import estimate
 
@@ -21,6 +23,9 @@ def run(options: Namespace) -> None:
         raise InputError("give a channel file or --scenario, not both")
     if not options.files:
         check_no_reading(options, "name one", DROP_KEYS)
+    elif chosen := given(options, "draws", "seed"):
+        warn_of_no_effect({f"--{name}": "all the draws of the file are used" for name in chosen})
+    options.draws, options.seed = options.draws or TUNING_DRAWS, options.seed or 0
     channels = read(options).channels if options.files else drawn(options)
     # Every second drop is held out. A single drop has only its realizations to hold out.
     odd = torch.arange(len(channels)) // (channels.realizations if channels.drops > 1 else 1) % 2 == 1

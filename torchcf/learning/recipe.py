@@ -13,6 +13,7 @@ from torchcf.errors import InputError
 from torchcf.files.channels import check_reading
 from torchcf.files.config import read_config
 from torchcf.files.paths import PathLike, found_from, named_from
+from torchcf.no_effect import among_those_set, warn_of_no_effect
 from torchcf.settings import (
     Count,
     Fraction,
@@ -110,6 +111,10 @@ class Recipe:
         if self.processes > 1 and ":" in self.device and not self.device.startswith("cpu"):
             kind = self.device.partition(":")[0]
             raise InputError(f"{self.device} is one device, but processes is {self.processes}: use --device {kind}")
+        idle = {"scenario": "the channels come from a file"} if self.channels else {}
+        idle |= {"read": "no channel file is named"} if self.read and not self.channels else {}
+        idle |= {"mm_cost": "uplink takes no MM steps"} if self.method == "uplink" else {}
+        warn_of_no_effect(among_those_set(self, idle))
 
     @classmethod
     def from_file(cls, path: PathLike, **changes: Any) -> "Recipe":

@@ -13,6 +13,7 @@ from torchcf.errors import InputError
 from torchcf.files.paths import PathLike
 from torchcf.model.channels import Channels
 from torchcf.settings import Count, Positive, checked
+from torchcf.solvers.base import all_idle_options, checked_input
 from torchcf.solvers.registry import make_solver
 
 _MOST_ROUNDS = 200
@@ -81,6 +82,8 @@ def tune(
 
     axes = [choices for choices in _SPACES[method].values() if not choices[0].keys() & fixed.keys()]
     current = {"method": method} | fixed | {key: solver.settings[key] for choices in axes for key in choices[0]}
+    idle = all_idle_options(solver, channels, checked_input(solver, channels))
+    axes = [choices for choices in axes if choices[0].keys() - idle.keys()]
     trials: dict[str, _Trial | None] = {}
 
     def rate(settings: dict[str, Any]) -> float:

@@ -63,6 +63,7 @@ class Solver(nn.Module):
     takes_wide: ClassVar[bool] = False
     first_order_only: ClassVar[bool] = False
     tensor_options: ClassVar[tuple[str, ...]] = ()
+    consensus_options: ClassVar[tuple[str, ...]] = ()
 
     irs: bool = True
     bits: Bits | None = None
@@ -183,9 +184,10 @@ class Solver(nn.Module):
     def _idle(self, channels: Channels, given: Given) -> Reasons:
         """The options that have no effect on this input, whether or not they were set."""
         reasons = {} if channels.estimate_error is not None else {"robust": "the channels state no estimate_error"}
+        of_surfaces = ["bits", *["surface"] * (type(self.surface) is not Passive)]
         if not channels.sizes.elements:
-            return reasons | dict.fromkeys(("irs", "bits"), "the channels have no IRS")
-        return reasons if self.irs else reasons | {"bits": "irs is false"}
+            return reasons | dict.fromkeys(("irs", *of_surfaces), "the channels have no IRS")
+        return reasons if self.irs else reasons | dict.fromkeys(of_surfaces, "irs is false")
 
     def _absent(self, channels: Channels, ring: Ring) -> Tensor | None:
         """The `count_absent` of each draw, if this method chooses its steps by the size of the network."""
@@ -237,9 +239,15 @@ def checked_input(
     return Given(phi, earlier_result(channels, warm, bool(elements) and phi is None, stream_count(channels, stations)))
 
 
-def idle_options(solver: Solver, channels: Channels, given: Given) -> Reasons:
-    """The options that were set, and that have no effect on this input."""
-    return among_those_set(solver, solver._idle(channels, given))
+def idle_options(solver: Solver, channels: Channels, given: Given, stations: int | None = None) -> Reasons:
+    """The options that were set, and that have no effect on this input. On a ring of processes, B is `stations`."""
+    return among_those_set(solver, all_idle_options(solver, channels, given, stations))
+
+
+def all_idle_options(solver: Solver, channels: Channels, given: Given, stations: int | None = None) -> Reasons:
+    """The same, with those that are at their defaults."""
+    lone = solver.consensus_options if (stations or channels.sizes.stations) == 1 else ()
+    return dict.fromkeys(lone, "one BS has no other to agree with") | solver._idle(channels, given)
 
 
 def cascaded_size(channels: Channels) -> int:
@@ -264,7 +272,7 @@ def solve_on(
     checkpoint: bool = False,
 ) -> Solution:
     """Solve each draw by itself, and score whole drops. `channels` are those of the BSs that this process holds."""
-    warn_of_no_effect(idle_options(solver, channels, given))
+    warn_of_no_effect(idle_options(solver, channels, given, ring.size))
     solution = _in_chunks(ring, solver, channels._apart(), given, chunk, progress, trace, checkpoint)
     return with_drop_rates(solution, channels, solver, ring.pooled)
 

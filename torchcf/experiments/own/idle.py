@@ -19,8 +19,11 @@ def warn_of_idle_keys(study: Comparison, idle: Mapping[str, list[Reasons]]) -> N
         label: {key: reason for key, reason in first.items() if all(key in point for point in others)}
         for label, (first, *others) in idle.items()
     }
-    scaled = study.metric in DROP_METRICS or study.of_bounds
-    found = {"prelog": "it scales only the metrics ergodic and hardening"} if study.prelog and not scaled else {}
+    found: Reasons = {}
+    if study.prelog and study.metric not in DROP_METRICS:
+        found["prelog"] = "it scales the rates of drops, and not this metric"
+    if study.key in study.options or study.key in study.read:
+        found[study.key] = "the values of vary take its place"
     for entry in study.methods:
         for key, reason in always[entry.label].items():
             sharing = [x for x in study.methods if key not in study.options or x.takes(key, study.options)]
@@ -37,6 +40,7 @@ def warn_if_unmoved(results: Results) -> None:
     if len({repr(value) for value in study.values}) < 2:
         return
     curves = [list(map(results.values, outcomes)) for outcomes in results.points.values()]
-    if all(np.array_equal(first, other, equal_nan=True) for first, *others in curves for other in others):
+    same = all(np.array_equal(first, other, equal_nan=True) for first, *others in curves for other in others)
+    if same and not all(np.isnan(first).all() for first, *_ in curves):  # With no feasible draw, nothing can be told.
         told = f"{study.key} has no effect here: every curve has the same {study.metric_name} at all its values"
         warnings.warn(told, stacklevel=4)

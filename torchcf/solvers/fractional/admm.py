@@ -95,7 +95,8 @@ class ADMM(Fractional):
     name: ClassVar[str] = "admm"
     decentralized: ClassVar[bool] = True
     tensor_options: ClassVar[tuple[str, ...]] = ("rho",)
-    phase_options: ClassVar[tuple[str, ...]] = (*Fractional.phase_options, "rho", "rho_scale", "graph", "dual")
+    consensus_options: ClassVar[tuple[str, ...]] = ("rho", "rho_scale", "graph", "dual")
+    phase_options: ClassVar[tuple[str, ...]] = (*Fractional.phase_options, *consensus_options)
 
     mm_steps: Natural = 10
     rho: Rho = Registered("auto")
