@@ -182,7 +182,7 @@ class Case(NamedTuple):
         theta, (*model, method) = options.pop("theta", None), self.method.split()
         options |= {name: x for name, x in more.items() if hasattr(SOLVERS[method], name)}
         tunable = options.pop("tunable", False)
-        solver = load_model(*model, method, skip_absent=True, **options) if model else make_solver(method, **options)
+        solver = load_model(*model, method, invariant=True, **options) if model else make_solver(method, **options)
         if tunable:
             solution = solver(as_tunable(problem.channels), warm=warm)
             return dataclasses.replace(solution, phi=torch.exp(1j * solution.variables))

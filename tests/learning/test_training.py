@@ -146,7 +146,7 @@ def test_training_can_start_from_a_shipped_model(cli):
     assert scalars("runs/train/learned")["validation/sum_rate"][0] == pytest.approx(
         shipped(validation).sum_rate.mean().item()
     )
-    assert load_model("runs/train/model.safetensors")(channels).settings == shipped.settings | {"skip_absent": True}
+    assert load_model("runs/train/model.safetensors")(channels).settings == shipped.settings | {"invariant": True}
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ SOLVERS = {
     "quasi-newton": lambda: make_solver("quasi-newton", rounds=8),
     "uplink": lambda: make_solver("uplink"),
     **{
-        f"general {name}": lambda name=name: load_model("general", name, skip_absent=True)
+        f"general {name}": lambda name=name: load_model("general", name, invariant=True)
         for name in ("uplink", "admm", "relay")
     },
 }
@@ -124,7 +124,7 @@ RELEASED = {
 def test_a_shipped_model_keeps_its_released_numbers_and_says_what_it_counts(method):
     channels = drawn(2, seed=7, users=5, weights=(1, 0, 1, 2, 1), **SMALL)
     model = load_model("general", method, **{} if method == "uplink" else {"start": "mrt"})
-    with pytest.warns(UserWarning, match="counts receivers of weight 0.*skip_absent=True"):
+    with pytest.warns(UserWarning, match="counts receivers of weight 0.*invariant=True"):
         assert model(channels).sum_rate.tolist() == pytest.approx(RELEASED[method], rel=1e-8)
     with pytest.warns(UserWarning, match="zero-filled antennas"):
         model(with_zero_antennas(channels.replace(weights=1)))
@@ -134,12 +134,12 @@ class OwnStep(SurfaceStep):
     pass
 
 
-@pairs(skip_absent=[True, False], step=[None, OwnStep()])
-def test_weights_are_loaded_with_the_setting_that_they_were_saved_with(tmp_path, skip_absent, step):
-    save_model(path := tmp_path / "m.safetensors", UnrolledUplink(skip_absent=skip_absent, surface_step=step))
-    into = UnrolledUplink(skip_absent=not skip_absent, surface_step=step)
-    assert load_model(path, into=into).skip_absent is skip_absent
-    assert not load_model("general", "uplink", into=UnrolledUplink(hidden=48)).skip_absent
+@pairs(invariant=[True, False], step=[None, OwnStep()])
+def test_weights_are_loaded_with_the_setting_that_they_were_saved_with(tmp_path, invariant, step):
+    save_model(path := tmp_path / "m.safetensors", UnrolledUplink(invariant=invariant, surface_step=step))
+    into = UnrolledUplink(invariant=not invariant, surface_step=step)
+    assert load_model(path, into=into).invariant is invariant
+    assert not load_model("general", "uplink", into=UnrolledUplink(hidden=48)).invariant
 
 
 def test_weights_of_another_width_are_refused_by_name():

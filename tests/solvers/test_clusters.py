@@ -40,7 +40,7 @@ def test_the_default_converges_soon_and_uplink_comes_near_it_at_any_depth(seed, 
     assert best.converged.all() and best.rounds.float().mean() < 60
     assert (best.sum_rate > 1.02 * solve(channels, "mmse").sum_rate).all()
     assert layers[:, 6].mean() > 0.99 * best.sum_rate.mean() and (layers.diff() > -1e-5 * layers[:, 1:]).all()
-    assert load_model("general", "uplink", skip_absent=True)(channels).sum_rate.mean() > 0.998 * layers[:, 6].mean()
+    assert load_model("general", "uplink", invariant=True)(channels).sum_rate.mean() > 0.998 * layers[:, 6].mean()
 
 
 @pytest.mark.slow

@@ -88,7 +88,7 @@ def test_what_is_not_smooth_is_refused_by_name(options, name):
 @pytest.mark.slow
 def test_a_user_of_weight_0_leaves_every_gradient_right(changes, seed):
     channels = drawn(2, seed, **{"users": 6, "antennas": 2, "elements": 4, "weights": (1, 0, 1, 1, 1, 1)} | changes)
-    model = load_model("general", "uplink", skip_absent=True).requires_grad_()
+    model = load_model("general", "uplink", invariant=True).requires_grad_()
     t = torch.zeros((), dtype=torch.float64)
 
     def rate(t):

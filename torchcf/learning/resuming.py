@@ -53,7 +53,7 @@ def _behaves_as_stored(learner: Learner, out: Path) -> bool:
         return True
     model = learner.model
     weights = copy.deepcopy(model.state_dict())
-    options = {name: getattr(model, name) for name in ("rounds", "skip_absent") if hasattr(model, name)}
+    options = {name: getattr(model, name) for name in ("rounds", "invariant") if hasattr(model, name)}
     try:
         learner.best.load_into(model, out)
         return math.isclose(learner.probe(), learner.identity.probe, rel_tol=_SAME)

@@ -43,7 +43,7 @@ class Snapshot(NamedTuple):
         """Of a solver that its settings make again, the layers that run; of any other module, its `state_dict`."""
         state = model.state_dict()
         learnable = isinstance(model, Learnable)
-        running = {"rounds": model._depth(), "skip_absent": model.skip_absent} if learnable else {}
+        running = {"rounds": model._depth(), "invariant": model.invariant} if learnable else {}
         if others := [name for name, x in state.items() if not isinstance(x, Tensor) or x.layout != torch.strided]:
             raise InputError(f"{others[0]} in the model's state_dict is no dense tensor, and would need pickle")
         if isinstance(model, Learnable) and isinstance(model, Solver):
@@ -126,7 +126,7 @@ class Snapshot(NamedTuple):
         return pilots.requires_grad_(False).eval()
 
     def load_into(self, model: Any, path: Path) -> Any:
-        """`model`, with these weights, and with the `rounds` and `skip_absent` that go with them.
+        """`model`, with these weights, and with the `rounds` and `invariant` that go with them.
 
         One of our solvers may have more layers than the weights fill.
         """
@@ -146,7 +146,7 @@ class Snapshot(NamedTuple):
         if "rounds" in settings:
             model.rounds = settings["rounds"]
         if isinstance(model, Learnable):
-            model.skip_absent = settings.get("skip_absent", Learnable.unless_stored["skip_absent"])
+            model.invariant = settings.get("invariant", Learnable.unless_stored["invariant"])
         return model
 
     @classmethod
@@ -197,7 +197,7 @@ def load_model(source: PathLike, method: str | None = None, *, into: nn.Module |
         source: a shipped model ("general", "paper" or "strong-irs"), a .safetensors file, or a checkpoint of `train`.
         method: "uplink", "admm" or "relay". A shipped model needs it; a file is checked against it.
         into: your own module, or a solver with a step of yours, to put the weights of a file into. A solver takes
-            the file's `rounds` and `skip_absent` too.
+            the file's `rounds` and `invariant` too.
         options: solver options to change, such as `bits`. `rounds` can only lower the number of layers.
 
     Returns:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 _COUNTS_THE_ABSENT = (
     "this model counts receivers of weight 0 and zero-filled antennas in the size of the network, which can move its "
-    "rate by over 10 %: set skip_absent=True in load_model or in a config file, to leave them out"
+    "rate by over 10 %: set invariant=True in load_model or in a config file, to leave them out"
 )
 
 
@@ -23,10 +23,10 @@ class Learnable:
 
     fixed: ClassVar[tuple[str, ...]]
     by_round: ClassVar[tuple[str, ...]] = ("network.rounds",)
-    unless_stored: ClassVar[dict[str, Any]] = {"skip_absent": False}
+    unless_stored: ClassVar[dict[str, Any]] = {"invariant": False}
     layers: int
     rounds: int
-    skip_absent: bool
+    invariant: bool
 
     def _depth(self) -> int:
         """How many layers run."""
@@ -34,7 +34,7 @@ class Learnable:
 
     def _keeps_the_absent(self, counts: Tensor) -> bool:
         """Whether something is absent, by these `count_absent`, and this model is to count it. It warns if so."""
-        if self.skip_absent or not counts[:, :2].any():
+        if self.invariant or not counts[:, :2].any():
             return False
         warnings.warn(_COUNTS_THE_ABSENT, stacklevel=2)
         return True

@@ -38,7 +38,7 @@ class Unrolled(Fractional, Learnable):
         hidden: the width of the network that adapts the constants to each draw; 0 learns fixed constants.
         seed: of the network's first weights.
         general: the network reads more of the scene, and steers `admm` also where there are no phases to find.
-        skip_absent: receivers of weight 0 and zero-filled antennas change nothing. It is false in the shipped models
+        invariant: receivers of weight 0 and zero-filled antennas change nothing. It is false in the shipped models
             and in files from before version 0.5, so that they keep their numbers.
     """
 
@@ -50,7 +50,7 @@ class Unrolled(Fractional, Learnable):
     hidden: Natural = 32
     seed: Natural = 0
     general: bool = False
-    skip_absent: bool = True
+    invariant: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -47,7 +47,7 @@ class UnrolledUplink(UplinkSolver, Learnable):
         price_step: likewise, of `PriceStep`.
         large_clusters: false takes the untrained steps under a mask with over 16 streams and antennas to spare. The
             shipped models have seen no such network, and would lose 1 % there. It warns when it does so.
-        skip_absent: receivers of weight 0 and zero-filled antennas change nothing. It is false in the shipped models
+        invariant: receivers of weight 0 and zero-filled antennas change nothing. It is false in the shipped models
             and in files from before version 0.5, so that they keep their numbers.
         nudge: a cold start moves each user a little off any symmetry, by its "index" or by its rank in "strength".
             With the second, the order of the users changes nothing, for K more symbols a hop.
@@ -73,7 +73,7 @@ class UnrolledUplink(UplinkSolver, Learnable):
     power_step: Any = Registered(None)
     price_step: Any = Registered(None)
     large_clusters: bool = True
-    skip_absent: bool = True
+    invariant: bool = True
     nudge: Literal["index", "strength"] = "index"
 
     def __post_init__(self) -> None:
