@@ -89,6 +89,23 @@ def test_draws_with_different_numbers_of_users_give_the_same_as_alone(method, tm
     assert solver(channels, warm=load_solution(tmp_path / "result.npz")).sum_rate[:4].min() > 0
 
 
+@pytest.mark.parametrize("method", ["admm", "general relay", "uplink", "general uplink"])
+def test_weights_of_0_have_a_finite_gradient_and_spoil_no_other(method):
+    solver = SOLVERS[method]().requires_grad_() if method in SOLVERS else make_solver(method, rounds=2)
+    channels, present = drawn(2, **SMALL), torch.tensor([[0, 0, 0, 0], [1, 0, 1, 1]])
+    weights, direct = torch.ones(2, 4).double().requires_grad_(), channels.direct.clone().requires_grad_()
+
+    def rate(weights):
+        return solver(channels.replace(direct=direct, weights=weights * present)).sum_rate.sum()
+
+    slope, *others = torch.autograd.grad(rate(weights), [weights, direct, *solver.parameters()], materialize_grads=True)
+    step = 1e-7 * gaussian(2, 4).real
+    assert (slope * step).sum().item() == pytest.approx(
+        (rate(weights + step) - rate(weights - step)).item() / 2, rel=1e-3
+    )
+    assert all(x.isfinite().all() for x in others)
+
+
 @pytest.mark.parametrize("method", ["quasi-newton", "uplink"])
 def test_a_mask_that_only_leaves_out_an_idle_receiver_is_no_mask_but_is_kept(method):
     plain = uneven()

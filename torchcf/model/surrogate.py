@@ -22,6 +22,8 @@ class Fit(NamedTuple):
 
 
 def _target(gamma: Tensor, weights: Tensor) -> Tensor:
+    if weights.requires_grad:  # The root has no gradient at 0.
+        return weights.where(weights > 0, 1).sqrt() * (weights > 0) * (1 + gamma).sqrt()
     return weights.sqrt() * (1 + gamma).sqrt()
 
 

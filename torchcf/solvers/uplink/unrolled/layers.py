@@ -227,9 +227,9 @@ class Layers:
             signals = stepped(self.steps.power, at.uplink.signals, PowerView(index, goal, scene, length))
             at = evaluated(signals if index >= 0 or is_ours(self.steps.power) else at_full_power(signals))
         if index in self.selecting:
-            spent = inner(
-                at.uplink.signals, problem.cost(at.channel, multipliers, at.uplink.signals)
-            )  # It may be less than all.
+            # It may be less than all and, in a draw with no user, nothing.
+            spent = inner(at.uplink.signals, problem.cost(at.channel, multipliers, at.uplink.signals))
+            spent = spent.clamp_min(NEGLIGIBLE**2)
             chosen = selected(problem, links, at._replace(multipliers=multipliers._replace(budget=spent)))
             chosen = chosen._replace(x=at.x, multipliers=multipliers, spent=at.spent)
             at = choose(chosen.value > at.value, chosen, at)
