@@ -8,7 +8,17 @@ from tests.features import Problem
 from tests.pairs import pairs
 from tests.support import assert_sound, drawn, gaussian, uneven
 from tests.test_rules import with_a_zero_antenna, with_users
-from torchcf import InputError, SurfaceStep, UnrolledUplink, load_model, load_solution, save_model, save_solution, solve
+from torchcf import (
+    Channels,
+    InputError,
+    SurfaceStep,
+    UnrolledUplink,
+    load_model,
+    load_solution,
+    save_model,
+    save_solution,
+    solve,
+)
 from torchcf.solvers.registry import make_solver
 
 SMALL = {"stations": 2, "antennas": 2, "elements": 4, "power": "20 dBm"}
@@ -113,6 +123,13 @@ def test_a_mask_that_only_leaves_out_an_idle_receiver_is_no_mask_but_is_kept(met
     masked = added.replace(served=(added.weights > 0).expand(3, -1))
     assert_close(solve(masked, method).sum_rate, solve(plain, method).sum_rate, rtol=1e-6, atol=0)
     assert_sound(masked, solve(masked, method, warm=solve(added.replace(weights=1), method)))
+
+
+def test_zero_forcing_is_exact_where_only_idle_receivers_outnumber_the_antennas():
+    channels = Channels(gaussian(4, 1, 4, 3), power=1, noise=1, weights=[1, 0, 1, 0])
+    columns = torch.linalg.pinv(channels.direct[:, :, ::2].conj()).mT
+    expected = columns / columns.norm(dim=3, keepdim=True) / 2**0.5
+    assert_close(solve(channels, "zf").w[:, :, ::2], expected, rtol=0, atol=1e-5)
 
 
 def test_a_mask_holds_for_a_receiver_that_has_a_target_and_no_weight():

@@ -45,6 +45,9 @@ def nulling(links: Problem, theta: Tensor, regularized: bool = True) -> Tensor:
     h = links.channel(theta) * users
     ridge = Ridge(h, torch.diag_embed(torch.ones_like(h[:, :, 0])))
     (w,) = ridge.solve(ridge.floor + users.sum(1, keepdim=True) * regularized)
+    if not regularized:
+        # Where H lacks rank, rounding leaves a part of W in its null space. H^H W^H W is the same W without that part.
+        w = ridge.adjoint @ (w.mH @ w)
     return full_power(unit_columns(links.wanted(w))).to(h.dtype)
 
 
