@@ -258,3 +258,9 @@ def test_a_stated_error_is_the_error_that_is_made(knowledge, scene):
     stated = stated if stated.ndim == 3 else stated.diagonal(0, 3, 4).real.mean(3)
     assert not made[stated == 0].any()
     assert (made / stated)[stated > 0].mean().item() == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize("wide", [{}, {"subcarriers": 2, "user_antennas": 2}])
+def test_so_is_that_of_a_receiver_whose_path_by_the_surface_is_estimated(wide):
+    knowledge = {"csi_error": 0.1, "csi_error_known": True, "receiver_sites": [[40, 70]]}
+    test_a_stated_error_is_the_error_that_is_made(knowledge | wide, {})

@@ -173,7 +173,8 @@ def test_a_receiver_at_a_users_site_has_that_users_line_of_sight(changes):
     sites = {"user_sites": [[40, 60], [55, 45]], "rician_factor": 1e12, "csi_error": 0.1, "csi_error_known": True}
     scenario = Scenario.preset("strong-irs", users=2, **sites, **changes)
     channels = scenario.add_receivers(scenario.draw(2, seed=3), [[55, 45]], seed=3)
-    assert channels.weights.tolist() == [1, 1, 0] and not channels.estimate_error[:, :, 2].any()
+    assert channels.weights.tolist() == [1, 1, 0]
+    assert torch.equal(*(x.direct.select(3 if x.wide else 2, 2) for x in (channels, channels.estimate)))
     assert_close(*channels.irs_ue.unbind(-3 if channels.wide else -2)[1:], rtol=1e-4, atol=0)
     assert_close(scenario.replace(receiver_sites=[[55, 45]]).draw(2, seed=3).direct, channels.direct, rtol=1e-6, atol=0)
     rows = effective_channel(channels, None)[0].reshape(-1, 4, 3, channels.user_antennas, 8)[0, 0, 2, 0]
