@@ -62,6 +62,27 @@ def test_the_steps_go_by_the_users_and_the_antennas_that_there_are(method, scene
     assert_close(solver(change(channels)).sum_rate, solver(channels).sum_rate, rtol=rounding, atol=0)
 
 
+MODELS = [method for method in SOLVERS if method != "quasi-newton"]
+
+
+@pytest.mark.parametrize("method", MODELS)
+def test_a_surface_of_no_gain_is_none_also_in_a_batch_with_others(method):
+    solver, channels = SOLVERS[method](), drawn(3, users=6, **SMALL)
+    mixed = channels.replace(irs_ue=channels.irs_ue * torch.tensor([0, 1, 0]).view(3, 1, 1))
+    together, without = solver(mixed, trace=True), solver(channels.replace(bs_irs=None, irs_ue=None))
+    assert_close(together.sum_rate[::2], without.sum_rate[::2])
+    assert_close(together.w[1], solver(channels).w[1])
+    assert_sound(mixed, solver(mixed, warm=together))
+
+
+@pytest.mark.parametrize("method", SOLVERS)
+def test_the_scale_of_the_weights_changes_no_rate(method):
+    solver, channels = SOLVERS[method](), drawn(2, weights=(1, 0, 2, 3), **SMALL)
+    assert_close(
+        solver(channels.replace(weights=channels.weights / 50)).rates, solver(channels).rates, rtol=0, atol=1e-5
+    )
+
+
 ACTIVE = {"kind": "active", "power": "0 dBm", "noise": "-84 dBm"}
 
 
@@ -162,6 +183,9 @@ def test_a_shipped_model_keeps_its_released_numbers_and_says_what_it_counts(meth
         assert model(channels).sum_rate.tolist() == pytest.approx(RELEASED[method], rel=1e-8)
     with pytest.warns(UserWarning, match="zero-filled antennas"):
         model(with_zero_antennas(channels.replace(weights=1)))
+    if method != "uplink":
+        with pytest.warns(UserWarning, match="weights of about 1"):
+            model(channels.replace(weights=0.2))
 
 
 class OwnStep(SurfaceStep):

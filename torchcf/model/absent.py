@@ -19,6 +19,7 @@ class Absent(NamedTuple):
     receivers: int = 0  # of the K, those that want no data
     antennas: int = 0  # of the B·Nt, those that are zero-filled
     mask: int = 0  # 1 if there is a mask, but it lets every BS serve every user
+    surface: int = 0  # 1 if there is a surface, but it reflects nothing
 
     def mean_over_users(self, values: Tensor, weights: Tensor) -> Tensor:
         """The mean (S,…) of values (S,K,…) over the users, who are the receivers with positive `weights` (S,K)."""
@@ -28,8 +29,23 @@ class Absent(NamedTuple):
         return (values * users).sum(1) / (weights.shape[1] - self.receivers)
 
 
+def mean_weight(weights: Tensor) -> Tensor:
+    """The mean (S,1) of the weights (S,K) that are not 0, or 1 if all are."""
+    users = (weights > 0).sum(1, keepdim=True)
+    return (weights.sum(1, keepdim=True) + (users == 0)) / users.clamp_min(1)
+
+
+def reflects_nothing(channels: Channels, pooled: Callable[[Tensor], Tensor]) -> Tensor:
+    """True (S) for a draw in which no path leads through the surface."""
+    if channels.cascaded is not None:
+        return pooled((channels.cascaded != 0).flatten(1).sum(1)) == 0
+    lit = pooled((channels.bs_irs != 0).any(-1).flatten(1, -2).sum(1))
+    heard = pooled((channels.irs_ue != 0).flatten(1, -2).sum(1))
+    return (lit * heard).sum(1) == 0
+
+
 def count_absent(channels: Channels, users: Tensor, irs: bool, pooled: Callable[[Tensor], Tensor]) -> Tensor:
-    """The three fields of `Absent` for each draw, (S,3).
+    """The first three fields of `Absent` for each draw, (S,3).
 
     `users` (S,K) or (K) is true for the receivers that want data. `pooled` sums a term over the processes of a ring.
     """

@@ -344,7 +344,8 @@ def solve_chunk(solver: Solver, channels: Channels, given: Given, run: Run, trac
     constant = not given.tuning and _is_constant(solver, truth, seen, given.phi)
     try:
         with torch.inference_mode() if constant else nullcontext():
-            design = _designed(solver, seen, given, run._replace(record=record if trace else None))
+            find = _without_surface if run.absent.surface and given.phi is None else _designed
+            design = find(solver, seen, given, run._replace(record=record if trace else None))
     except torch.linalg.LinAlgError as error:
         raise InputError(OVERFLOW) from error
     design = ring.settled(tree_map(torch.clone, design))  # Autograd cannot save a tensor of inference mode.
@@ -421,6 +422,18 @@ def _is_constant(solver: Solver, *inputs: Any) -> bool:
     if not all(map(runs_our_code, (*solver.modules(), solver.surface, solver.objective))):
         return False
     return not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
+
+
+def _without_surface(solver: Solver, seen: Links, given: Given, run: Run) -> Design:
+    """The design for a surface that reflects nothing: that of the direct links, in the shapes of one with a surface."""
+    free = solver.surface.start(seen.direct.new_ones(len(seen.direct), seen.elements))
+
+    def filled(design: Design) -> Design:
+        rho = torch.zeros_like(design.residual).detach() if solver.consensus_options else None
+        return design._replace(dual=design.dual and design.dual._replace(surface=free.flatten(1).double()), rho=rho)
+
+    phi, warm = solver.surface.coefficients(free).to(seen.direct), given.warm and given.warm._replace(phi=None)
+    return filled(_designed(solver, seen, Given(phi, warm), run.seeing(filled)))
 
 
 def _designed(solver: Solver, seen: Links, given: Given, run: Run) -> Design:

@@ -3,11 +3,17 @@
 import warnings
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
+from torchcf.model.absent import reflects_nothing
+from torchcf.model.channels import Channels
+from torchcf.solvers.ring import Ring
+
+MAKE_INVARIANT = "which can move its rate by over 10 %: set invariant=True, in load_model or in a config file"
 _COUNTS_THE_ABSENT = (
-    "this model counts receivers of weight 0 and zero-filled antennas in the size of the network, which can move its "
-    "rate by over 10 %: set invariant=True in load_model or in a config file, to leave them out"
+    "this model counts receivers of weight 0, zero-filled antennas and a surface of no gain in the size of the "
+    f"network, {MAKE_INVARIANT}"
 )
 
 
@@ -27,17 +33,21 @@ class Learnable:
     layers: int
     rounds: int
     invariant: bool
+    irs: bool
 
     def _depth(self) -> int:
         """How many layers run."""
         return min(self.rounds, self.layers)
 
-    def _keeps_the_absent(self, counts: Tensor) -> bool:
-        """Whether something is absent, by these `count_absent`, and this model is to count it. It warns if so."""
-        if self.invariant or not counts[:, :2].any():
-            return False
-        warnings.warn(_COUNTS_THE_ABSENT, stacklevel=2)
-        return True
+    def _left_out(self, counts: Tensor, channels: Channels, ring: Ring) -> Tensor | None:
+        """Its `count_absent` with the last field of `Absent`. A model that is not invariant warns, and gives None."""
+        dark = torch.zeros_like(counts[:, 0])
+        if self.irs and channels.sizes.elements:
+            dark = reflects_nothing(channels.estimate or channels, ring.pooled).long()
+        if not self.invariant and (counts[:, :2].any() or dark.any()):
+            warnings.warn(_COUNTS_THE_ABSENT, stacklevel=2)
+            return None
+        return torch.cat([counts, dark.unsqueeze(1)], 1)
 
     def _stored(self) -> nn.Module:
         """The module whose `state_dict` a model file holds."""

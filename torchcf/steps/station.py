@@ -32,6 +32,7 @@ class Constants(NamedTuple):
     dual_step: Scalar = 1.0  # multiplies ρ in the dual update; the same for all BSs in a round
     follow_previous: Scalar = 0.0  # before the W step, towards the previous BS's θ
     follow_mean: Scalar = 0.0  # before the W step, towards the mean θ of all BSs
+    mean_weight: Scalar = 1.0  # of the users; the boost counts weights in this unit
 
 
 CLASSICAL = Constants(mm_sizes=())
@@ -162,6 +163,7 @@ def improve_phases(
     """The next θ and its ζ in round `index`, when the paths that θ does not steer add up to `rest`."""
     weighted, target = cascade.scaled(fit.gain), fit.error(rest)
     if not is_zero(constants.boost):
-        target = target + lifted(constants.boost) * fit.target / (1 + fit.target.real.square())
+        strength = fit.target.real.square() / lifted(constants.mean_weight)
+        target = target + lifted(constants.boost) * fit.target / (1 + strength)
     view = PhaseView(index, curvature(weighted, kind), weighted, target, spring, constants)
     return step(theta, view) if is_ours(step) else unit(stepped(step, theta, view)), view.zeta

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from torch import Tensor, nn
 
-from torchcf.model.absent import count_absent
+from torchcf.model.absent import count_absent, mean_weight
 from torchcf.model.channels import Channels
 from torchcf.model.problem import Problem
 from torchcf.no_effect import Reasons
@@ -17,13 +17,16 @@ from torchcf.solvers.fractional.policy import Policy
 from torchcf.solvers.fractional.refit import Refit
 from torchcf.solvers.fractional.relay import Relay
 from torchcf.solvers.given import Given
-from torchcf.solvers.learnable import Learnable
+from torchcf.solvers.learnable import MAKE_INVARIANT, Learnable
 from torchcf.solvers.loop import Run
 from torchcf.solvers.ring import Ring
 from torchcf.solvers.solution import Design
 from torchcf.steps.station import Constants, View
 
 _CLASSICAL = "with no phases to find, this model runs the classical steps: the model general has its own"
+_FEELS_THE_SCALE = f"this model expects weights of about 1 in the mean, and these are far from it, {MAKE_INVARIANT}"
+_TRAINED_SCALES = 3
+"""The factor on the mean weight from which that is said. It catches four weights that sum to 1."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -38,8 +41,9 @@ class Unrolled(Fractional, Learnable):
         hidden: the width of the network that adapts the constants to each draw; 0 learns fixed constants.
         seed: of the network's first weights.
         general: the network reads more of the scene, and steers `admm` also where there are no phases to find.
-        invariant: receivers of weight 0 and zero-filled antennas change nothing. It is false in the shipped models
-            and in files from before version 0.5, so that they keep their numbers.
+        invariant: receivers of weight 0, zero-filled antennas, a surface of no gain and the scale of the weights change
+            nothing. It is false in the shipped models and in files from before version 0.5, so that they keep their
+            numbers.
     """
 
     fixed: ClassVar[tuple[str, ...]] = ("mm_steps", "hidden", "general")
@@ -68,19 +72,22 @@ class Unrolled(Fractional, Learnable):
         return self.policy.steps
 
     def _absent(self, channels: Channels, ring: Ring) -> Tensor | None:
-        """Only the network reads the sizes. A mask stays, since these steps need it to keep a warm W within it."""
-        if not self.hidden:
-            return None
+        """A mask stays, since these steps need it to keep a warm W within it."""
+        if not self.invariant and self.irs and channels.sizes.elements:
+            scales = mean_weight(channels.weights.expand(len(channels), -1))
+            if ((scales > _TRAINED_SCALES) | (scales < 1 / _TRAINED_SCALES)).any():
+                warnings.warn(_FEELS_THE_SCALE, stacklevel=2)
         counts = count_absent(channels, channels.weights > 0, self.irs, ring.pooled)
-        counts[:, 2] = 0
-        return None if self._keeps_the_absent(counts) else counts
+        counts[:, 2 if self.hidden else 0 :] = 0  # Only the network reads the sizes.
+        return self._left_out(counts, channels, ring)
 
     def _idle(self, channels: Channels, given: Given) -> Reasons:
         """The start and the count of MM steps come with a model's weights, so they are not the user's choice."""
         return {name: x for name, x in super()._idle(channels, given).items() if name not in ("start", "mm_steps")}
 
     def _constants(self, view: View) -> Constants:
-        return self.policy(view)
+        constants = self.policy(view)
+        return constants._replace(mean_weight=mean_weight(view.links.weights)) if self.invariant else constants
 
     def _jointly(self, problem: Problem, rounds: int, run: Run) -> Design:
         return super()._jointly(problem, min(rounds, self.layers), run)

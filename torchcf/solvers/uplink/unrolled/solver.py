@@ -47,8 +47,8 @@ class UnrolledUplink(UplinkSolver, Learnable):
         price_step: likewise, of `PriceStep`.
         large_clusters: false takes the untrained steps under a mask with over 16 streams and antennas to spare. The
             shipped models have seen no such network, and would lose 1 % there. It warns when it does so.
-        invariant: receivers of weight 0 and zero-filled antennas change nothing. It is false in the shipped models
-            and in files from before version 0.5, so that they keep their numbers.
+        invariant: receivers of weight 0, zero-filled antennas and a surface of no gain change nothing. It is false in
+            the shipped models and in files from before version 0.5, so that they keep their numbers.
         nudge: a cold start moves each user a little off any symmetry, by its "index" or by its rank in "strength".
             With the second, the order of the users changes nothing, for K more symbols a hop.
 
@@ -100,8 +100,7 @@ class UnrolledUplink(UplinkSolver, Learnable):
             raise InputError("on a ring of processes, uplink runs all its layers: leave tolerance at 0")
 
     def _absent(self, channels: Channels, ring: Ring) -> Tensor:
-        counts = super()._absent(channels, ring)
-        if self._keeps_the_absent(counts):
+        if (counts := self._left_out(super()._absent(channels, ring), channels, ring)) is None:
             counts = count_absent(channels, channels.weights >= 0, self.irs, ring.pooled)
             counts[:, 1] = 0
         return counts
