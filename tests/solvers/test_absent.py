@@ -153,6 +153,15 @@ def test_zero_forcing_is_exact_where_only_idle_receivers_outnumber_the_antennas(
     assert_close(solve(channels, "zf").w[:, :, ::2], expected, rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize("method", ["admm", "relay", "centralized"])
+def test_a_warm_start_that_leaves_out_a_new_user_is_warned_of(method):
+    channels = drawn(2, **SMALL)
+    earlier = solve(fewer := channels.replace(weights=[1, 1, 1, 0]), method, rounds=2)
+    solve(fewer, method, rounds=2, warm=earlier)
+    with pytest.warns(UserWarning, match="sends nothing to a user"):
+        assert not solve(channels, method, rounds=2, warm=earlier).rates[:, 3].any()
+
+
 def test_a_mask_holds_for_a_receiver_that_has_a_target_and_no_weight():
     channels = uneven().replace(weights=[1, 1, 0], served=[[1, 1, 0], [1, 1, 1], [1, 1, 1]])
     solution = solve(channels, min_rates=[0, 0, 1])

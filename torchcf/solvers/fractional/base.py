@@ -1,5 +1,6 @@
 """The frame of the methods that alternate W steps and MM steps on the surrogate f."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -115,7 +116,17 @@ class Fractional(Solver):
     def _project(self, theta: Tensor) -> Tensor:
         return quantize(theta, self.bits) if self.quantization == "project" else theta
 
+    def _warn_of_silent_users(self, problem: Problem, warm: Warm, ring: Ring) -> None:
+        """A user who gets no signal has ξ = 0, so that no W step sends it any."""
+        shape = len(problem.weights), -1, problem.weights.shape[1]
+        cold, sent = (ring.pooled((w.reshape(shape) != 0).sum(1)) for w in (matched(problem, problem.ones()), warm.w))
+        if ((cold > 0) & (sent == 0)).any():
+            told = f"the warm result sends nothing to a user who has a weight now, and {self.name} never begins to"
+            warnings.warn(f"{told}: start cold, or use quasi-newton", stacklevel=2)
+
     def _design(self, problem: Problem, run: Run) -> Design:
+        if run.warm and not problem.direct.is_meta:
+            self._warn_of_silent_users(problem, run.warm, run.ring)
         if not problem.elements:
             return self._without_irs(problem, run)
         if self.bits is None or self.quantization == "project":
