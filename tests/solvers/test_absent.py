@@ -1,5 +1,7 @@
 """Rules 3 and 4 on networks whose sizes lie where a method would change its steps. They hold there to rounding."""
 
+import warnings
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -192,6 +194,10 @@ def test_a_shipped_model_keeps_its_released_numbers_and_says_what_it_counts(meth
         assert model(channels).sum_rate.tolist() == pytest.approx(RELEASED[method], rel=1e-8)
     with pytest.warns(UserWarning, match="zero-filled antennas"):
         model(with_zero_antennas(channels.replace(weights=1)))
+    with pytest.warns(UserWarning, match="surface of no gain"):
+        model(channels.replace(weights=1, irs_ue=0 * channels.irs_ue))
+    with warnings.catch_warnings(action="error"):
+        model(channels.replace(weights=(1, 0.5, 1, 2, 1)))
     if method != "uplink":
         with pytest.warns(UserWarning, match="weights of about 1"):
             model(channels.replace(weights=0.2))

@@ -51,7 +51,7 @@ def awkward(draw):
 @EVERY_METHOD
 @given(channels=awkward(), bits=st.sampled_from([None, None, 1, 3]), irs=st.sampled_from([True, True, False]))
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:with no phases to find", "ignore:this model .*invariant=True")
+@pytest.mark.filterwarnings("ignore:with no phases to find")
 def test_awkward_input_gives_a_sound_result(method, channels, bits, irs):
     solution = solver(method, rounds=8, bits=bits, irs=irs)(channels)
     assert_sound(channels, solution, bits)
