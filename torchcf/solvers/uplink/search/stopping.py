@@ -6,8 +6,8 @@ at the saddle point, and their difference is the gap. A draw stops for one of th
 - Converged: the value has stopped moving, the last trial step predicted no increase, and the gap is small.
 - Stalled: no better design has come for many rounds, and nothing suggests that one will.
 - No gain since the selection: BS 0 has reconsidered who is served, whether or not it jumped to other users, and no
-  better design has come for as long as a jump needs, or a strict tolerance asks. This holds however wide the gap is,
-  since the other users may never reach the best design.
+  better design has come for as long as a jump needs. This holds however wide the gap is, since the other users may
+  never reach the best design.
 
 `iterate` ends a draw whose value and residual have stayed quiet for `patience` rounds. So a draw that gives up, for
 the second or third reason, reports a value that stands still and a residual of 0. A result calls all three "converged".
@@ -93,7 +93,8 @@ class StoppingRule:
         """The draws (S) that have long found no better design, and no clear gain since BS 0 last chose their users."""
         if not self.selects:
             return False
-        wait = max(ROUNDS_AFTER_A_JUMP, self.longest_wait * self.strict)
+        # Beside further constraints, a design beats a good start only once their multipliers have settled again.
+        wait = self.longest_wait if self.strict and len(self.problem.constraints) > 1 else ROUNDS_AFTER_A_JUMP
         return (state.best.age >= wait) & ~awaits_selection(state) & ~self.closing_in(state)
 
     def best_is_final(self, state: State, tolerance: float) -> Tensor:
