@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -148,11 +149,14 @@ def test_a_mask_that_only_leaves_out_an_idle_receiver_is_no_mask_but_is_kept(met
     assert_sound(masked, solve(masked, method, warm=solve(added.replace(weights=1), method)))
 
 
-def test_zero_forcing_is_exact_where_only_idle_receivers_outnumber_the_antennas():
-    channels = Channels(gaussian(4, 1, 4, 3), power=1, noise=1, weights=[1, 0, 1, 0])
-    columns = torch.linalg.pinv(channels.direct[:, :, ::2].conj()).mT
-    expected = columns / columns.norm(dim=3, keepdim=True) / 2**0.5
-    assert_close(solve(channels, "zf").w[:, :, ::2], expected, rtol=0, atol=1e-5)
+@pytest.mark.parametrize(("dtype", "rounding"), [(torch.complex128, 1e-12), (torch.complex64, 1e-5)])
+@pytest.mark.parametrize(("rank", "weights"), [(3, [1, 0, 1, 0]), (1, [1, 1, 1, 1]), (2, [1, 1, 0, 1])])
+def test_zero_forcing_is_the_pseudo_inverse_where_the_channel_lacks_rank(rank, weights, dtype, rounding):
+    h, users = gaussian(4, 1, 4, rank) @ gaussian(4, 1, rank, 3, seed=1), np.flatnonzero(weights)
+    columns = np.linalg.pinv(h.numpy()[:, :, users].conj(), 1e-9).swapaxes(2, 3)
+    expected = columns / np.linalg.norm(columns, axis=3, keepdims=True) / len(users) ** 0.5
+    found = solve(Channels(h.to(dtype), power=1, noise=1, weights=weights), "zf").w[:, :, users]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=rounding)
 
 
 @pytest.mark.parametrize("method", ["admm", "relay", "centralized"])

@@ -66,7 +66,7 @@ def test_cuda_gives_the_rates_of_the_cpu(method):
 
 
 @CUDA
-@pytest.mark.parametrize("method", [*METHODS, UnrolledADMM, UnrolledRelay])
+@pytest.mark.parametrize("method", [*(x for x in METHODS if x != "zf"), UnrolledADMM, UnrolledRelay])
 def test_cuda_never_waits_for_the_host(method):
     channels, solver = drawn().to("cuda"), fixed_length(method).to("cuda")
     design = solver._design

@@ -6,10 +6,13 @@ from torch import Tensor
 from torchcf.model.problem import Problem
 from torchcf.steps.cascade import own_cascade
 from torchcf.steps.precoder import Ridge
-from torchcf.tensors import NEGLIGIBLE, abs2, energy
+from torchcf.tensors import NEGLIGIBLE, abs2, energy, to_double
 
 START_STEPS = 10
 """Passes of the common start. It is a power iteration, which has mostly settled by then."""
+_ROUNDING = {torch.complex64: 2e-6, torch.complex128: 1e-10}
+"""A singular value below this share of the largest is taken for rounding, and not inverted. In single precision that
+is 16 times the rounding of one entry."""
 
 
 def gain_direction(links: Problem, theta: Tensor) -> Tensor:
@@ -43,11 +46,12 @@ def nulling(links: Problem, theta: Tensor, regularized: bool = True) -> Tensor:
     """
     users = (links.weights > 0).unsqueeze(2)
     h = links.channel(theta) * users
-    ridge = Ridge(h, torch.diag_embed(torch.ones_like(h[:, :, 0])))
-    (w,) = ridge.solve(ridge.floor + users.sum(1, keepdim=True) * regularized)
-    if not regularized:
-        # Where H lacks rank, rounding leaves a part of W in its null space. H^H W^H W is the same W without that part.
-        w = ridge.adjoint @ (w.mH @ w)
+    if regularized:
+        ridge = Ridge(h, torch.diag_embed(torch.ones_like(h[:, :, 0])))
+        (w,) = ridge.solve(ridge.floor + users.sum(1, keepdim=True))
+    else:
+        w = torch.linalg.pinv(to_double(h), rtol=_ROUNDING[h.dtype])
+        w = w * (h != 0).any(2).unsqueeze(1)  # Rounding would give a user with no channel a column, and so power.
     return full_power(unit_columns(links.wanted(w))).to(h.dtype)
 
 
