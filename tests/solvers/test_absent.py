@@ -75,6 +75,9 @@ def test_a_surface_of_no_gain_is_none_also_in_a_batch_with_others(method):
     together, without = solver(mixed, trace=True), solver(channels.replace(bs_irs=None, irs_ue=None))
     assert_close(together.sum_rate[::2], without.sum_rate[::2])
     assert_close(together.w[1], solver(channels).w[1])
+    watched = with_idle_receivers(mixed)
+    watched = watched.replace(irs_ue=watched.irs_ue + 1e-3 * (watched.weights == 0).unsqueeze(1))
+    assert_close(solver(watched).sum_rate, together.sum_rate)
     assert_sound(mixed, solver(mixed, warm=together))
 
 

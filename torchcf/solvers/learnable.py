@@ -43,7 +43,7 @@ class Learnable:
         """Its `count_absent` with the last field of `Absent`. A model that is not invariant warns, and gives None."""
         dark = torch.zeros_like(counts[:, 0])
         if self.irs and channels.sizes.elements:
-            dark = reflects_nothing(channels.estimate or channels, ring.pooled).long()
+            dark = reflects_nothing(channels.estimate or channels, channels.weights > 0, ring.pooled).long()
         if not self.invariant and (counts[:, :2].any() or dark.any()):
             warnings.warn(_COUNTS_THE_ABSENT, stacklevel=2)
             return None
