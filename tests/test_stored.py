@@ -42,6 +42,8 @@ def test_a_training_run_resumes(cli, release):
     shutil.copytree(release, "run")
     cli("train --config run/recipe.yaml --steps 22 --out run")
     assert Recipe.from_file("run/recipe.yaml").steps == 22
+    # The run goes on with the model that it began with.
+    assert not load_model("run/model.safetensors").invariant
 
 
 def test_configs(cli):

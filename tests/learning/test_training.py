@@ -184,3 +184,13 @@ def test_it_trains_whatever_the_grad_mode_and_the_slurm_allocation(tmp_path, mon
 
 def test_one_device_for_two_processes_is_refused(cli):
     assert "use --device cuda" in cli("train --device cuda:1 --processes 2", status=2).err
+
+
+def test_training_goes_on_past_draws_whose_surface_is_blocked(tmp_path):
+    scenario = {"preset": "strong-irs", "stations": 1, "users": 1, "surfaces": 1, "elements": 4, "blockage": 0.6}
+    recipe = tiny(tmp_path, scenario=scenario, steps=3, batch=1, validation_draws=16, seed=0)
+    draws = Draws(recipe)
+    for channels in (draws.validation[0][:2], draws.batch(1, 0)):
+        assert not (channels.irs_ue @ channels.bs_irs[:, 0]).any()
+    train(recipe)
+    assert len(scalars(tmp_path / "learned")["train/sum_rate"]) == 3

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import lightning
@@ -19,6 +20,7 @@ from torchcf.learning.recipe import Recipe
 from torchcf.learning.store import Snapshot
 from torchcf.learning.trainees import ByLayer, Trainee, by_layer
 from torchcf.model.channels import Channels
+from torchcf.solvers.learnable import Learnable
 from torchcf.solvers.modules import evaluating
 from torchcf.tensors import NEGLIGIBLE
 
@@ -78,6 +80,8 @@ class Learner(lightning.LightningModule):
         loss, means = self._loss(self.batch)
         logged = self.trainer.strategy.reduce(torch.stack([curve[-1] for curve in means.values()]).detach())
         self.board.add("train", dict(zip(means, logged.tolist(), strict=True)), step)
+        if not loss.requires_grad:  # No draw of this batch has a surface to learn from.
+            loss = loss + 0 * sum(weights.real.sum() for weights in self.parameters())
         return loss
 
     def _loss(self, channels: Channels) -> tuple[Tensor, ByLayer]:
@@ -161,6 +165,8 @@ class Learner(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kept = checkpoint["torchcf"]
         self.best, self.best_objective, self.layer_curves = (Snapshot(*kept["best"]), kept["objective"], kept["curves"])
+        if isinstance(self.model, Learnable):  # A run goes on with the model that it began with.
+            self.model.invariant = self.best.invariant(Path(self.recipe.out))
         # Checkpoints of release 0.1 keep the count in the state of Lightning's EarlyStopping.
         waited = [state.get("wait_count", 0) for state in checkpoint["callbacks"].values()]
         self.stale = kept.get("stale", max(waited, default=0))

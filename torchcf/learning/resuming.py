@@ -53,10 +53,10 @@ def _behaves_as_stored(learner: Learner, out: Path) -> bool:
         return True
     model = learner.model
     weights = copy.deepcopy(model.state_dict())
-    options = {name: getattr(model, name) for name in ("rounds", "invariant") if hasattr(model, name)}
+    rounds = {"rounds": model.rounds} if hasattr(model, "rounds") else {}
     try:
         learner.best.load_into(model, out)
         return math.isclose(learner.probe(), learner.identity.probe, rel_tol=_SAME)
     finally:
         model.load_state_dict(weights)
-        vars(model).update(options)
+        vars(model).update(rounds)

@@ -146,8 +146,12 @@ class Snapshot(NamedTuple):
         if "rounds" in settings:
             model.rounds = settings["rounds"]
         if isinstance(model, Learnable):
-            model.invariant = settings.get("invariant", Learnable.unless_stored["invariant"])
+            model.invariant = self.invariant(path)
         return model
+
+    def invariant(self, path: Path) -> bool:
+        """That option of a learnable solver, which files from before version 0.5 do not state."""
+        return self.settings(path).get("invariant", Learnable.unless_stored["invariant"])
 
     @classmethod
     def read(cls, path: Path) -> "Snapshot":

@@ -203,11 +203,13 @@ def _test(learner: Learner, out: Path, device: torch.device) -> None:
 
 
 def _check_learnable(learner: Learner) -> None:
-    model, example = learner.model, learner.draws.validation[0][:2]
-    device = next((parameter.device for parameter in model.parameters()), example.direct.device)
+    """Two draws mostly settle it. But a model may have no use for its weights where the surface is blocked."""
+    model, scenes = learner.model, learner.draws.validation
+    device = next((parameter.device for parameter in model.parameters()), scenes[0].direct.device)
+    runs = (learner.trainee.run(example.to(device), every_layer=False) for example in (scenes[0][:2], *scenes))
     with evaluating(model):
-        objective = learner.trainee.run(example.to(device), every_layer=False)["objective"]
-    if not objective.requires_grad:
+        learnable = any(run["objective"].requires_grad for run in runs)
+    if not learnable:
         mend = "its rate must depend on parameters that require a gradient"
         if isinstance(model, Learnable):
             mend = "give it `hidden` units or, for admm with no IRS, add `general: true` to solver"
