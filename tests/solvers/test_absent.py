@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from tests.features import Problem
 from tests.pairs import pairs
-from tests.support import assert_sound, drawn, gaussian, uneven
+from tests.support import assert_sound, cascaded_form, drawn, gaussian, uneven
 from tests.test_rules import with_a_zero_antenna, with_users
 from torchcf import (
     Channels,
@@ -22,6 +22,7 @@ from torchcf import (
     save_solution,
     solve,
 )
+from torchcf.model.absent import reflects_nothing
 from torchcf.solvers.registry import make_solver
 
 SMALL = {"stations": 2, "antennas": 2, "elements": 4, "power": "20 dBm"}
@@ -79,6 +80,18 @@ def test_a_surface_of_no_gain_is_none_also_in_a_batch_with_others(method):
     watched = watched.replace(irs_ue=watched.irs_ue + 1e-3 * (watched.weights == 0).unsqueeze(1))
     assert_close(solver(watched).sum_rate, together.sum_rate)
     assert_sound(mixed, solver(mixed, warm=together))
+
+
+@pytest.mark.parametrize("cascaded", [False, True])
+@pytest.mark.parametrize("own_v", [False, True])
+@pytest.mark.parametrize("wide", [{}, {"subcarriers": 2, "user_antennas": 3}])
+def test_that_is_told_from_every_form_of_the_links(wide, own_v, cascaded):
+    channels = drawn(3, stations=4, users=5, elements=2, irs_ue_per_station=own_v, weights=(1, 0, 1, 1, 1), **wide)
+    g, v = channels.bs_irs.clone(), channels.irs_ue.clone()
+    g[0], v.movedim(-3 if wide else -2, 1)[2, [0, 2, 3, 4]] = 0, 0
+    channels = channels.replace(bs_irs=g, irs_ue=v)
+    channels = cascaded_form(channels) if cascaded else channels
+    assert reflects_nothing(channels, channels.weights > 0, torch.clone).tolist() == [True, False, True]
 
 
 @pytest.mark.parametrize("method", SOLVERS)

@@ -39,7 +39,8 @@ def reflects_nothing(channels: Channels, users: Tensor, pooled: Callable[[Tensor
     """True (S) for a draw in which no path leads through the surface to any of the `users` (S,K) or (K)."""
     users = users.expand(len(channels), -1)
     if channels.cascaded is not None:
-        return pooled(((channels.cascaded != 0).any((1, 3, 4)) & users).sum(1)) == 0
+        reached = (channels.cascaded != 0).movedim(2 + channels.wide, 1).flatten(2).any(2)
+        return pooled((reached & users).sum(1)) == 0
     by_receiver = (channels.irs_ue != 0).movedim(-2 - channels.wide, 1).unsqueeze(2).flatten(2, -2).any(2)
     lit = pooled((channels.bs_irs != 0).any(-1).flatten(1, -2).sum(1))
     heard = pooled((by_receiver & users.unsqueeze(2)).sum(1))
