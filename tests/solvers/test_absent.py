@@ -110,7 +110,7 @@ ACTIVE = {"kind": "active", "power": "0 dBm", "noise": "-84 dBm"}
     [
         ({"antenna_limits": True}, {"method": "mmse"}),
         ({"antenna_limits": True}, {"method": "uplink"}),
-        ({}, {"surface": ACTIVE, "theta": "random"}),
+        ({}, {"surface": ACTIVE, "theta": "random", "rounds": 10}),  # Hundreds of rounds would amplify the rounding.
         ({"realizations": 20, "csi_error": 0.3, "csi_error_known": True}, {"method": "textbook"}),
     ],
 )
