@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
@@ -88,7 +88,8 @@ def on_the_cpu(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def there(*arguments: P.args, **options: P.kwargs) -> T:
-        with torch.device("cpu"):
+        # Inside `torch.device`, every call of torch passes through Python, so it is entered only where it is needed.
+        with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
             return function(*arguments, **options)
 
     return there
