@@ -7,6 +7,9 @@ BIN := .venv/bin
 reproduce: .venv/ready
 	$(BIN)/python -m eval.reproduce $(ARGS)
 
+# The tests run side by side, so the threads of NumPy and of the processes that they start would only get in the way.
+test test-all quick: export OMP_NUM_THREADS = 1
+
 test: .venv/ready
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 

@@ -6,6 +6,7 @@ import torch
 from hypothesis import settings
 
 from torchcf.cli import main
+from torchcf.learning.training import _YARDSTICKS
 
 torch.set_num_threads(1)  # The tests themselves run in parallel.
 
@@ -28,6 +29,14 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_collection_finish():
     gc.freeze()  # Or each full collection walks through all of torch, which takes half a second.
+
+
+@pytest.fixture(autouse=True, scope="session")
+def short_yardsticks(request):
+    """Every training ends beside our other solvers, which would take most of a tiny one's time."""
+    for options in () if request.config.getoption("--all") else _YARDSTICKS.values():
+        if options["method"] in ("admm", "relay", "quasi-newton"):
+            options["rounds"] = 3
 
 
 @pytest.fixture

@@ -126,7 +126,12 @@ def test_the_fields_of_a_preset_are_not_the_users_choice():
         ({}, ["zf"], {"bits": 3, "vary": {"bits": [1, 2]}}, {"bits"}),
         ({"users": 2, "surfaces": 0}, ["quasi-newton,rounds=2"], {"vary": {"min_rates": [50, 60]}}, set()),
         ({}, ["zf"], {"prelog": 0.5, "metric": "ergodic"}, set()),
-        ({"surfaces": 0, "pilots": {"length": 4}}, ["zf"], {"vary": {"coherence": [20, 50]}}, {"coherence"}),
+        (
+            {"surfaces": 0, "stations": 2, "antennas": 2, "pilots": {"length": 4}},
+            ["zf"],
+            {"vary": {"coherence": [20, 50]}},
+            {"coherence"},
+        ),
     ],
 )
 def test_a_key_of_a_comparison_is_idle_if_it_is_so_throughout(fields, methods, keys, idle):

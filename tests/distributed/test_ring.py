@@ -7,7 +7,7 @@ from tests.distributed.faulty import solve_with_a_fault
 from tests.distributed.station import cases
 from tests.pairs import each
 from tests.processes import ranks
-from tests.support import drawn, forked, loopback, torchrun
+from tests.support import LAUNCHERS, drawn, forked, loopback
 from torchcf import (
     ADMM,
     Centralized,
@@ -40,10 +40,8 @@ def test_four_processes_match_the_batched_solver_and_send_what_they_report(tmp_p
                 )
 
 
-@pytest.mark.parametrize(
-    ("method", "changes", "launch"),
-    [("relay", {}, forked), ("quasi-newton", {"antennas": 1, "user_antennas": 2}, torchrun)],
-)
+@pytest.mark.parametrize(("method", "changes"), [("relay", {}), ("quasi-newton", {"antennas": 1, "user_antennas": 2})])
+@LAUNCHERS
 @pytest.mark.slow
 def test_the_command_runs_with_one_file_a_station_and_goes_on_from_its_result(tmp_path, method, changes, launch):
     channels = drawn(stations=2, **changes)

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+from tests.pairs import each
 from tests.support import uneven
 from torchcf import Active, InputError, Lossy, Objective, QuasiNewton, SurfaceStep, UnrolledUplink, solve
 from torchcf.model.objectives import EnergyEfficiency, LeastPower, MinRate, Proportional, SumRate
@@ -34,8 +35,7 @@ def test_a_subclass_that_changes_nothing_is_solved_as_its_parent():
     assert_close(*(solve(uneven(), objective=kind(), min_rates=1).w for kind in kinds))
 
 
-@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
-@pytest.mark.parametrize("own", [torch.float32, torch.float64])
+@each(own=[torch.float32, torch.float64], dtype=[torch.complex128, torch.complex64])
 @pytest.mark.slow
 def test_a_module_of_either_precision_is_an_objective_with_a_gradient(own, dtype):
     weigh, channels = nn.Linear(3, 1, bias=False, dtype=own), uneven().to(dtype)

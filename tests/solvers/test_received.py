@@ -57,7 +57,7 @@ CASES = {
 
 @pytest.mark.parametrize(
     "case",
-    quickly(CASES, "plain", "single precision", "no surface", "wide", "star", "an error", "targets", "least power"),
+    quickly(CASES, "plain", "single precision", "no surface", "wide", "star", "an error", "least power"),
 )
 def test_every_limit_is_met_and_binds_and_a_warm_start_keeps_the_design(case):
     channels, options = CASES[case][0], LIMITS | CASES[case][1]
