@@ -1,4 +1,5 @@
 import gc
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -6,7 +7,6 @@ import torch
 from hypothesis import settings
 
 from torchcf.cli import main
-from torchcf.learning.training import _YARDSTICKS
 
 torch.set_num_threads(1)  # The tests themselves run in parallel.
 
@@ -34,9 +34,10 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True, scope="session")
 def short_yardsticks(request):
     """Every training ends beside our other solvers, which would take most of a tiny one's time."""
-    for options in () if request.config.getoption("--all") else _YARDSTICKS.values():
-        if options["method"] in ("admm", "relay", "quasi-newton"):
-            options["rounds"] = 3
+    training = sys.modules.get("torchcf.learning.training")  # It takes seconds to import, so leave that to its tests.
+    if training and not request.config.getoption("--all"):
+        for name in ("admm-30-rounds", "relay-30-rounds", "quasi-newton"):
+            training._YARDSTICKS[name]["rounds"] = 3
 
 
 @pytest.fixture
